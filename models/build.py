@@ -1,0 +1,147 @@
+"""`sde`: a checked model from plain functions and numbers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from models.arrays import Array, Field
+from models.dynamics import Dynamics, Integrator
+from models.model import Geometry, Model
+from models.noise import Noise, numbers
+from models.observation import Sensor
+from models.operators import OPERATORS
+from models.parameters import Count, InputError, Positive, SettingError, check
+from models.shapes import check_vectorised, probe_points, smallest_dimension
+
+
+def sde(
+    drift: Field,
+    diffusion: ArrayLike | Callable[[float], ArrayLike] = 0.0,
+    observe: Field | None = None,
+    *,
+    obs_std: ArrayLike | None = None,
+    obs_cov: ArrayLike | None = None,
+    log_likelihood: Callable[[Array, Array], Array] | None = None,
+    sample_observation: Callable[[Array, np.random.Generator], Array] | None = None,
+    prior_mean: ArrayLike = 0.0,
+    prior_std: ArrayLike | None = None,
+    prior_cov: ArrayLike | None = None,
+    prior_time: float | None = None,
+    dim: int | None = None,
+    dt: float = 0.1,
+    steps: int = 100,
+    substeps: int = 1,
+    integrator: Integrator = "rk4",
+    divergence: Field | float | None = None,
+    positions: ArrayLike | None = None,
+    channel_positions: ArrayLike | None = None,
+    period: float | None = None,
+) -> Model:
+    """The model dX = drift(X) dt + diffusion dW, seen as observe(X) + noise every `dt`.
+
+    Functions map (..., d) arrays row by row. After each of the `substeps` integrator steps of length h,
+    diffusion·√h·N(0, I) is added. Arguments named `_std` are standard deviations (a number, a vector, or a
+    matrix root), and those named `_cov` are covariance matrices. docs/own-model.md describes each one.
+    """
+    observe = OPERATORS["identity"] if observe is None else observe
+    prior_time = check("prior_time", float | None, prior_time)
+    first_diffusion = diffusion(prior_time or 0.0) if callable(diffusion) else diffusion
+    sized = {"prior_mean": prior_mean, "prior_std": prior_std, "prior_cov": prior_cov}
+    size = check("dim", Count | None, dim) or _size({**sized, "diffusion": first_diffusion})
+    size = size or smallest_dimension(drift, observe)
+    mean = numbers("prior_mean", prior_mean)
+    if mean.shape not in ((), (size,)):
+        raise SettingError(f"prior_mean must be a number or a vector of {size}, but has shape {mean.shape}")
+    mean = np.broadcast_to(mean, size).copy()
+    prior = _gaussian("prior", prior_std, prior_cov, size)
+    points = probe_points(mean, prior.root if prior.root.ndim == 1 else np.sqrt(np.diag(prior.cov)))
+
+    check_vectorised("drift", drift, points, (size,))
+    if callable(divergence):
+        check_vectorised("divergence", divergence, points, ())
+    else:
+        divergence = check("divergence", float | None, divergence)
+    (channels,) = check_vectorised("observe", observe, points, None)
+    if log_likelihood is None:
+        noise = _gaussian("obs", obs_std, obs_cov, channels)
+        if not noise.has_density:
+            raise SettingError("obs_std or obs_cov must give every channel some noise of its own, above 0")
+        sensor = Sensor(observe, channels, noise, None, sample_observation)
+    elif obs_std is not None or obs_cov is not None:
+        raise InputError("give either log_likelihood or Gaussian noise (obs_std, obs_cov), not both")
+    else:
+        sensor = _own_sensor(observe, log_likelihood, sample_observation, points)
+
+    constant = Noise.from_std("diffusion", first_diffusion, size)
+    return Model(
+        dynamics=Dynamics(drift, check("integrator", Integrator, integrator), divergence),
+        diffusion=_varying(diffusion, size) if callable(diffusion) else constant,
+        sensor=sensor,
+        prior_mean=mean,
+        prior=prior,
+        dt=check("dt", Positive, dt),
+        steps=check("steps", Count, steps),
+        substeps=check("substeps", Count, substeps),
+        prior_time=prior_time,
+        geometry=_geometry(positions, channel_positions, period, size, channels),
+    )
+
+
+def _size(values: dict[str, Any]) -> int | None:
+    arrays = (numbers(name, value) for name, value in values.items() if value is not None)
+    return next((len(array) for array in arrays if array.ndim), None)
+
+
+def _gaussian(name: str, std: ArrayLike | None, cov: ArrayLike | None, size: int) -> Noise:
+    if cov is None:
+        return Noise.from_std(f"{name}_std", 1.0 if std is None else std, size)
+    if std is not None:
+        raise InputError(f"give either {name}_std or {name}_cov, not both")
+    return Noise.from_cov(f"{name}_cov", cov, size)
+
+
+def _varying(diffusion: Callable[[float], ArrayLike], size: int) -> Callable[[float], Noise]:
+    def noise_at(time: float) -> Noise:
+        value = numbers(f"diffusion({time:g})", diffusion(time))
+        # σ(t) may pass through zero; its sign does not change the law.
+        return Noise.from_std(f"diffusion({time:g})", np.abs(value) if value.ndim < 2 else value, size)
+
+    return noise_at
+
+
+def _own_sensor(
+    observe: Field,
+    log_likelihood: Callable[[Array, Array], Array],
+    sample: Callable[[Array, np.random.Generator], Array] | None,
+    points: Array,
+) -> Sensor:
+    if not callable(log_likelihood):
+        raise InputError(f"log_likelihood must be a function of (x, y), but is {log_likelihood!r}")
+    if sample is None:
+        return Sensor(observe, None, None, log_likelihood)
+    values = np.asarray(sample(points, np.random.default_rng(0)), dtype=np.float64)
+    if values.ndim != 2 or len(values) != len(points):
+        raise InputError(
+            f"sample_observation was given points of shape {points.shape} and should return "
+            f"shape ({len(points)}, r), but returned shape {values.shape}"
+        )
+    check_vectorised("log_likelihood", lambda x: log_likelihood(x, values[0]), points, ())
+    return Sensor(observe, values.shape[1], None, log_likelihood, sample)
+
+
+def _geometry(
+    positions: ArrayLike | None, of_channels: ArrayLike | None, period: float | None, dim: int, channels: int
+) -> Geometry | None:
+    if positions is None:
+        if of_channels is not None or period is not None:
+            raise InputError("channel_positions and period need positions")
+        return None
+    states = numbers("positions", positions)
+    places = states if of_channels is None else numbers("channel_positions", of_channels)
+    for name, array, size in (("positions", states, dim), ("channel_positions", places, channels)):
+        if array.shape != (size, *states.shape[1:2]):
+            raise SettingError(f"{name} must hold {size} places, but has shape {array.shape}")
+    period = check("period", Positive | None, period)
+    return Geometry(states.reshape(dim, -1), places.reshape(channels, -1), period)

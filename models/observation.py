@@ -1,0 +1,107 @@
+"""How a state is measured, and one measurement with its likelihood."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from models.arrays import Array, Field, compiled, rows
+from models.dynamics import partial_derivative
+from models.noise import Noise
+from models.operators import Operator
+
+
+@compiled
+def _standardise(predicted: Array, values: Array, precision_root: Array) -> Array:
+    out = np.empty_like(predicted)
+    for j in range(predicted.shape[0]):
+        value, scale = values[j], precision_root[j]
+        for i in range(predicted.shape[1]):
+            out[j, i] = (predicted[j, i] - value) * scale
+    return out
+
+
+@compiled
+def _log_normal(predicted: Array, values: Array, precision_root: Array, constant: float) -> Array:
+    out = np.full(predicted.shape[1], constant)
+    for j in range(predicted.shape[0]):
+        value, scale = values[j], precision_root[j]
+        for i in range(predicted.shape[1]):
+            out[i] -= 0.5 * ((predicted[j, i] - value) * scale) ** 2
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """y = observe(x) + noise; or any other law, given by `log_likelihood`."""
+
+    observe: Field
+    channels: int | None
+    noise: Noise | None
+    log_likelihood: Callable[[Array, Array], Array] | None = None
+    sample: Callable[[Array, np.random.Generator], Array] | None = None
+
+    def whitening(self, seen: Array | slice) -> tuple[Array, float]:
+        """R^(-1/2) on the seen channels (a vector when R is diagonal) and the density's log constant."""
+        assert self.noise is not None
+        if self.noise.root.ndim == 1:
+            root = diagonal = 1 / self.noise.root[seen]
+        else:
+            root = np.linalg.inv(np.linalg.cholesky(self.noise.cov[seen][:, seen]))
+            diagonal = np.diag(root)
+        return root, float(np.log(diagonal).sum()) - 0.5 * len(root) * math.log(2 * math.pi)
+
+    @cached_property
+    def full_whitening(self) -> tuple[Array, float]:
+        return self.whitening(slice(None))
+
+
+class Observation:
+    """The `values` measured at `time`, NaN where not observed. The filter's last state holds at `start`."""
+
+    def __init__(self, sensor: Sensor, values: Array, start: float, time: float) -> None:
+        self.values, self.start, self.time = values, start, time
+        self.seen = values == values
+        count = np.count_nonzero(self.seen)
+        self.missing = count == 0
+        self._sensor = sensor
+        self._complete = count == len(values)
+        self._seen_values = values if self._complete else values[self.seen]
+        if sensor.noise is not None and not self.missing:
+            self._root, self.log_constant = (
+                sensor.full_whitening if self._complete else sensor.whitening(self.seen)
+            )
+
+    def _predict(self, x: Array) -> Array:
+        predicted = rows(self._sensor.observe(x))
+        return predicted if self._complete else predicted[self.seen]
+
+    def residuals(self, x: Array) -> Array:
+        """R^(-1/2)(h(x) − y) on the seen channels: (n, d) -> (n, seen). Gaussian noise only."""
+        if self._root.ndim == 1:
+            return _standardise(self._predict(x), self._seen_values, self._root).T
+        return (self._root @ (self._predict(x) - self._seen_values[:, None])).T
+
+    def log_likelihood(self, x: Array) -> Array:
+        """log p(y | x), constants included: (n, d) -> (n,). Zero when nothing was observed."""
+        if self.missing:
+            return np.zeros(len(x))
+        if self._sensor.log_likelihood is not None:
+            return np.array(self._sensor.log_likelihood(x, self.values), dtype=np.float64)
+        if self._root.ndim == 1:
+            return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
+        return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)
+
+    def score(self, x: Array) -> Array:
+        """∇ log p(y | x): (n, d) -> (n, d)."""
+        operator = self._sensor.observe
+        if self._sensor.noise is None or not isinstance(operator, Operator) or self._root.ndim == 2:
+            return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
+        pull = self.residuals(x) * -self._root
+        if self._complete:
+            return pull * operator.slope(x)
+        score = np.zeros_like(x)
+        score[:, self.seen] = pull * operator.slope(x[:, self.seen])
+        return score

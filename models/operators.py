@@ -1,0 +1,57 @@
+"""Observation operators that act on each component alone."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from models.arrays import Array, Field, compiled
+
+OperatorName = Literal["cbrt", "identity", "arctan", "abs", "square"]
+
+
+@compiled
+def _cube_roots(values: Array) -> Array:
+    out = np.empty_like(values)
+    extreme = 0
+    for i in range(values.size):
+        size = abs(values[i])
+        extreme += not ((size > 1e-290) & (size < 1e290))
+        # A third of the exponent gives size^(-1/3) to 4%; Newton's iteration needs no division.
+        high = np.int32(np.float64(size).view(np.int64) >> 32)
+        guess = np.int64(np.int64(0x553EF0FF - np.int32(high * (1 / 3))) << 32).view(np.float64)
+        for _ in range(2):
+            miss = 1.0 - (size * guess) * (guess * guess)
+            guess += guess * miss * (1 / 3 + miss * (2 / 9 + miss * (14 / 81 + miss * (35 / 243))))
+        out[i] = values[i] * guess * guess
+    if extreme:
+        for i in range(values.size):
+            if not 1e-290 < abs(values[i]) < 1e290:
+                out[i] = np.cbrt(values[i])
+    return out
+
+
+def cube_root(x: Array) -> Array:
+    """The real cube root."""
+    transposed = np.asarray(x, dtype=np.float64).T
+    return _cube_roots(transposed.ravel()).reshape(transposed.shape).T
+
+
+@dataclass(frozen=True)
+class Operator:
+    """h(x), with its derivative component by component."""
+
+    function: Field
+    slope: Field
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+
+OPERATORS = {
+    "cbrt": Operator(cube_root, lambda x: 1 / (3 * cube_root(x) ** 2 + 1e-300)),
+    "identity": Operator(np.asarray, np.ones_like),
+    "arctan": Operator(np.arctan, lambda x: 1 / (1 + x * x)),
+    "abs": Operator(np.abs, np.sign),
+    "square": Operator(np.square, lambda x: 2 * x),
+}

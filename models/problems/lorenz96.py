@@ -1,0 +1,113 @@
+"""Lorenz-96: dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F on a ring."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+
+from models.arrays import Array, compiled
+from models.build import sde
+from models.dynamics import Integrator
+from models.model import Model
+from models.operators import OPERATORS, OperatorName
+from models.parameters import Count, NonNegative, Positive, Range, checked
+
+
+@compiled
+def _stage(
+    source: Array, target: Array, state: Array, total: Array, width: int, forcing: float, ahead: float, share: float
+) -> None:
+    """One RK4 stage on a flat block of `width` points, whose ring is padded with copies of its ends."""
+    size = state.size
+    before, last, after, first = source, source[size:], source[size + 2 * width :], source[2 * width :]
+    for i in range(2 * width):
+        before[i] = last[i]
+    for i in range(width):
+        after[i] = first[i]
+    left, centre, right, out = source[width:], source[2 * width :], source[3 * width :], target[2 * width :]
+    for i in range(size):
+        slope = (right[i] - source[i]) * left[i] - centre[i] + forcing
+        total[i] += share * slope
+        out[i] = state[i] + ahead * slope
+
+
+@compiled
+def _rk4(x: Array, step: float, count: int, forcing: float) -> Array:
+    dim, points = x.shape
+    out = np.empty_like(x)
+    block = min(points, 64 if dim <= 16 else 32)
+    even, odd = np.empty((dim + 3) * block), np.empty((dim + 3) * block)
+    states, totals = np.empty(dim * block), np.empty(dim * block)
+    flat_in, flat_out = x.reshape(-1), out.reshape(-1)
+    for start in range(0, points, block):
+        width = min(block, points - start)
+        state, total, inner = states[: dim * width], totals[: dim * width], even[2 * width :]
+        for j in range(dim):
+            near, far = np.uint64(j * width), np.uint64(j * points + start)
+            for k in range(np.uint64(width)):
+                total[near + k] = flat_in[far + k]
+        for _ in range(count):
+            for i in range(dim * width):
+                state[i] = inner[i] = total[i]
+            _stage(even, odd, state, total, width, forcing, step / 2, step / 6)
+            _stage(odd, even, state, total, width, forcing, step / 2, step / 3)
+            _stage(even, odd, state, total, width, forcing, step, step / 3)
+            _stage(odd, even, state, total, width, forcing, 0.0, step / 6)
+        for j in range(dim):
+            near, far = np.uint64(j * width), np.uint64(j * points + start)
+            for k in range(np.uint64(width)):
+                flat_out[far + k] = total[near + k]
+    return out
+
+
+@checked
+def lorenz96(
+    dim: Annotated[int, Range(4)] = 10,
+    obs: OperatorName = "cbrt",
+    forcing: float = 8.0,
+    diffusion: NonNegative = 0.1,
+    obs_std: Positive = 0.1,
+    prior_std: Positive = 0.5,
+    start: Literal["guess", "first_axis", "spun_up"] = "guess",
+    dt: Positive = 0.02,
+    steps: Count = 50,
+    substeps: Count = 1,
+    integrator: Integrator = "rk4",
+) -> Model:
+    """The defaults are those of Archibald and Bao. `start` sets the truth's origin and the prior:
+
+    guess       truth 2 + 4·N(0, I); the prior is centred on the truth plus N(0, prior_std²)
+    first_axis  the prior is N((1, 0, …, 0), prior_std²), and the truth a draw from it
+    spun_up     truth 1,000 substeps on from 3·N(0, I); the prior is N(0, prior_std²)
+    """
+
+    def drift(x: Array) -> Array:
+        return (np.roll(x, -1, axis=-1) - np.roll(x, 2, axis=-1)) * np.roll(x, 1, axis=-1) - x + forcing
+
+    def guess(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
+        origin = 2 + 4 * rng.standard_normal(dim)
+        return origin, model.guessing(origin, prior_std, rng)
+
+    def spun_up(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
+        return model.dynamics.flow(3 * rng.standard_normal((1, dim)), dt / substeps, 1000)[0], model
+
+    means = {"guess": np.full(dim, 2.0), "first_axis": np.eye(1, dim)[0], "spun_up": np.zeros(dim)}
+    model = sde(
+        drift,
+        diffusion,
+        OPERATORS[obs],
+        obs_std=obs_std,
+        prior_mean=means[start],
+        prior_std=math.hypot(4, prior_std) if start == "guess" else prior_std,
+        dt=dt,
+        steps=steps,
+        substeps=substeps,
+        integrator=integrator,
+        divergence=-dim,
+        positions=np.arange(dim),
+        period=dim,
+    )
+    dynamics = replace(model.dynamics, fast_rk4=lambda x, step, count: _rk4(x, step, count, forcing))
+    starts = {"guess": guess, "first_axis": None, "spun_up": spun_up}
+    return replace(model, name="lorenz96", dynamics=dynamics, start=starts[start])
