@@ -63,7 +63,9 @@ def _normals(key: int, size: int) -> Array:
     # Blocks keep both passes in the first-level cache.
     for start in range(0, half, 1024):
         stop = min(start + 1024, half)
-        _fill(np.uint64(key) + np.uint64(2 * start) * _GOLDEN, out[start:stop], out[half + start : half + stop])
+        _fill(
+            np.uint64(key) + np.uint64(2 * start) * _GOLDEN, out[start:stop], out[half + start : half + stop]
+        )
     return out[:size]
 
 

@@ -33,7 +33,9 @@ def check_vectorised(
     except Exception as error:
         raise InputError(f"{context}, but raised {type(error).__name__}: {error}. {_ADVICE}") from error
     if not isinstance(together, np.ndarray) or together.dtype.kind not in "fiub":
-        kind = f"an array of {together.dtype}" if isinstance(together, np.ndarray) else type(together).__name__
+        kind = (
+            f"an array of {together.dtype}" if isinstance(together, np.ndarray) else type(together).__name__
+        )
         raise InputError(f"{context} as an array of real numbers, but returned {kind}. {_ADVICE}")
     fits = together.ndim == 2 and together.shape[1] > 0 if tail is None else together.shape[1:] == tail
     if not fits or together.shape[:1] != (count,):

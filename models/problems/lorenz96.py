@@ -16,7 +16,14 @@ from models.parameters import Count, NonNegative, Positive, Range, checked
 
 @compiled
 def _stage(
-    source: Array, target: Array, state: Array, total: Array, width: int, forcing: float, ahead: float, share: float
+    source: Array,
+    target: Array,
+    state: Array,
+    total: Array,
+    width: int,
+    forcing: float,
+    ahead: float,
+    share: float,
 ) -> None:
     """One RK4 stage on a flat block of `width` points, whose ring is padded with copies of its ends."""
     size = state.size

@@ -1,0 +1,138 @@
+"""Kernel learning: weighted EM on density values, with kernels that split and merge."""
+
+import math
+
+import numpy as np
+
+from filters.beliefs import Mixture
+from filters.gaussians import factorise, moments
+from filters.weights import shares
+from models.arrays import Array, rows
+
+_SAMPLES_PER_PARAMETER = 6
+_LEAST_WEIGHT = 1e-12
+_SAME = 0.03  # Bhattacharyya distance below which two kernels are one
+_NEAR = 0.5  # and below which they give way to a kernel that must split
+_SIGNIFICANT = 2.0  # misfit, as a multiple of what sampling noise would give
+
+
+def kernels_supported(samples: float, dim: int) -> float:
+    return samples / (_SAMPLES_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
+
+
+def learn(start: Mixture, points: Array, weights: Array, most: int) -> Mixture:
+    """At most `most` kernels for points (n, d) weighted by density value over sampling density."""
+    x = rows(points)
+    if most == 1 and len(start.weights) == 1:
+        return _maximise(start, x, weights[None])[0]
+    kernels, sizes = _iterate(start, x, weights, 2)
+    merged = _merge(kernels, most, _SAME)
+    if merged is not kernels:
+        kernels, sizes = _iterate(merged, x, weights, 1)
+    if most == 1:
+        return kernels
+    for _ in range(2):
+        split = _split(kernels, x, _assign(kernels, x, weights), sizes, most)
+        if split is kernels:
+            break
+        grew = len(split.weights) > len(kernels.weights)
+        kernels, sizes = _iterate(split, x, weights, 4)
+        if not grew:
+            break
+    return kernels
+
+
+def _assign(kernels: Mixture, x: Array, weights: Array) -> Array:
+    owned = shares(kernels.log_terms(x.T))
+    owned *= weights
+    return owned
+
+
+def _iterate(kernels: Mixture, x: Array, weights: Array, count: int) -> tuple[Mixture, Array]:
+    for _ in range(count):
+        kernels, sizes = _maximise(kernels, x, _assign(kernels, x, weights))
+    return kernels, sizes
+
+
+def _maximise(before: Mixture, x: Array, owned: Array) -> tuple[Mixture, Array]:
+    """A kernel with few effective samples stays near its former shape, so that it cannot collapse."""
+    masses, means, covs, sizes = moments(x, owned)
+    former = before.covs
+    if len(masses) > 1:
+        kept = masses > _LEAST_WEIGHT * masses.max()
+        masses, means, covs, sizes, former = masses[kept], means[kept], covs[kept], sizes[kept], former[kept]
+    held = ((len(x) + 1) / (len(x) + 1 + sizes))[:, None, None]
+    return Mixture(masses / masses.sum(), means, covs + held * (former - covs)), sizes
+
+
+def _distances(kernels: Mixture) -> tuple[Array, Array, Array]:
+    """Bhattacharyya distances of all pairs (first, second)."""
+    first, second = np.nonzero(np.tri(len(kernels.weights), k=-1))
+    _, inverses, constants = factorise((kernels.covs[first] + kernels.covs[second]) / 2)
+    apart = np.einsum("pij,pj->pi", inverses, kernels.means[first] - kernels.means[second])
+    own = kernels.factors[2]
+    return np.square(apart).sum(axis=1) / 8 + (own[first] + own[second]) / 2 - constants, first, second
+
+
+def _joined(kernels: Mixture, a: int, b: int) -> Mixture:
+    pair, rest = [a, b], [k for k in range(len(kernels.weights)) if k not in (a, b)]
+    mass = kernels.weights[pair].sum()
+    both = Mixture(kernels.weights[pair] / mass, kernels.means[pair], kernels.covs[pair])
+    return _extended(kernels, rest, np.array([mass]), both.mean[None], both.cov[None])
+
+
+def _extended(kernels: Mixture, kept: list[int], *new: Array) -> Mixture:
+    old = (kernels.weights, kernels.means, kernels.covs)
+    return Mixture(*(np.concatenate([a[kept], b]) for a, b in zip(old, new, strict=True)))
+
+
+def _merge(kernels: Mixture, most: int, within: float) -> Mixture:
+    while len(kernels.weights) > 1:
+        distances, first, second = _distances(kernels)
+        closest = distances.argmin()
+        if len(kernels.weights) <= most and not distances[closest] < within:
+            break
+        kernels = _joined(kernels, first[closest], second[closest])
+    return kernels
+
+
+def _misfit(white: Array, share: Array, size: float) -> tuple[float, Array]:
+    """Squared skewness and excess kurtosis of whitened points, less their noise, and the worst direction."""
+    dim = len(white)
+    weighted = white * share
+    skew = np.concatenate([(weighted * row) @ white.T for row in white], axis=1)
+    kurtosis = (weighted * np.square(white).sum(axis=0)) @ white.T - (dim + 2) * np.eye(dim)
+    evidence = skew @ skew.T / 6 + kurtosis @ kurtosis / (4 * (dim + 5))
+    noise = (dim * (dim + 1) * (dim + 2) / 6 + dim * (dim + 1) / 2) / size
+    return evidence.trace() - _SIGNIFICANT * noise, evidence
+
+
+def _split(kernels: Mixture, x: Array, owned: Array, sizes: Array, most: int) -> Mixture:
+    """Cut in two the kernels that are least Gaussian. If none may be added, a close pair makes room."""
+    count, wanted = len(kernels.weights), []
+    for k in range(count):
+        if kernels_supported(sizes[k], len(x)) >= 1 and (mass := owned[k].sum()) > 0:
+            white = kernels.factors[1][k] @ (x - kernels.means[k][:, None])
+            misfit, evidence = _misfit(white, owned[k] / mass, sizes[k])
+            if misfit > 0:
+                wanted.append((misfit * math.sqrt(kernels.weights[k]), k, evidence, white))
+    wanted.sort(key=lambda entry: -entry[0])
+    cut, halves = [], []
+    for _, k, evidence, white in wanted[: max(most - count, 1)]:
+        side = np.linalg.eigh(evidence)[1][:, -1] @ white > 0
+        masses, means, covs, _ = moments(x, np.array([owned[k] * side, owned[k] * ~side]))
+        if masses.all():
+            cut.append(k)
+            halves.append((masses, means, 0.98 * covs + 0.02 * kernels.covs[k]))
+    if not cut:
+        return kernels
+    rest = [k for k in range(count) if k not in cut]
+    split = _extended(kernels, rest, *map(np.concatenate, zip(*halves, strict=True)))
+    if count < most:
+        return split
+    distances, first, second = _distances(split)
+    distances[second >= len(rest)] = np.inf
+    closest = distances.argmin()
+    if distances[closest] < _NEAR:
+        return _joined(split, first[closest], second[closest])
+    return kernels

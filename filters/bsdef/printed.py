@@ -1,0 +1,129 @@
+"""BSDEF as Archibald and Bao print it: Euler steps both ways, sampled centres, and widths by SGD."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from filters.base import Diagnostics, Filter
+from filters.beliefs import Mixture
+from filters.bsdef.method import KernelFilter
+from filters.weights import Diverged, count_invalid, log_sum, normalise
+from models import Model, Observation, Stream
+from models.arrays import Array, compiled
+from models.parameters import Count, Positive
+
+_LEAST = 1e-8  # weights and widths are kept positive, as the paper requires
+
+
+@compiled
+def loss_gradients(
+    point: Array, value: float, centres: Array, alphas: Array, widths: Array
+) -> tuple[Array, Array]:
+    """∂/∂α and ∂/∂λ of (Σₖ αₖ exp(−Σⱼ (centreₖⱼ − pointⱼ)²/λₖⱼ²) − value)²."""
+    count, dim = centres.shape
+    by_alpha, by_width = np.empty(count), np.empty((count, dim))
+    miss = -value
+    for k in range(count):
+        exponent = 0.0
+        for j in range(dim):
+            by_width[k, j] = ((centres[k, j] - point[j]) / widths[k, j]) ** 2
+            exponent -= by_width[k, j]
+        by_alpha[k] = math.exp(exponent)
+        miss += alphas[k] * by_alpha[k]
+    for k in range(count):
+        by_alpha[k] *= 2 * miss
+        for j in range(dim):
+            by_width[k, j] *= 2 * alphas[k] * by_alpha[k] / widths[k, j]
+    return by_alpha, by_width
+
+
+@compiled
+def _descend(points: Array, values: Array, centres: Array, alphas: Array, widths: Array, rate: float) -> None:
+    for i in range(len(values)):
+        by_alpha, by_width = loss_gradients(points[i], values[i], centres, alphas, widths)
+        for k in range(len(alphas)):
+            alphas[k] = max(alphas[k] - rate * by_alpha[k], _LEAST)
+            for j in range(widths.shape[1]):
+                widths[k, j] = max(abs(widths[k, j] - rate * by_width[k, j]), _LEAST)
+
+
+@dataclass(frozen=True)
+class PrintedBackwardSDEFilter(KernelFilter):
+    """`iterations` is the paper's L and `descent_steps` its J; `normaliser` is the reading of its constant C.
+
+    The belief is Σ αₖ N(centreₖ, diag λₖ), which the paper resamples from.
+    """
+
+    iterations: Count = 10
+    descent_steps: Count = 100
+    rate: Positive = 0.01
+    normaliser: Literal["sum", "peak", "evidence"] = "sum"
+    initial_weight: Positive = None  # type: ignore[assignment]  # for_model fills it in
+    initial_width: Positive = None  # type: ignore[assignment]
+
+    def for_model(self, model: Model) -> Filter:
+        weight, width = (0.5, 2.0) if model.name in ("synthetic", "lennard_jones") else (1.0, 1.0)
+        filled = replace(
+            self, initial_weight=self.initial_weight or weight, initial_width=self.initial_width or width
+        )
+        return KernelFilter.for_model(filled, model)
+
+    def step(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
+    ) -> tuple[Mixture, Diagnostics]:
+        step, count = model.schedule(observation.start, observation.time)
+        times = (observation.start + step * np.arange(count)).tolist()
+        points = belief.sample(self.samples, rng)
+        for time in times:
+            points = model.disturb(points + step * model.dynamics.drift(points), time, step, rng)
+        is_prior = len(belief.weights) == 1 and np.array_equal(belief.means[0], model.prior_mean)
+        density = belief if is_prior else _as_function(belief)
+        predicted = self._solve_backward(model, density, points, times, step, rng)
+        likelihoods = observation.log_likelihood(points)
+        chances, log_total, ess = normalise(predicted + likelihoods)
+        values = chances
+        if self.normaliser == "evidence":
+            values = chances * np.exp(log_total - normalise(likelihoods)[1]) * self.samples
+        elif self.normaliser == "peak":
+            values = chances / chances.max()
+        centres = np.ascontiguousarray(points[rng.choice(self.samples, self.kernels, p=chances)])
+        alphas, widths = (
+            np.full(self.kernels, self.initial_weight),
+            np.full(centres.shape, self.initial_width),
+        )
+        chosen = rng.choice(self.samples, self.descent_steps, p=chances)
+        _descend(np.ascontiguousarray(points[chosen]), values[chosen], centres, alphas, widths, self.rate)
+        learned = Mixture(alphas / alphas.sum(), centres, widths[:, :, None] * np.eye(model.dim))
+        return learned, {"ess": ess, "invalid": count_invalid(likelihoods)}
+
+    def _solve_backward(
+        self, model: Model, density: Mixture, points: Array, times: list[float], step: float, rng: Stream
+    ) -> Array:
+        """log Y, from Yˡ⁺¹ = (mean of pₙ over the first l backward draws) − Δt·div b·Yˡ."""
+        logs = [log_sum(density.log_terms(points))]
+        for _ in range(self.iterations):
+            earlier = points
+            for time in reversed(times):
+                earlier = model.disturb(earlier - step * model.dynamics.drift(earlier), time, step, rng)
+            logs.append(log_sum(density.log_terms(earlier)))
+        # The iteration is linear in pₙ, so each point may have its own scale.
+        scale = np.max(logs, axis=0)
+        value, *draws = np.exp(logs - scale)
+        contraction = step * len(times) * model.dynamics.div(points)
+        for mean in np.cumsum(draws, axis=0) / np.arange(1, self.iterations + 1)[:, None]:
+            value = mean - contraction * value
+        if not (value > 0).any():
+            raise Diverged("the fixed-point iteration gave no positive density value")
+        return np.log(np.maximum(value, 0.0)) + scale
+
+    def work(self, model: Model) -> float:
+        return super().work(model) * (1 + self.iterations * self.kernels / 4)
+
+
+def _as_function(belief: Mixture) -> Mixture:
+    """The learned function Σ αₖ exp(−(x − centre)²/λ²), up to a constant: its variances are λ²/2."""
+    widths = belief.covs.diagonal(axis1=1, axis2=2)
+    masses = normalise(np.log(belief.weights) + np.log(widths).sum(axis=1))[0]
+    return Mixture(masses, belief.means, belief.covs**2 / 2)

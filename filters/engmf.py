@@ -1,0 +1,74 @@
+"""The ensemble Gaussian mixture filter: a kernel on each member, each with its own Kalman update."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter
+from filters.gaussians import factorise, mean_and_cov, root_of, silverman
+from filters.weights import normalise, resample
+from models import Model, Observation, Stream
+from models.arrays import Array, rows
+from models.parameters import Positive
+
+
+@dataclass(frozen=True)
+class EnsembleMixtureFilter(EnsembleFilter):
+    """Kernels have `bandwidth` times Silverman's share of the sample covariance.
+
+    The sensor is linearised around each `kernel`, or once over the `ensemble`, which is far cheaper;
+    `auto` takes the first up to four dimensions.
+    """
+
+    bandwidth: Positive = 1.0
+    linearise: Literal["auto", "kernel", "ensemble"] = "auto"
+    usual_samples: ClassVar[int] = 2000
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        dim, count = members.shape
+        share = self.bandwidth * silverman(count, dim) * count / (count - 1)
+        each = self.linearise == "kernel" or (self.linearise == "auto" and dim <= 4)
+        update = _update_each if each else _update_together
+        members, evidence = update(members, rows(observation.residuals(members.T)), share, observation, rng)
+        return members, observation.log_constant + evidence - math.log(count)
+
+    def memory(self, model: Model) -> float:
+        each = self.samples * model.dim if self.linearise == "kernel" else 0
+        return super().memory(model) + 64.0 * (model.dim**2 + each * (model.sensor.channels or 1))
+
+
+def _update_together(
+    members: Array, misses: Array, share: float, _: Observation, rng: Stream
+) -> tuple[Array, float]:
+    (dim, count), channels = members.shape, len(misses)
+    joint = share * mean_and_cov(np.concatenate([members, misses]))[1]
+    _, (inverse,), _ = factorise((joint[dim:, dim:] + np.eye(channels))[None])
+    gain, white = inverse @ joint[dim:, :dim], inverse @ misses
+    weights, evidence, _ess = normalise(-0.5 * np.einsum("ij,ij->j", white, white))
+    centres = (members - gain.T @ white).take(resample(weights, count, rng), axis=1)
+    values, vectors = np.linalg.eigh(joint[:dim, :dim] - gain.T @ gain)
+    noise = (vectors * np.sqrt(np.maximum(values, 0.0))) @ rng.normals(count, dim).T
+    return centres + noise, evidence + np.log(inverse.diagonal()).sum()
+
+
+def _update_each(
+    members: Array, misses: Array, share: float, observation: Observation, rng: Stream
+) -> tuple[Array, float]:
+    dim, count = members.shape
+    root = root_of(share * mean_and_cov(members)[1])
+    # Differences on the kernel's own scale stay finite at a cusp, where a derivative would not.
+    differences = [
+        observation.residuals(members.T + c) - observation.residuals(members.T - c) for c in root.T
+    ]
+    slopes = np.stack(differences, axis=-1) / 2
+    _, inverses, _ = factorise(np.ascontiguousarray(np.einsum("nri,nrj->nij", slopes, slopes) + np.eye(dim)))
+    pull = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, misses))
+    distances = np.square(misses).sum(axis=0) - np.square(pull).sum(axis=1)
+    weights, evidence, _ess = normalise(np.log(np.einsum("nii->ni", inverses)).sum(axis=1) - distances / 2)
+    parents = resample(weights, count, rng)
+    moves = np.einsum("nji,nj->in", inverses[parents], rng.normals(count, dim) - pull[parents])
+    return members.take(parents, axis=1) + root @ moves, evidence

@@ -1,0 +1,50 @@
+"""The ensemble Kalman filter with perturbed observations."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.gaussians import centre, factorise
+from models import Model, Observation, Stream
+from models.arrays import Array
+
+
+@dataclass(frozen=True)
+class EnsembleKalmanFilter(EnsembleFilter):
+    """xᵢ += Cov(x, h) (Cov(h) + R)⁻¹ (y + εᵢ − h(xᵢ)), with the perturbations εᵢ centred."""
+
+    usual_samples: ClassVar[int] = 10_000
+    paper_samples: ClassVar[dict[tuple[str, int], int]] = {
+        ("lorenz96", 10): 3000,
+        ("lorenz96", 15): 5000,
+        ("lorenz96", 20): 10_000,
+        ("lennard_jones", 2): 1000,
+    }
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        miss, seen = observed_anomalies(members, observation)
+        channels, count = seen.shape
+        innovations = rng.normals(count, channels).T
+        centre(innovations)
+        innovations -= seen
+        mean = centre(members)
+        # Solve in the smaller of observation space and ensemble space.
+        gram = seen @ seen.T if channels <= count else seen.T @ seen
+        _, (inverse,), _ = factorise((gram / (count - 1) + np.eye(len(gram)))[None])
+        precision = inverse.T @ inverse / (count - 1)
+        if channels <= count:
+            gain = (members @ seen.T) @ precision
+            members += gain @ innovations
+            mean -= gain @ miss
+            distance = np.square(inverse @ miss).sum()
+        else:
+            pull = miss @ seen
+            mean -= members @ (precision @ pull)
+            members += members @ (precision @ (seen.T @ innovations))
+            distance = miss @ miss - pull @ precision @ pull
+        members += mean[:, None]
+        return members, observation.log_constant + np.log(inverse.diagonal()).sum() - 0.5 * distance

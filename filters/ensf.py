@@ -1,0 +1,66 @@
+"""The ensemble score filter of Bao, Zhang and Zhang (arXiv 2309.00983)."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter
+from filters.gaussians import centre
+from models import Model, Observation, Stream
+from models.arrays import Array, compiled, rows
+from models.parameters import Count, Positive
+
+_LAST_ALPHA = 0.5
+_FIRST_BETA2 = 0.025
+_SCORE_LIMIT = 1000.0
+
+
+@compiled
+def _reverse_step(
+    z: Array, forecast: Array, likelihood_score: Array, draws: Array, tau: float, step: float
+) -> None:
+    alpha = 1 - (1 - _LAST_ALPHA) * tau
+    beta2 = _FIRST_BETA2 + (1 - _FIRST_BETA2) * tau
+    drift = -(1 - _LAST_ALPHA) / alpha
+    g2 = 1 - _FIRST_BETA2 - 2 * drift * beta2
+    for j in range(z.shape[0]):
+        for i in range(z.shape[1]):
+            score = (alpha * forecast[j, i] - z[j, i]) / beta2 + (1 - tau) * likelihood_score[j, i]
+            score = min(max(score, -_SCORE_LIMIT), _SCORE_LIMIT)
+            z[j, i] += step * (g2 * score - drift * z[j, i]) + math.sqrt(step * g2) * draws[j, i]
+
+
+@dataclass(frozen=True)
+class EnsembleScoreFilter(EnsembleFilter):
+    """A reverse diffusion from τ=1 to 0, steered by each member's own forecast and the likelihood's score.
+
+    Its noise scales are fixed in the state's units, so it does not converge to the Bayesian answer.
+    `clip` bounds the forecasts.
+    """
+
+    diffusion_steps: Count = 200
+    clip: Positive | None = None
+    usual_samples: ClassVar[int] = 100
+
+    def check(self, model: Model) -> None:
+        """Any likelihood will do: its score is found by differences."""
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        dim, count = members.shape
+        if self.clip is not None:
+            members = np.clip(members, -self.clip, self.clip)
+        z = rng.normals(count, dim).T
+        centre(z)
+        z /= z.std(axis=1, ddof=1, keepdims=True)
+        step = 1 / self.diffusion_steps
+        for index in range(self.diffusion_steps):
+            score = rows(observation.score(z.T))
+            _reverse_step(z, members, score, rng.normals(count, dim).T, 1 - index * step, step)
+        return z, math.nan
+
+    def work(self, model: Model) -> float:
+        return self.diffusion_steps * (1e4 + 10.0 * self.samples * model.dim)

@@ -1,0 +1,60 @@
+"""The ensemble transform Kalman filter, with the symmetric square root."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.gaussians import centre
+from models import Model, Observation, Stream
+from models.arrays import Array
+
+
+def rotated(anomalies: Array, rng: Stream) -> Array:
+    """Anomalies (d, N) times a uniformly random rotation that keeps their mean at zero."""
+    dim, count = anomalies.shape
+    if dim < count - 1:
+        # Only d directions matter, so the rotation itself is never formed.
+        anomalies = np.linalg.qr(anomalies.T, mode="r").T
+    else:
+        anomalies = anomalies @ _zero_mean_basis(count)
+    draws = rng.normals(count, anomalies.shape[1])
+    frame, triangle = np.linalg.qr(draws - draws.mean(axis=0))
+    return anomalies @ (frame * np.sign(triangle.diagonal())).T
+
+
+@functools.lru_cache(maxsize=4)
+def _zero_mean_basis(count: int) -> Array:
+    return np.linalg.qr(np.ones((count, 1)), mode="complete")[0][:, 1:]
+
+
+@dataclass(frozen=True)
+class EnsembleTransformFilter(EnsembleFilter):
+    """With Y the whitened observed anomalies, the anomalies are multiplied by (I + YᵀY/(N−1))^(−1/2)."""
+
+    rotate: bool = True
+    usual_samples: ClassVar[int] = 1000
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        miss, seen = observed_anomalies(members, observation)
+        channels, count = seen.shape
+        mean = centre(members)
+        # YᵀY = V diag(values) Vᵀ on its range; `basis` is V·√values, found from the smaller Gram matrix.
+        seen /= np.sqrt(count - 1)
+        values, vectors = np.linalg.eigh(seen @ seen.T if channels < count else seen.T @ seen)
+        values = np.maximum(values, 0.0)
+        root = np.sqrt(1 + values)
+        if channels < count:
+            basis, along = seen.T @ vectors, miss @ vectors
+            shift, distance = basis @ (along / (1 + values)), along @ (along / (1 + values))
+        else:
+            basis, along = vectors * np.sqrt(values), (miss @ seen) @ vectors
+            shift, distance = vectors @ (along / (1 + values)), miss @ miss - along @ (along / (1 + values))
+        mean -= members @ shift / np.sqrt(count - 1)
+        members -= (members @ basis / (root * (1 + root))) @ basis.T
+        members = rotated(members, rng) if self.rotate else members
+        return members + mean[:, None], observation.log_constant - np.log(root).sum() - 0.5 * distance

@@ -1,0 +1,59 @@
+"""The Kalman filter: exact for linear models."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from filters.base import Diagnostics, Filter, require_gaussian_noise
+from filters.beliefs import Mixture
+from filters.gaussians import condition
+from models import InputError, Model, Observation, Stream
+from models.arrays import Array, Field
+
+
+def _affine(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """An affine function's value at the mean, and its matrix."""
+    reach = np.sqrt(np.abs(cov.diagonal())) + np.abs(mean)
+    reach[reach == 0] = 1.0
+    values = function(np.vstack([mean, mean + np.diag(reach)]))
+    return values[0], (values[1:] - values[0]).T / reach
+
+
+def _is_affine(function: Field, model: Model) -> bool:
+    value, matrix = _affine(function, model.prior_mean, model.prior.cov)
+    scale = np.sqrt(model.prior.cov.diagonal()) + np.abs(model.prior_mean) + 1
+    draws = np.random.default_rng(0).standard_normal((30, model.dim))
+    offsets = draws * scale * np.logspace(-2, 2, 30)[:, None]
+    slack = 1e-8 * (np.abs(value) + (np.abs(offsets) + scale) @ np.abs(matrix).T)
+    return bool((np.abs(function(model.prior_mean + offsets) - value - offsets @ matrix.T) <= slack).all())
+
+
+@dataclass(frozen=True)
+class KalmanFilter(Filter):
+    """The matrices are read off the model's own functions, so any linear `models.sde` works."""
+
+    def check(self, model: Model) -> None:
+        require_gaussian_noise(model)
+        for name, function in (("drift", model.dynamics.drift), ("observation", model.sensor.observe)):
+            with np.errstate(all="ignore"):
+                if not _is_affine(function, model):
+                    raise InputError(f"it needs a linear model, and this {name} is not linear; try ukf")
+
+    def start(self, model: Model, rng: Stream) -> Mixture:
+        return Mixture.gaussian(model.prior_mean, model.prior.cov)
+
+    def step(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
+    ) -> tuple[Mixture, Diagnostics]:
+        mean, cov = belief.means[0], belief.covs[0]
+        step, count = model.schedule(observation.start, observation.time)
+        for index in range(count):
+            mean, matrix = _affine(partial(model.dynamics.flow, step=step), mean, cov)
+            cov = matrix @ cov @ matrix.T + step * model.noise_at(observation.start + index * step).cov
+        if observation.missing:
+            return Mixture.gaussian(mean, cov), {"loglik": 0.0}
+        miss, matrix = _affine(observation.residuals, mean, cov)
+        cross = matrix @ cov
+        mean, cov, evidence = condition(mean, cov, miss, cross, cross @ matrix.T)
+        return Mixture.gaussian(mean, (cov + cov.T) / 2), {"loglik": observation.log_constant + evidence}

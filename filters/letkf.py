@@ -1,0 +1,98 @@
+"""The local ensemble transform Kalman filter: one small analysis a component, batched."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.etkf import rotated
+from filters.gaussians import centre
+from models import InputError, Model, Observation, Stream
+from models.arrays import Array
+from models.model import Geometry
+from models.parameters import Positive
+
+_HALF_WIDTH = 1.82  # times the radius, where the taper has then fallen to about exp(−½)
+_BATCH_NUMBERS = 200_000
+
+
+def gaspari_cohn(z: Array) -> Array:
+    """The fifth-order taper at distance / half-width: 1 at 0, and 0 from 2 on."""
+    far = np.clip(z, 1.0, 2.0)
+    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    return np.where(z <= 1, inner, (2 - far) ** 4 * (far * far + 2 * far - 0.5) / (12 * far))
+
+
+@functools.lru_cache(maxsize=4)
+def _neighbours(geometry: Geometry, radius: float) -> tuple[Array, Array]:
+    """For each component, the channels in reach and the root of their taper: (d, most) each."""
+    from scipy.spatial import KDTree
+
+    period, reach = geometry.period, 2 * _HALF_WIDTH * radius
+    states, channels = (x % period if period else x for x in (geometry.states, geometry.channels))
+    tree = KDTree(channels, boxsize=period)
+    most = max(int(tree.query_ball_point(states, reach, return_length=True).max()), 1)
+    distances, indices = tree.query(states, k=list(range(1, most + 1)))
+    return indices, np.sqrt(gaspari_cohn(distances / (_HALF_WIDTH * radius)))
+
+
+@dataclass(frozen=True)
+class LocalEnsembleTransformFilter(EnsembleFilter):
+    """The taper multiplies the inverse observation variance. Local analyses give no joint likelihood.
+
+    A model without `positions` has every channel in reach of every component.
+    """
+
+    radius: Positive = 4.0
+    rotate: bool = True
+    usual_samples: ClassVar[int] = 40
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if model.geometry and model.sensor.noise and model.sensor.noise.root.ndim == 2:
+            raise InputError("it localises channel by channel, so it needs uncorrelated observation noise")
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        (dim, count), channels = members.shape, len(observation.values)
+        miss, seen = np.zeros(channels), np.zeros((channels, count))
+        miss[observation.seen], seen[observation.seen] = observed_anomalies(members, observation)
+        mean = centre(members)
+        if model.geometry is None:
+            shift, members = _transform(members[None], seen[None], miss[None])
+            mean, members = mean + shift[0], members[0]
+        else:
+            indices, tapers = _neighbours(model.geometry, self.radius)
+            batch = max(_BATCH_NUMBERS // (count * indices.shape[1]), 1)
+            for start in range(0, dim, batch):
+                part = slice(start, start + batch)
+                near, taper = indices[part], tapers[part]
+                shift, moved = _transform(
+                    members[part, None], seen[near] * taper[..., None], miss[near] * taper
+                )
+                mean[part] += shift[:, 0]
+                members[part] = moved[:, 0]
+        return (rotated(members, rng) if self.rotate else members) + mean[:, None], math.nan
+
+    def work(self, model: Model) -> float:
+        return super().work(model) + 150.0 * model.dim * min(self.samples, 8 * self.radius) ** 2
+
+
+def _transform(anomalies: Array, seen: Array, miss: Array) -> tuple[Array, Array]:
+    """Batched analyses: anomalies (b, m, N), seen (b, r, N), miss (b, r) to mean shifts and new anomalies."""
+    channels, count = seen.shape[1:]
+    seen, miss = seen / math.sqrt(count - 1), miss[..., None] / math.sqrt(count - 1)
+    if channels < count:
+        values, vectors = np.linalg.eigh(seen @ seen.mT)
+        basis, along = seen.mT @ vectors, vectors.mT @ miss
+    else:
+        values, basis = np.linalg.eigh(seen.mT @ seen)
+        along = basis.mT @ (seen.mT @ miss)
+    root = np.sqrt(1 + np.maximum(values, 0.0))[:, None]
+    shrink = 1 / (root * (1 + root)) if channels < count else 1 - 1 / root
+    projected = anomalies @ basis
+    return -((projected / root**2) @ along)[..., 0], anomalies - (projected * shrink) @ basis.mT

@@ -1,0 +1,76 @@
+"""The bootstrap particle filter, with adaptive resampling and regularisation."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.base import Diagnostics, SamplingFilter
+from filters.beliefs import Ensemble
+from filters.gaussians import factorise, mean_and_cov
+from filters.weights import count_invalid, normalise, resample, take
+from models import Model, Observation, Stream
+from models.arrays import Array, rows
+from models.parameters import Fraction, NonNegative
+
+
+def log_weights(belief: Ensemble) -> Array | float:
+    return -math.log(len(belief.points)) if belief.weights is None else np.log(belief.weights)
+
+
+def offspring(
+    points: Array, weights: Array, parents: Array, jitter: float, noise: Array, rng: Stream
+) -> Array:
+    """points[parents], with the duplicates spread by (jitter·N^(−1/(d+4)))² times the weighted covariance.
+
+    The process `noise` (d, d) that is about to be added counts toward that, so ample noise means no jitter.
+    """
+    children = take(points, parents)
+    if jitter == 0:
+        return children
+    count, dim = points.shape
+    if not np.isfinite(points.sum()):
+        alive = np.isfinite(points).all(axis=1)
+        points, weights = points[alive], weights[alive]
+    spare = 1 - weights @ weights
+    # With all the weight on one particle, the weighted covariance says nothing.
+    cov = mean_and_cov(rows(points), weights)[1] / spare if spare > 1e-9 else mean_and_cov(rows(points))[1]
+    (root,), (inverse,), _ = factorise(((jitter * count ** (-1 / (dim + 4))) ** 2 * cov)[None])
+    if noise.any():
+        supplied, directions = np.linalg.eigh(inverse @ noise @ inverse.T)
+        if supplied[0] >= 1:
+            return children
+        root = root @ directions * np.sqrt(np.clip(1 - supplied, 0.0, 1.0))
+    duplicate = parents[1:] == parents[:-1]
+    children[1:] += (root @ rng.normals(count - 1, dim).T * duplicate).T
+    return children
+
+
+@dataclass(frozen=True)
+class ParticleFilter(SamplingFilter):
+    """Resamples when the effective sample size is at most `threshold` · samples. jitter=0 is the plain one."""
+
+    threshold: Fraction = 0.3
+    jitter: NonNegative = 0.9
+    usual_samples: ClassVar[int] = 10_000
+
+    def step(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
+    ) -> tuple[Ensemble, Diagnostics]:
+        weights = belief.weights
+        if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
+            parents = resample(weights, self.samples, rng)
+            noise = (observation.time - observation.start) * model.noise_at(observation.start).cov
+            belief = Ensemble(offspring(belief.points, weights, parents, self.jitter, noise, rng))
+        points = model.advance(belief.points, observation.start, observation.time, rng)
+        likelihoods = observation.log_likelihood(points)
+        weights, loglik, ess = normalise(likelihoods + log_weights(belief))
+        return Ensemble(points, weights), {
+            "loglik": loglik,
+            "ess": ess,
+            "invalid": count_invalid(likelihoods),
+        }
+
+    def memory(self, model: Model) -> float:
+        return super().memory(model) + 64.0 * model.dim**2

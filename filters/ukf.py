@@ -1,0 +1,61 @@
+"""The unscented Kalman filter, with scaled sigma points."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from filters.base import Diagnostics, Filter, require_gaussian_noise
+from filters.beliefs import Mixture
+from filters.gaussians import condition, root_of
+from models import Model, Observation, Stream
+from models.arrays import Array, Field
+from models.parameters import NonNegative, Positive
+
+
+@dataclass(frozen=True)
+class UnscentedKalmanFilter(Filter):
+    """Sigma points lie alpha·√(d + kappa) deviations out; kappa defaults to max(3 − d, 0).
+
+    `inflation` multiplies the standard deviations after each analysis.
+    """
+
+    alpha: Positive = 1.0
+    beta: NonNegative = 2.0
+    kappa: NonNegative | None = None
+    inflation: Positive = 1.0
+
+    def check(self, model: Model) -> None:
+        require_gaussian_noise(model)
+
+    def start(self, model: Model, rng: Stream) -> Mixture:
+        return Mixture.gaussian(model.prior_mean, model.prior.cov)
+
+    def _transform(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+        """The mean of function(X), its covariance with X, and its covariance."""
+        dim = len(mean)
+        reach = self.alpha**2 * (dim + (max(3 - dim, 0) if self.kappa is None else self.kappa))
+        arms = np.sqrt(reach) * root_of(cov).T
+        offsets = np.vstack([np.zeros(dim), arms, -arms])
+        weights = np.full(2 * dim + 1, 1 / (2 * reach))
+        weights[0] = 1 - dim / reach
+        values = function(mean + offsets)
+        average = weights @ values
+        weights[0] += 1 - self.alpha**2 + self.beta
+        weighted = (values - average).T * weights
+        return average, weighted @ offsets, weighted @ (values - average)
+
+    def step(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
+    ) -> tuple[Mixture, Diagnostics]:
+        mean, cov = belief.means[0], belief.covs[0]
+        step, count = model.schedule(observation.start, observation.time)
+        legs, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
+        for index in range(legs):
+            mean, _, cov = self._transform(partial(model.dynamics.flow, step=step, count=length), mean, cov)
+            cov = cov + step * model.noise_at(observation.start + index * step).cov
+        if observation.missing:
+            return Mixture.gaussian(mean, cov), {"loglik": 0.0}
+        mean, cov, evidence = condition(mean, cov, *self._transform(observation.residuals, mean, cov))
+        cov = self.inflation**2 * (cov + cov.T) / 2
+        return Mixture.gaussian(mean, cov), {"loglik": observation.log_constant + evidence}
