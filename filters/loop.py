@@ -8,6 +8,8 @@ import numpy as np
 from filters.base import Diagnostics, Filter
 from filters.beliefs import Belief, Mixture
 from filters.clock import cpu_seconds
+from filters.function import FunctionFilter
+from filters.results import checked_belief, checked_step
 from filters.weights import Diverged
 from models import Model, Observation, Stream
 from models.arrays import Array
@@ -24,14 +26,20 @@ class Tracker:
         began = cpu_seconds()
         self.belief: Belief = method.start(model, self.rng)
         self.cpu_seconds = cpu_seconds() - began
+        self._foreign = isinstance(method, FunctionFilter) or not type(method).__module__.startswith(
+            "filters."
+        )
+        if self._foreign:
+            self.belief = checked_belief(self.belief, model)
 
     def update(self, values: Array, time: float) -> Diagnostics:
         began = cpu_seconds()
         try:
             observation = Observation(self.model.sensor, values, self.time, time)
-            self.belief, diagnostics = self.method.step(self.model, self.belief, observation, self.rng)
+            result = self.method.step(self.model, self.belief, observation, self.rng)
         finally:
             self.cpu_seconds += cpu_seconds() - began
+        self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
         self.time = time
         return (
             {**diagnostics, "loglik": 0.0} if observation.missing and "loglik" in diagnostics else diagnostics

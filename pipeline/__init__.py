@@ -1,0 +1,59 @@
+"""Everything around a run: config, tasks, cluster, store, scores, data files and report."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pipeline import pinning
+from pipeline.version import __version__
+
+if TYPE_CHECKING:
+    from pipeline.batch import assimilate
+    from pipeline.online import Online
+    from pipeline.record import density
+    from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
+    from pipeline.report.state_plots import plot_estimates, plot_kernels
+    from pipeline.scoring.comparisons import compare, tune
+    from pipeline.scoring.table import scores
+    from pipeline.store.labelled import load
+
+pinning.install()
+
+# Imported on first use, so that --help and the workers do not wait for xarray or Matplotlib.
+_HOMES = {
+    "batch": ["assimilate"],
+    "online": ["Online"],
+    "record": ["density"],
+    "report.score_plots": ["plot_cost", "plot_error", "plot_scores", "plot_sweep"],
+    "report.state_plots": ["plot_estimates", "plot_kernels"],
+    "scoring.comparisons": ["compare", "tune"],
+    "scoring.table": ["scores"],
+    "store.labelled": ["load"],
+}
+__all__ = [
+    "Online",
+    "__version__",
+    "assimilate",
+    "compare",
+    "density",
+    "load",
+    "plot_cost",
+    "plot_error",
+    "plot_estimates",
+    "plot_kernels",
+    "plot_scores",
+    "plot_sweep",
+    "scores",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            pinning.check()
+            return getattr(importlib.import_module(f"pipeline.{module}"), name)
+    raise AttributeError(f"module 'pipeline' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,12 @@
+title: Lorenz-63 as in Sakov, Oliver and Bertino (2012)
+shared: model=lorenz63 burn_in=16 seeds=10
+sweeps:
+  - method=enkf method.samples=100 method.inflation=1.01
+  - method=etkf method.samples=10 method.inflation=1.02
+  - method=pf method.samples=800 method.threshold=0.2 method.jitter=0.9
+  - method=bsdef method.samples=800
+source: DAPPER
+published:
+  - {method: enkf, score: 0.56}
+  - {method: etkf, score: 0.60}
+  - {method: pf, score: 0.28}

@@ -1,0 +1,2 @@
+# A Python file that defines build(**params).
+path: ???

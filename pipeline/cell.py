@@ -1,0 +1,74 @@
+"""A cell: one configuration, everything but the seed."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from models.arrays import Array
+from pipeline.components import Component
+from pipeline.data.series import Series
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Plain data, sent to the workers as it is. `sizes` holds state, channel and kernel counts."""
+
+    model: Component
+    method: Component
+    data: Series | None
+    times: Array
+    sizes: dict[str, int]
+    seconds: float  # a rough guess for one run
+    memory: float
+    direct: tuple[int, ...]  # the component that each channel observes as it is, or −1
+
+    @property
+    def dim(self) -> int:
+        return self.sizes["state"]
+
+    @property
+    def has_truth(self) -> bool:
+        return self.data is None or self.data.truth is not None
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        """All that decides the results, with every default written out."""
+        model = self.model.describe()
+        model.pop("dim", None)
+        config = {
+            "dim": self.dim,
+            "obs": model.pop("obs", None),
+            "model": model,
+            "method": self.method.describe(),
+        }
+        return {**config, "data": self.data.digest() if self.data else None}
+
+    @cached_property
+    def name(self) -> str:
+        """The store's group: readable, and then unique."""
+        digest = hashlib.sha256(json.dumps(_canonical(self.config), sort_keys=True).encode()).hexdigest()
+        return f"{_slug(self.model.name)}_{self.label}_{digest[:10]}"
+
+    @property
+    def label(self) -> str:
+        return f"{_slug(self.method.name)}_d{self.dim}"
+
+    @property
+    def result_bytes(self) -> int:
+        kernels = self.sizes["kernel"] * (self.dim + 1) ** 2
+        return 8 * len(self.times) * (5 * self.dim + self.sizes["channel"] + 12 + kernels)
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "own"

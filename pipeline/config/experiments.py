@@ -1,0 +1,92 @@
+"""Named studies: several sweeps, and what their report should say."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from models import InputError
+from pipeline.config.groups import Groups
+from pipeline.config.overrides import Choices, parse
+
+_NOTES = ("title", "source", "kick", "kernel_times", "tuning")
+_KEYS = {*_NOTES, "include", "shared", "sweeps", "published", "skip_unsuitable"}
+
+
+@dataclass
+class Line:
+    """One product of choices. A plain sweep is one line with no experiment."""
+
+    choices: Choices
+    experiment: str = ""
+    notes: dict[str, Any] = field(default_factory=dict)
+    published: list[dict[str, Any]] = field(default_factory=list)
+    skip_unsuitable: bool = False
+
+
+def lines_of(groups: Groups, given: Choices) -> list[Line]:
+    given = _expanded(groups, given)
+    names = [
+        name for name in groups.expand("experiment", given.pop("experiment", [None])) if name is not None
+    ]
+    if not names:
+        return [Line(given)]
+    lines = [line for name in names for line in _read(groups, name, ())]
+    for group in ("model", "method"):
+        lines = _narrowed(lines, group, list(given.pop(group, [])), groups.defaults[group])
+    # A published score stands only beside the set-up that it was published for.
+    altered = any(
+        key.startswith(("model.", "method.", "data.")) or key in ("obs", "burn_in") for key in given
+    )
+    for line in lines:
+        own = dict(given)
+        if "dim" in own and "dim" not in line.choices and any("dim" in other.choices for other in lines):
+            del own["dim"]
+        if "seed" in own or "seeds" in own:
+            line.choices = {
+                key: values for key, values in line.choices.items() if key not in ("seed", "seeds")
+            }
+        resized = set(own.get("dim", [])) - set(line.choices.get("dim", []))
+        line.published = [] if altered or resized else line.published
+        line.choices = {**line.choices, **own}
+    return lines
+
+
+def _expanded(groups: Groups, choices: Choices) -> Choices:
+    return {k: groups.expand(k, v) if k in ("model", "method") else v for k, v in choices.items()}
+
+
+def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
+    config = groups.config("experiment", name)
+    if unknown := sorted(config.keys() - _KEYS):
+        raise InputError(
+            f"experiment={name} has the key {unknown[0]}: valid ones are {', '.join(sorted(_KEYS))}"
+        )
+    if name in within or not (config.get("sweeps") or config.get("include")):
+        raise InputError(f"experiment={name} must list sweeps, or include experiments other than itself")
+    for included in config.get("include", []):
+        yield from _read(groups, included, (*within, name))
+    for sweep in config.get("sweeps", []):
+        yield Line(
+            _expanded(groups, parse(shlex.split(f"{config.get('shared', '')} {sweep}"))),
+            name,
+            {key: config[key] for key in _NOTES if key in config},
+            config.get("published", []),
+            config.get("skip_unsuitable", False),
+        )
+
+
+def _narrowed(lines: list[Line], group: str, wanted: list[Any], default: str) -> list[Line]:
+    """Keep the study's own settings for the wanted names; a name that it lacks runs with its defaults."""
+    if not wanted:
+        return lines
+    known = [name for line in lines for name in line.choices.get(group, [default])]
+    new = [name for name in wanted if name not in known]
+    narrowed = []
+    for line in lines:
+        if kept := [name for name in line.choices.get(group, [default]) if name in wanted]:
+            narrowed.append(Line(**{**vars(line), "choices": {**line.choices, group: kept}}))
+        if new:
+            rest = {key: values for key, values in line.choices.items() if not key.startswith(f"{group}.")}
+            narrowed.append(Line(**{**vars(line), "choices": {**rest, group: new}, "published": []}))
+    return narrowed

@@ -1,0 +1,96 @@
+"""Cells to numbers, with either decimal mark."""
+
+import numbers
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from models import InputError
+from models.arrays import Array
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "#na", "<na>", "null", "none", "nat", "#nv"}
+_ANY_NUMBER = re.compile(
+    r"[-+−]?(\d[\d.,'  \u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.I
+)
+_GROUPED = {
+    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,'  \u202f]\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.'  \u202f]\d{3})+(,\d*)?"),
+}
+_PLAIN = {
+    mark: re.compile(rf"[-+]?(\d+[{sign}]?\d*|[{sign}]\d+)([eE][-+]?\d+)?", re.ASCII)
+    for mark, sign in (("point", "."), ("comma", ","))
+}
+Place = Callable[[int], str]
+
+
+def is_missing(cell: Any) -> bool:
+    return cell.strip().lower() in _MISSING if isinstance(cell, str) else bool(np.all(pd.isna(cell)))
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(_ANY_NUMBER.fullmatch(cell.strip()))
+    return isinstance(cell, numbers.Number) and not isinstance(cell, complex) and cell == cell
+
+
+def parse(text: str, mark: str) -> float | None:
+    text = text.strip().replace("−", "-")
+    if _PLAIN[mark].fullmatch(text):
+        return float(text.replace(",", "."))
+    if _GROUPED[mark].fullmatch(text):
+        kept = "." if mark == "point" else ","
+        return float(re.sub(rf"[^-+\d{kept}]", "", text).replace(",", "."))
+    return None
+
+
+def decimal_mark(columns: list[Array], delimiter: str, place: Place) -> str:
+    """The mark that the cells prove. 1,234 proves nothing, except between semicolons."""
+    proofs: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for column in columns:
+        if column.dtype.kind != "O":
+            continue
+        has_comma = any(isinstance(cell, str) and "," in cell for cell in column)
+        for row, cell in enumerate(column):
+            if not isinstance(cell, str) or not ("," in cell or "." in cell):
+                continue
+            marks = [mark for mark in ("point", "comma") if parse(cell, mark) is not None]
+            if len(marks) == 1:
+                proofs.setdefault(marks[0], (row, cell))
+                if not has_comma:
+                    break
+            elif marks and "," in cell:
+                doubtful = doubtful or (row, cell)
+    if len(proofs) == 2:
+        (_, first), (row, second) = sorted(proofs.values())
+        raise InputError(f"{place(row)}: {second!r} has another decimal mark than {first!r}: use one kind")
+    if doubtful and not proofs and delimiter != ";":
+        raise InputError(
+            f"{place(doubtful[0])}: the comma in {doubtful[1]!r} could mark decimals or thousands: "
+            "give data.decimal=comma or data.decimal=point"
+        )
+    return next(iter(proofs), "comma" if doubtful else "point")
+
+
+def to_numbers(column: Array, name: str, mark: str, place: Place) -> Array:
+    if column.dtype.kind in "fiub":
+        values = column.astype(np.float64)
+    else:
+        values = np.full(len(column), np.nan)
+        for row, cell in enumerate(column):
+            value = parse(cell, mark) if isinstance(cell, str) else float(cell) if is_number(cell) else None
+            if value is not None:
+                values[row] = value
+            elif not is_missing(cell):
+                raise InputError(
+                    f"{place(row)}: {name} holds {str(cell)[:40]!r}, which is not a finite number; "
+                    "for a missing value leave the cell empty or write NaN"
+                )
+    if np.isinf(values).any():
+        raise InputError(
+            f"{place(int(np.isinf(values).argmax()))}: {name} is infinite; NaN means not observed"
+        )
+    return values

@@ -1,0 +1,101 @@
+"""The bytes of a delimited text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from pathlib import Path
+
+from charset_normalizer import from_bytes
+
+from models import InputError
+
+Rows = list[tuple[int, list]]
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(raw: bytes, path: Path, encoding: str | None) -> str:
+    encoding = encoding or next((name for bom, name in _BOMS.items() if raw.startswith(bom)), None)
+    head = raw[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except (LookupError, UnicodeError) as error:
+        if encoding:
+            raise InputError(f"{path} cannot be read as text in {encoding}: {error}") from None
+        text = _legacy(raw)
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(f"{path} is not a text file: expected CSV, TSV, .xlsx, .npy or NetCDF")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _legacy(raw: bytes) -> str:
+    """Code pages differ only in names, never in numbers. Lone accents say too little, and are Western."""
+    if re.search(rb"[\x80-\xff]{3}", raw):
+        telling = b"\n".join(itertools.islice((line for line in raw.splitlines() if not line.isascii()), 200))
+        pages = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+        if best := from_bytes(telling, cp_isolation=pages).best():
+            return raw.decode(best.encoding, errors="replace")
+    return raw.decode("cp1252", errors="replace")
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first of tab, semicolon, bar and comma that splits most lines; else spaces, or nothing."""
+    sample = [line for line in lines[-200:] if line.strip() and not line.startswith(("# ", "##"))]
+    for delimiter in "\t;|,":
+        inner = (
+            line.strip("\t ") if delimiter == "\t" and re.search("[;,]\t|\t[;,]", line) is None else line
+            for line in sample
+        )
+        if delimiter == "\t" and any(re.search(r"\S[;,]\t+\S", line) for line in sample[-3:]):
+            continue
+        split = sum(len(row) > 1 for row in csv.reader(inner, delimiter=delimiter, skipinitialspace=True))
+        trailing = delimiter == "\t" and split and all("\t" in line for line in sample[-3:])
+        if split > len(sample) / 2 or trailing:
+            return "" if delimiter == "," and _is_one_column(lines) else delimiter
+    widths = Counter(len(line.split()) for line in sample)
+    spaced = widths and widths.most_common(1)[0][0] > 1
+    return " " if spaced else ""
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """One name above numbers with decimal commas."""
+    first, *rest = (line.strip() for line in lines if line.strip())
+    is_name = "," not in first and not re.fullmatch(r"-?\d+", first)
+    return is_name and all(re.fullmatch(r"-?\d+(,\d+)?|NA|NaN|#N/A", line) for line in rest)
+
+
+def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
+    """(line number, cells) for each line, with [] for an empty one; and the delimiter."""
+    text = re.sub(r"\r\r\n|\r\n|\r", "\n", decode(path.read_bytes(), path, encoding))
+    try:
+        declared = re.match(r'"?sep=(.)"?\n', text)
+        delimiter = (
+            declared[1]
+            if declared
+            else _delimiter(text[:50_000].split("\n")[: -1 if len(text) > 50_000 else None])
+        )
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}") from None
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
+    rows: Rows = []
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num - line > 20 or (reader.line_num > line and "\n" in cells[-1][-1:]):
+                raise InputError(f"{path}, line {line}: a quotation mark is opened and not closed")
+            blank = len(cells) == 1 and cells[0] != "" and not cells[0].strip()
+            if not (declared and line == 1):
+                rows.append((line, [] if blank else [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+    return rows, delimiter

@@ -1,0 +1,1 @@
+"""Getting runs done: clusters, batches of seeds, and what happens when they fail."""

@@ -1,0 +1,230 @@
+"""The `cluster=` choices. Their fields are the `cluster.NAME` keys."""
+
+import contextlib
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import psutil
+
+from models import InputError
+from models.parameters import Count, Positive
+from pipeline.exits import shielded
+from pipeline.memory import PROCESS_BYTES, machine_memory
+
+_SETTINGS = {
+    # A task that was on a dead worker comes back to the driver at once, to be rerun under a guard.
+    "distributed.scheduler.allowed-failures": 0,
+    # Compiling and long NumPy calls keep a healthy worker from answering.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.profile.enabled": False,
+    "logging.distributed": "critical",
+}
+
+
+@dataclass(frozen=True)
+class Cluster:
+    is_local: ClassVar[bool] = True
+
+    def connect(self, runs: int, memory: float) -> contextlib.AbstractContextManager[Any]:
+        """A Dask client for so many runs of at most `memory` bytes, or None to run in this process."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Serial(Cluster):
+    def connect(self, runs: int, memory: float) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _quiet_dask() -> Iterator[Any]:
+    import dask
+    import distributed
+
+    for name in ("distributed", "bokeh", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    with dask.config.set(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="distributed")
+        yield distributed
+
+
+@contextlib.contextmanager
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """Threads and processes inherit the mask, so Ctrl-C reaches the driver alone, which saves first."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it later would lift the mask
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+@dataclass(frozen=True)
+class Local(Cluster):
+    """By default one worker a core, or as many as fit in memory. A busy dashboard port moves."""
+
+    workers: Count | None = None
+    dashboard: str = "127.0.0.1:8787"
+
+    @contextlib.contextmanager
+    def connect(self, runs: int, memory: float) -> Iterator[Any]:
+        from dask.system import CPU_COUNT
+
+        fitting = max(int(machine_memory() // (memory + PROCESS_BYTES)), 1)
+        if self.workers and min(self.workers, runs) > fitting:
+            raise InputError(
+                f"cluster.workers={self.workers} needs about {self.workers * (memory + PROCESS_BYTES) / 1e9:,.1f} GB "
+                f"of memory, but this machine has {machine_memory() / 1e9:,.1f} GB: at most {fitting} fit"
+            )
+        with _quiet_dask() as distributed, contextlib.ExitStack() as stack:
+            with shielded(), _children_ignore_ctrl_c():
+                cluster = _started(
+                    distributed.LocalCluster,
+                    n_workers=min(self.workers or min(CPU_COUNT, fitting), runs),
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    host="127.0.0.1",
+                    dashboard_address=_on_loopback(self.dashboard),
+                    worker_dashboard_address="127.0.0.1:0",
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.callback(_close_local, cluster)
+                client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            yield client
+
+
+def _on_loopback(address: str) -> str:
+    """Dask reads a bare port as every interface."""
+    host, _, port = address.rpartition(":")
+    if not port.isdigit() or int(port) > 65535:
+        raise InputError(
+            f"cluster.dashboard={address} is not valid: expected HOST:PORT, as in 127.0.0.1:8787"
+        )
+    return f"{host or '127.0.0.1'}:{port}"
+
+
+def _started(kind: Any, **settings: Any) -> Any:
+    try:
+        return kind(**settings)
+    except (OSError, RuntimeError, ValueError, TypeError) as error:
+        raise InputError(f"the cluster did not start: {error}") from None
+
+
+def _close_local(cluster: Any) -> None:
+    """Workers hold nothing worth keeping, and one in the middle of a run would delay the exit."""
+    with shielded():
+        for nanny in list(cluster.workers.values()):
+            nanny.status = type(nanny.status).closing_gracefully  # so that it starts no new worker
+            with contextlib.suppress(psutil.Error):
+                if nanny.pid:
+                    worker = psutil.Process(nanny.pid)
+                    for process in (*worker.children(recursive=True), worker):
+                        process.kill()
+        with contextlib.suppress(TimeoutError, OSError, RuntimeError):
+            cluster.close(timeout=10)
+
+
+@dataclass(frozen=True)
+class Remote(Cluster):
+    """A running scheduler. Without the `tls_` files, Dask's own security configuration applies."""
+
+    address: str
+    timeout: Positive = 5.0
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    is_local: ClassVar[bool] = False
+
+    @contextlib.contextmanager
+    def connect(self, runs: int, memory: float) -> Iterator[Any]:
+        files = {
+            "tls_ca_file": self.tls_ca_file,
+            "tls_client_cert": self.tls_cert,
+            "tls_client_key": self.tls_key,
+        }
+        files = {name: path for name, path in files.items() if path}
+        for path in files.values():
+            if not Path(str(path)).is_file():
+                raise InputError(f"the TLS file {path} does not exist")
+        with _quiet_dask() as distributed:
+            try:
+                security = distributed.Security(require_encryption=True, **files) if files else None
+                client = distributed.Client(
+                    self.address, timeout=self.timeout, security=security, set_as_default=False
+                )
+            except Exception as error:  # refusals, timeouts, bad addresses and TLS all differ
+                cause = error.__cause__ or error
+                raise InputError(
+                    f"cannot reach a Dask scheduler at cluster.address={self.address}: {cause}"
+                ) from None
+            with client:
+                yield client
+
+
+@dataclass(frozen=True)
+class Slurm(Cluster):
+    """`jobs` Slurm jobs of `cores` workers each. Nodes reach the scheduler on `interface`, or on `host`."""
+
+    jobs: Count = 1
+    cores: Count = 1
+    memory: str = "4GB"
+    walltime: str = "01:00:00"
+    queue: str | None = None
+    account: str | None = None
+    interface: str | None = None
+    host: str | None = None
+    directives: list | None = None
+    prologue: list | None = None
+    dashboard: str = "127.0.0.1:8787"
+    is_local: ClassVar[bool] = False
+
+    @contextlib.contextmanager
+    def connect(self, runs: int, memory: float) -> Iterator[Any]:
+        import shutil
+
+        try:
+            from dask_jobqueue import SLURMCluster
+        except ImportError:
+            raise InputError("cluster=slurm needs dask-jobqueue: pip install 'filterbench[slurm]'") from None
+        if not shutil.which("sbatch"):
+            raise InputError("cluster=slurm needs Slurm's sbatch command, which is not on the PATH")
+        if not (self.interface or self.host):
+            raise InputError(
+                "cluster=slurm opens the scheduler to the compute nodes, so say where: "
+                "cluster.interface=ib0 or cluster.host=ADDRESS"
+            )
+        listen = {"interface": self.interface} if self.interface else {"host": self.host}
+        with _quiet_dask() as distributed:
+            cluster = _started(
+                SLURMCluster,
+                cores=self.cores,
+                processes=self.cores,
+                memory=self.memory,
+                walltime=self.walltime,
+                queue=self.queue,
+                account=self.account,
+                interface=self.interface,
+                job_name="filterbench",
+                job_extra_directives=self.directives,
+                job_script_prologue=self.prologue,
+                worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+                scheduler_options={**listen, "dashboard_address": _on_loopback(self.dashboard)},
+            )
+            with cluster, distributed.Client(cluster, set_as_default=False) as client:
+                try:
+                    cluster.scale(jobs=self.jobs)
+                    cluster.sync(cluster._correct_state)
+                except RuntimeError as error:
+                    raise InputError(f"Slurm refused the job: {' '.join(str(error).split())}") from None
+                yield client

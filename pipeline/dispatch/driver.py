@@ -1,0 +1,78 @@
+"""The driver's loop: keep the workers busy, and stream what they return into the store."""
+
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from tqdm import tqdm
+
+from models.arrays import Array
+from pipeline.cell import Cell
+from pipeline.dispatch.backlog import Backlog
+from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
+from pipeline.dispatch.task import failure, stacked
+from pipeline.exits import shielded
+from pipeline.record import FAILED
+from pipeline.store.writer import Writer
+
+_FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose
+_FLUSH_BYTES = 16 * 2**20
+
+
+class _Buffer:
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self._held: dict[tuple[Cell, tuple[str, ...]], list[dict[str, Array]]] = defaultdict(list)
+        self._bytes, self._flushed = 0, time.monotonic()
+
+    def add(self, cell: Cell, seeds: Array, results: dict[str, Array]) -> None:
+        self._held[cell, tuple(sorted(results))].append({**results, "seed": seeds})
+        self._bytes += len(seeds) * cell.result_bytes
+
+    @property
+    def is_due(self) -> bool:
+        return self._bytes > _FLUSH_BYTES or time.monotonic() - self._flushed > _FLUSH_SECONDS
+
+    def flush(self) -> None:
+        with shielded():
+            held, self._held, self._bytes = self._held, defaultdict(list), 0
+            for (cell, _), parts in held.items():
+                joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                self._writer.write(cell, joined.pop("seed"), joined)
+            self._flushed = time.monotonic()
+
+
+def drive(
+    work: Sequence[tuple[Cell, Array]],
+    executor: DaskExecutor | SerialExecutor,
+    writer: Writer,
+    time_limit: float | None,
+) -> Counter[tuple[str, str]]:
+    """Run everything. Returns how many runs failed, by cell and reason."""
+    backlog, buffer, failures = Backlog(work, time_limit), _Buffer(writer), Counter[tuple[str, str]]()
+    total, interval = sum(len(seeds) for _, seeds in work), 0.2 if sys.stderr.isatty() else 10.0
+    try:
+        with tqdm(total=total, unit="run", mininterval=interval, maxinterval=3 * interval) as progress:
+            while True:
+                while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
+                    executor.submit(task)
+                if not executor.running:
+                    return failures
+                if buffer.is_due:
+                    buffer.flush()
+                for task, outcome in executor.collect(timeout=0.2):
+                    if isinstance(outcome, str):
+                        if backlog.lost(task):
+                            continue
+                        outcome = stacked([failure(outcome)]), task.cell.seconds
+                    results, seconds = outcome
+                    count = len(results["status"])
+                    buffer.add(task.cell, task.seeds[:count], results)
+                    backlog.finished(task, count, seconds)
+                    reasons = results["reason"][results["status"] == FAILED]
+                    failures.update((task.cell.name, reason.splitlines()[0]) for reason in reasons)
+                    progress.update(count)
+    finally:
+        buffer.flush()

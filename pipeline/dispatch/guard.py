@@ -1,0 +1,127 @@
+"""A child process for runs that may hang or crash. Its death fails one run and says why."""
+
+import atexit
+import contextlib
+import faulthandler
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from typing import Any
+
+from numba.core import event
+
+from pipeline.cell import Cell
+from pipeline.dispatch.task import failure, realize
+from pipeline.pinning import ROOT
+from pipeline.record import Record
+
+_guards = threading.local()
+
+
+class Guard:
+    def __init__(self) -> None:
+        self.time_limit: float | None = None
+        self._child: Any = None
+        atexit.register(self.close)
+
+    def _start(self) -> None:
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115  # lives as long as the child
+        code = (
+            f"import sys; sys.path.append({str(ROOT)!r}); from pipeline.dispatch.guard import serve; serve()"
+        )
+        self._child = subprocess.Popen(
+            [sys.executable, "-P", "-c", code],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+        )
+
+    def realize(self, cell: Cell, seed: int) -> Record:
+        if self._child is None or self._child.poll() is not None:
+            self._start()
+        try:
+            pickle.dump((cell, seed, self.time_limit), self._child.stdin)
+            self._child.stdin.flush()
+            return pickle.load(self._child.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            code = self._child.wait()
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace")
+        self.close()
+        if "Timeout (" in log:
+            where = [line for line in log.rsplit("most recent call first):\n", 1)[-1].splitlines() if line][
+                :4
+            ]
+            return failure(
+                "\n".join([f"timed out: over the time limit of {self.time_limit:g} s, in", *where])
+            )
+        how = f"signal {signal.Signals(-code).name}" if code < 0 else f"exit status {code}"
+        return failure(f"the run killed its worker process ({how})\n{log[-1000:]}")
+
+    def close(self) -> None:
+        if self._child is not None:
+            self._child.kill()
+            with contextlib.suppress(OSError), self._child:
+                self._log.close()
+            self._child = None
+
+
+def guard(time_limit: float | None) -> Guard:
+    if not hasattr(_guards, "own"):
+        _guards.own = Guard()
+    _guards.own.time_limit = time_limit
+    return _guards.own
+
+
+class _Deadline(event.Listener):
+    """Ends the process when time is up, even inside compiled code. Compiling restarts the clock."""
+
+    limit: float | None = None
+    depth = 0
+
+    def arm(self, limit: float | None) -> None:
+        self.limit = limit
+        faulthandler.cancel_dump_traceback_later()
+        if limit:
+            faulthandler.dump_traceback_later(limit, exit=True)
+
+    def on_start(self, _: Any) -> None:
+        self.depth += 1
+        faulthandler.cancel_dump_traceback_later()
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.arm(self.limit)
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
+def serve() -> None:
+    from pipeline.threads import dedicate_process
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what users' code prints must not mix with the replies
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    faulthandler.enable()
+    deadline = _Deadline()
+    event.register("numba:compiler_lock", deadline)
+    dedicate_process()
+    with contextlib.suppress(EOFError):
+        while True:
+            cell, seed, limit = pickle.load(sys.stdin.buffer)
+            deadline.arm(limit)
+            record = realize(cell, seed)
+            deadline.arm(None)
+            pickle.dump(record, replies)
+            replies.flush()

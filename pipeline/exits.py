@@ -1,0 +1,72 @@
+"""How a command ends: signals, clear errors and exit statuses."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_deferred: list[list[int]] = []
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM. The argument is the signal's number."""
+
+
+class ClusterLost(RuntimeError):
+    """The scheduler went away in the middle of a sweep."""
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _on_signal(number: int, _: Any) -> None:
+    if not _deferred:
+        raise Stopped(number)
+    _deferred[-1].append(number)
+
+
+@contextlib.contextmanager
+def shielded() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM until the block has ended."""
+    _deferred.append([])
+    try:
+        yield
+    finally:
+        received = _deferred.pop()
+    if received:
+        _on_signal(received[0], None)
+
+
+def exit_status(command: Callable[[], int]) -> int:
+    previous = {number: signal.signal(number, _on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _guarded(command)
+    except Stopped as stop:
+        say("\nStopped. Finished runs are saved: run the same command again to resume.")
+        return 128 + int(stop.args[0])
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _guarded(command: Callable[[], int]) -> int:
+    from models import InputError
+
+    try:
+        return command()
+    except InputError as error:
+        say(f"error: {error}")
+        return 2
+    except ClusterLost as error:
+        say(f"error: {error}. Finished runs are saved: run the same command again to resume.")
+        return 1
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

@@ -1,0 +1,138 @@
+"""Filtering as the observations arrive."""
+
+import copy
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from filters import Ensemble, Mixture
+from filters.beliefs import Belief
+from filters.loop import Tracker, checked_summary
+from models import InputError, Model
+from models.parameters import check
+from pipeline.batch import Seed
+from pipeline.components import named_method, settings_of
+from pipeline.data.series import check_likelihood
+from pipeline.threads import one_thread
+
+_FORMAT = 1
+
+
+class Online:
+    """A filter fed one observation at a time. It gives the same bits as `assimilate` with the same seed.
+
+    `belief` is the present Ensemble or Mixture, `time` its time, and `diagnostics` the last step's.
+    """
+
+    def __init__(self, model: Model, method: Any = "bsdef", seed: int = 0, **settings: Any) -> None:
+        self._name, made = named_method(method, model, settings)
+        self._built_in = isinstance(method, str) and not method.endswith(".py")
+        with one_thread():
+            self._tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
+        self._count = 0
+        self._channels = model.sensor.channels
+        self.diagnostics: dict[str, float] = {}
+        self.loglik = 0.0
+
+    @property
+    def belief(self) -> Belief:
+        return self._tracker.belief
+
+    @property
+    def time(self) -> float:
+        return self._tracker.time
+
+    def _moved(self, values: Any, time: float | None) -> tuple[Tracker, dict[str, float]]:
+        """A copy of the tracker after one step, so that an error or a forecast leaves this one as it was."""
+        tracker = copy.copy(self._tracker)
+        tracker.rng = type(tracker.rng)(copy.copy(tracker.rng.bit_generator))
+        tracker.belief = copy.deepcopy(tracker.belief)
+        model = tracker.model
+        if time is None:
+            # Counting steps, not adding them, keeps the very times of a batch run.
+            origin = model.prior_time or 0.0
+            regular = self.time == origin + model.dt * self._count
+            time = origin + model.dt * (self._count + 1) if regular else self.time + model.dt
+        time = check("time", float, time)
+        if self._count == 0 and model.prior_time is None:
+            tracker.time = time - model.dt
+        if time < tracker.time or (time == tracker.time and self._count):
+            raise InputError(f"time={time:g} is not after the filter's present time, {tracker.time:g}")
+        with one_thread(), np.errstate(all="ignore"):
+            diagnostics = tracker.update(values, time)
+            checked_summary(tracker.belief)
+        return tracker, diagnostics
+
+    def update(self, observation: Any, time: float | None = None) -> Belief:
+        """Take in one observation (channel,), NaN where not observed, by default one `dt` after the last."""
+        try:
+            values = np.atleast_1d(np.array(observation, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise InputError(f"an observation must hold numbers, but is {observation!r}") from None
+        if values.shape != (self._channels or len(values),) or np.isinf(values).any():
+            raise InputError(f"expected {self._channels} finite or NaN values, but got {observation!r}")
+        check_likelihood(self._tracker.model, values[None])
+        self._tracker, self.diagnostics = self._moved(values, time)
+        self._count += 1
+        self._channels = len(values)
+        self.loglik += self.diagnostics.get("loglik", np.nan)
+        return self.belief
+
+    def forecast(self, steps: int = 1, *, time: float | None = None) -> Belief:
+        """The belief `steps` observation intervals ahead, or at `time`. The filter itself does not move."""
+        ahead, model = copy.copy(self), self._tracker.model
+        if time is None:
+            time = self.time + check("steps", Seed, steps) * model.dt
+        if check("time", float, time) < self.time:
+            raise InputError(f"time={time:g} is before the filter's present time, {self.time:g}")
+        ahead._count = max(self._count, 1)
+        legs = int(np.ceil((time - self.time) / model.dt - 1e-9))
+        for stop in np.linspace(self.time, time, legs + 1)[1:]:
+            ahead._tracker, _ = ahead._moved(np.full(self._channels or 1, np.nan), float(stop))
+        return ahead.belief
+
+    def save(self, path: str | Path) -> None:
+        """Write the state as plain arrays (.npz, no pickles). The model is not saved: `load` takes it."""
+        state = {
+            "format": _FORMAT,
+            "method": self._name,
+            "built_in": self._built_in,
+            "settings": settings_of(self._tracker.method),
+            "rng": self._tracker.rng.bit_generator.state,
+            "dim": self._tracker.model.dim,
+            "progress": [self.time, self._count, self._channels, self.loglik],
+        }
+        arrays = {f.name: getattr(self.belief, f.name) for f in dataclasses.fields(self.belief)}
+        partial = Path(f"{path}.partial")
+        with partial.open("wb") as file:
+            np.savez(file, state=json.dumps(state), **{k: v for k, v in arrays.items() if v is not None})
+        os.replace(partial, path)
+
+    @classmethod
+    def load(cls, path: str | Path, model: Model, method: Any = None) -> "Online":
+        """Go on from a saved state. A filter of your own must be given again as `method`."""
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                arrays = dict(file)
+            state = json.loads(str(arrays.pop("state")))
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is not a saved filter state: {error}") from None
+        if state["format"] > _FORMAT:
+            raise InputError(f"{path} was saved by a newer filterbench: upgrade to load it")
+        if state["dim"] != model.dim:
+            raise InputError(
+                f"{path} holds a state of dimension {state['dim']}, but the model has {model.dim}"
+            )
+        if method is None and not state["built_in"]:
+            raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
+        online = cls(model, method or state["method"], **state["settings"])
+        tracker = online._tracker
+        tracker.belief = Ensemble(**arrays) if "points" in arrays else Mixture(**arrays)
+        tracker.rng.bit_generator.state = state["rng"]
+        tracker.time, online._count, online._channels, online.loglik = state["progress"]
+        return online

@@ -1,0 +1,117 @@
+"""The variables of one run: what a store keeps for a seed, and what `assimilate` returns."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from filters import Mixture
+from filters.loop import Track
+from models import InputError
+from models.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PENDING, DONE, DIVERGED, FAILED = range(4)
+Record = dict[str, Any]
+
+_BY_STATE = ("time", "state")
+# name: (dimensions after seed, description). Any other name is a method's diagnostic, over time.
+VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "estimate": (_BY_STATE, "filtering mean"),
+    "spread": (_BY_STATE, "filtering standard deviation"),
+    "lower": (_BY_STATE, "2.5% quantile"),
+    "upper": (_BY_STATE, "97.5% quantile"),
+    "observation": (("time", "channel"), "observation"),
+    "loglik": (("time",), "log predictive density of the observation"),
+    "rms_spread": (("time",), "root mean square of spread over components"),
+    "cpu_seconds": ((), "CPU time of the filter alone"),
+    "reason": ((), "why the run diverged or failed"),
+    "status": ((), "state of the run"),
+    "truth": (_BY_STATE, "true state"),
+    "rmse": (("time",), "root mean square error over components"),
+    "crps": (("time",), "continuous ranked probability score, mean over components"),
+    "coverage": (("time",), "share of components inside the 95% band"),
+    "truth_std": ((), "root mean variance of the truth over time"),
+    "kernel_weight": (("time", "kernel"), "kernel weights; 0 for an unused kernel"),
+    "kernel_mean": (("time", "kernel", "state"), "kernel centres"),
+    "kernel_cov": (("time", "kernel", "state", "state2"), "kernel covariances"),
+}
+OF_TRUTH = ("truth", "rmse", "crps", "coverage", "truth_std")
+OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
+_RESERVED = {*VARIABLES, "seed", "time", "state", "state2", "channel", "kernel"} - {"loglik"}
+
+
+def dimensions(name: str) -> tuple[str, ...]:
+    return VARIABLES[name][0] if name in VARIABLES else ("time",)
+
+
+def attributes(name: str) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"long_name": VARIABLES[name][1] if name in VARIABLES else name}
+    if name == "status":
+        attrs.update(flag_values=[0, 1, 2, 3], flag_meanings="pending done diverged failed")
+    return attrs
+
+
+def to_record(track: Track, observations: Array, truth: Array | None, kernels: int = 0) -> Record:
+    mean, std, lower, upper, crps = track.summaries
+    dim = mean.shape[1]
+    for name in track.diagnostics:
+        if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
+            raise InputError(f"a diagnostic cannot be called {name!r}: use a plain name that no result has")
+    record: Record = {
+        "estimate": mean,
+        "spread": std,
+        "lower": lower,
+        "upper": upper,
+        "observation": observations,
+        "rms_spread": np.sqrt(np.einsum("ij,ij->i", std, std) / dim),
+        **track.diagnostics,
+        "cpu_seconds": track.cpu_seconds,
+        "reason": track.breakdown,
+        "status": DIVERGED if track.breakdown else DONE,
+    }
+    if truth is not None:
+        with np.errstate(all="ignore"):
+            error = mean - truth
+            rmse = np.sqrt(np.einsum("ij,ij->i", error, error) / dim)
+            inside = ((lower <= truth) & (truth <= upper)).sum(axis=1) / dim + 0 * rmse
+            known = truth[np.isfinite(truth.sum(axis=1))]
+            truth_std = np.sqrt(np.square(known - known.sum(axis=0) / len(known)).sum() / known.size)
+        record.update(
+            truth=truth, rmse=rmse, crps=crps.sum(axis=1) / dim, coverage=inside, truth_std=truth_std
+        )
+    if kernels:
+        weights = record["kernel_weight"] = np.zeros((len(mean), kernels))
+        means = record["kernel_mean"] = np.full((len(mean), kernels, dim), np.nan)
+        covs = record["kernel_cov"] = np.full((len(mean), kernels, dim, dim), np.nan)
+        for index, mixture in enumerate(track.kernels):
+            used = index, slice(len(mixture.weights))
+            weights[used], means[used], covs[used] = mixture.weights, mixture.means, mixture.covs
+    return record
+
+
+def kernels_kept(method: Any) -> int:
+    return int(method.kernels) if getattr(method, "keep_kernels", False) else 0
+
+
+def density(result: "xr.Dataset", time: Any = None, **selection: Any) -> Mixture:
+    """The learned density of a run made with keep_kernels, at the observation nearest `time` (or the last).
+
+    `result` comes from `assimilate`, from `load` or from a leaf of a store; select one run, as in seed=3.
+    """
+    if "kernel_weight" not in result:
+        raise InputError("no kernels were kept: run bsdef with keep_kernels=True (method.keep_kernels=true)")
+    run = getattr(result, "dataset", result)[list(OF_KERNELS)].sel(selection)
+    if "time" in run.dims:
+        run = run.isel(time=-1) if time is None else run.sel(time=time, method="nearest")
+    run = run.squeeze([name for name in run.kernel_weight.dims if name != "kernel" and run.sizes[name] == 1])
+    if others := [str(name) for name in run.kernel_weight.dims if name != "kernel"]:
+        raise InputError(f"select one run: give a value for {', '.join(others)}")
+    weights, means, covs = (run[name].to_numpy() for name in OF_KERNELS)
+    used = weights > 0
+    if not used.any():
+        raise InputError("this run has no kernels at that time: it is unfinished, diverged or kept none")
+    dim = int(np.isfinite(means[used][0]).sum())
+    return Mixture(weights[used], means[used, :dim].copy(), covs[used, :dim, :dim].copy())

@@ -1,0 +1,32 @@
+"""python -m pipeline.report STORE"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from pipeline.exits import exit_status, say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m pipeline.report", description="Report on a store, finished or not."
+    )
+    parser.add_argument("store", type=Path, nargs="?", default=Path("outputs/results.zarr"))
+    parser.add_argument("--output", type=Path, metavar="DIR", help="default: <name>.report beside the store")
+    arguments = parser.parse_args(argv)
+
+    def command() -> int:
+        from pipeline.report.build import print_tables, write_report
+        from pipeline.store.reader import open_leaves
+
+        leaves = open_leaves(arguments.store)
+        print_tables(leaves)
+        say(f"Report: {write_report(arguments.store.expanduser(), leaves, arguments.output)}")
+        return 0
+
+    return exit_status(command)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

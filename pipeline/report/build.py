@@ -1,0 +1,140 @@
+"""Write the report's folder."""
+
+import base64
+import io
+import json
+import logging
+import os
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from models import InputError
+from pipeline.record import FAILED
+from pipeline.report.estimates import estimates_csv
+from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
+from pipeline.report.sections import Section, sections_of
+from pipeline.report.tables import main_table, tables_of, tuning_table
+from pipeline.scoring.naming import method_names, problem_name
+from pipeline.scoring.totals import totals_of
+from pipeline.store.reader import Leaf
+from pipeline.version import __version__
+
+_DPI = 150
+_MANIFEST = ".files.json"
+
+
+def print_tables(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> None:
+    for section in sections_of(leaves, experiments):
+        for table in (main_table(section), tuning_table(section)):
+            if table:
+                print(f"\n{as_text(table)}", end="", flush=True)
+    print(flush=True)
+
+
+class _Folder:
+    """Replaces files whole, and removes only what an earlier report put there."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.names = path, list[str]()
+
+    def write(self, name: str, content: str | bytes) -> None:
+        partial = self.path / ".partial"
+        partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        os.replace(partial, self.path / name)
+        self.names.append(name)
+
+    def tidy(self) -> None:
+        try:
+            earlier = json.loads((self.path / _MANIFEST).read_text())
+        except (FileNotFoundError, ValueError):
+            earlier = []
+        for name in set(earlier) - set(self.names):
+            (self.path / Path(name).name).unlink(missing_ok=True)
+        self.write(_MANIFEST, json.dumps(self.names))
+
+
+def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None) -> Path:
+    """Returns the page's path."""
+    import jinja2
+
+    store = Path(os.path.abspath(store)) if store.name in ("", "..") else store
+    folder = _Folder(output or store.with_name(store.name.removesuffix(".zarr") + ".report"))
+    environment = jinja2.Environment(autoescape=True)
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    failed = [(leaf, leaf.positions[leaf.status == FAILED]) for leaf in leaves]
+    try:
+        folder.path.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder.path / ".lock"):
+            page = template.render(
+                title=store.name,
+                version=__version__,
+                cells=len(leaves),
+                counts={
+                    key: sum(totals_of(leaf).counts[key] for leaf in leaves)
+                    for key in ("runs", "lost", "pending", "failed")
+                },
+                failures=[
+                    (leaf.name, str(leaf.read("reason", rows[:1])[0])) for leaf, rows in failed if len(rows)
+                ],
+                parts=[_write_section(section, folder) for section in sections_of(leaves)],
+            )
+            folder.write("index.html", page)
+            folder.tidy()
+    except OSError as error:
+        raise InputError(
+            f"the report cannot be written to {folder.path}: {error.strerror}. The store is intact; "
+            f"try python -m pipeline.report {store} --output DIR"
+        ) from None
+    return folder.path / "index.html"
+
+
+def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
+    tables = tables_of(section)
+    for table in tables:
+        stem = f"{section.slug}_{table.name}"
+        folder.write(f"{stem}.md", as_markdown(table))
+        folder.write(f"{stem}.tex", as_latex(table))
+        folder.write(f"{stem}.csv", as_csv(table.data.columns, table.data.itertuples(index=False)))
+    estimates, names = [], method_names(section.leaves)
+    for leaf in section.leaves:
+        if leaf.config["data"] and (text := estimates_csv(leaf)):
+            estimates.append(
+                (f"{names[leaf]} ({problem_name(leaf, section.leaves)})", f"estimates_{leaf.name}.csv")
+            )
+            folder.write(estimates[-1][1], text)
+    return {
+        "section": section,
+        "tables": tables,
+        "estimates": estimates,
+        "figures": _write_figures(section, folder),
+    }
+
+
+def _write_figures(section: Section, folder: _Folder) -> list[tuple[Any, str, int]]:
+    import matplotlib
+
+    from pipeline.report.figures import drawings_of
+
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    figures = []
+    # Type 42 embeds real fonts, which publishers ask for.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Data has no positive|.*encountered in")
+        for drawing in drawings_of(section):
+            figure, png, pdf = drawing.draw(), io.BytesIO(), io.BytesIO()
+            figure.set_dpi(_DPI)
+            # Lay out once: savefig would do it again for each format.
+            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+            figure.set_layout_engine(None)
+            figure.savefig(png, format="png", dpi=_DPI)
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+            folder.write(f"{section.slug}_{drawing.name}.png", png.getvalue())
+            folder.write(f"{section.slug}_{drawing.name}.pdf", pdf.getvalue())
+            figures.append(
+                (drawing, base64.b64encode(png.getvalue()).decode(), int(100 * figure.get_figwidth()))
+            )
+    return figures

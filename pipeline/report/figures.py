@@ -1,0 +1,76 @@
+"""Which figures a section gets."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
+from pipeline.report.sections import Section
+from pipeline.report.state_plots import (
+    plot_estimates,
+    plot_kernels,
+    plot_path,
+    representatives,
+    shown_seed,
+    with_kernels,
+)
+from pipeline.scoring.naming import by_problem, grouped
+from pipeline.scoring.totals import totals_of
+
+_MOST_SWEEPS = 4
+
+
+@dataclass
+class Drawing:
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+def drawings_of(section: Section) -> list[Drawing]:
+    leaves = section.leaves
+    if not any(totals_of(leaf).counts["runs"] for leaf in leaves):
+        return []
+    drawings = []
+    on_truth = any(leaf.has_truth for leaf in leaves)
+    most = max(map(len, by_problem(leaves)))
+    if on_truth:
+        caption = (
+            "RMSE over time, across seeds and components. Diverged runs are left out, and counted as lost."
+        )
+        drawings.append(Drawing("error", caption, partial(plot_error, leaves)))
+    if most > 1:
+        caption = "Accuracy against CPU time, with 95% intervals. Hollow markers have lost runs."
+        drawings.append(Drawing("cost", caption, partial(plot_cost, leaves)))
+    if most > 4:
+        drawings.append(
+            Drawing("ranking", "Cells from best to worst, with 95% intervals.", partial(plot_scores, leaves))
+        )
+    one_model = len({leaf.settings["model"] for leaf in leaves}) == 1
+    for key in swept_keys(leaves)[:_MOST_SWEEPS] if one_model or not section.experiment else []:
+        caption = f"The score along {key}." if on_truth else f"The likelihood profile of {key}."
+        drawings.append(
+            Drawing(
+                "by_" + re.sub(r"\W", "_", key, flags=re.ASCII), caption, partial(plot_sweep, leaves, key)
+            )
+        )
+    return drawings + (_of_one_run(section) if one_model or not section.experiment else [])
+
+
+def _of_one_run(section: Section) -> list[Drawing]:
+    problems = grouped(section.leaves, lambda leaf: leaf.config["data"] or leaf.problem).values()
+    cells = next(cells for cells in problems if representatives(cells))
+    seed, rule = shown_seed(representatives(cells), section.notes.get("kick"))
+    which = f"Seed {seed}: {rule}. Of a method's swept settings, the best is drawn."
+    drawings = [
+        Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
+    ]
+    if cells[0].settings["dim"] == 2 and cells[0].has_truth:
+        drawings.append(Drawing("path", f"The path in the plane. {which}", partial(plot_path, cells, seed)))
+    if any(seed in leaf.seeds for leaf in representatives(with_kernels(cells))):
+        draw = partial(plot_kernels, cells, seed, section.notes.get("kernel_times"))
+        drawings.append(Drawing("kernels", f"Kernel centres with their 95% ellipses. {which}", draw))
+    return drawings

@@ -1,0 +1,131 @@
+"""A table as plain text, Markdown, LaTeX and CSV. Users' names stay text in each."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": "{`}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "†": r"$^\dagger$", "–": "--", "−": "$-$"},
+}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau upsilon phi chi psi omega"
+_LATEX.update(
+    {chr(0x3B1 + i): f"$\\{name}$" if name != "o" else "o" for i, name in enumerate(_GREEK.split())}
+)
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+}
+
+
+@dataclass
+class Table:
+    """Formatted rows for people, and the unrounded `data` for programs. The first `labels` columns are text."""
+
+    name: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int
+    data: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _padded(table: Table, rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        [
+            c.ljust(w) if i < table.labels else c.rjust(w)
+            for i, (c, w) in enumerate(zip(row, widths, strict=True))
+        ]
+        for row in rows
+    ]
+
+
+def as_text(table: Table) -> str:
+    header, *rows = (
+        "  ".join(row)
+        for row in _padded(table, [[_one_line(c) for c in r] for r in (table.header, *table.rows)])
+    )
+    return "\n".join([_one_line(table.caption), header, "-" * len(header), *rows, *table.notes]) + "\n"
+
+
+def _markdown(text: str) -> str:
+    text = re.sub(r"([\\`*|$~]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])|\](?=[(\[:]))", r"\\\1", _one_line(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def as_markdown(table: Table) -> str:
+    header, *rows = _padded(table, [[_markdown(cell) for cell in row] for row in (table.header, *table.rows)])
+    rule = ["-" * max(len(cell) - 1, 2) + ("-" if i < table.labels else ":") for i, cell in enumerate(header)]
+    lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
+    return (
+        "\n".join(
+            [f"**{_markdown(table.caption)}**", "", *lines, *(f"\n{_markdown(note)}" for note in table.notes)]
+        )
+        + "\n"
+    )
+
+
+def latex(text: str) -> str:
+    """In ASCII, so that plain pdflatex compiles it. A character that it has no glyph for shows as U+XXXX."""
+    out = []
+    for character in _one_line(text):
+        base, *marks = unicodedata.normalize("NFD", character)
+        if character in _LATEX or character.isascii():
+            out.append(_LATEX.get(character, character))
+        elif base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+            out.append(f"\\{_ACCENTS[marks[0]]}{{{base}}}")
+        else:
+            out.append(f"(U+{ord(character):04X})")
+    return "".join(out)
+
+
+def as_latex(table: Table) -> str:
+    """A bare tabular with no packages, to \\input into a table of your own."""
+
+    def line(cells: Sequence[str]) -> str:
+        signed = [c if i < table.labels else re.sub(r"(?<![\w])-(?=\d)", "−", c) for i, c in enumerate(cells)]
+        return " & ".join(map(latex, signed)) + r" \\"
+
+    columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
+    notes = [
+        rf"\multicolumn{{{len(columns)}}}{{p{{0.9\linewidth}}}}{{\footnotesize {latex(n)}}} \\"
+        for n in table.notes
+    ]
+    body = [r"\hline", line(table.header), r"\hline", *map(line, table.rows), r"\hline", *notes]
+    return (
+        "\n".join([f"% {latex(table.caption)}", rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"])
+        + "\n"
+    )
+
+
+def inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if isinstance(cell, str):
+        return f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r") else cell
+    return "" if pd.isna(cell) else cell
+
+
+def as_csv(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
+    return text.getvalue()

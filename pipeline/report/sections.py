@@ -1,0 +1,51 @@
+"""A report has a section for each experiment, and one for each model or data file swept outside any."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pipeline.scoring.naming import grouped
+from pipeline.store.reader import Leaf
+
+
+@dataclass
+class Section:
+    slug: str
+    title: str
+    leaves: list[Leaf]
+    experiment: str = ""
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def published(self, leaf: Leaf) -> float | None:
+        return leaf.notes["experiments"].get(self.experiment, {}).get("published")
+
+
+def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> list[Section]:
+    """`experiments` limits which ones get a section."""
+    names = dict.fromkeys(
+        n for leaf in leaves for n in leaf.notes["experiments"] if experiments is None or n in experiments
+    )
+    sections = []
+    for name in names:
+        members = [leaf for leaf in leaves if name in leaf.notes["experiments"]]
+        notes = members[-1].notes["experiments"][name]
+        sections.append(Section(name, notes.get("title", name), members, name, notes))
+    outside = [leaf for leaf in leaves if not names.keys() & leaf.notes["experiments"].keys()]
+    if experiments is None:
+        # A later sweep is compared with an experiment's cells wherever it meets the same problem.
+        problems = {leaf.problem for leaf in outside}
+        outside = [leaf for leaf in leaves if leaf.problem in problems]
+    for (data, _), members in grouped(
+        outside, lambda leaf: (leaf.config["data"], leaf.config["data"] or leaf.settings["model"])
+    ).items():
+        title = members[0].notes.get("file", "data") if data else members[0].settings["model"]
+        sections.append(Section(title.rsplit(".", 1)[0] if data else title, title, members))
+    taken: set[str] = set()
+    for section in sections:
+        stem = slug = re.sub(r"[^a-z0-9]+", "_", section.slug.lower()).strip("_")[:60] or "sweep"
+        while slug in taken:
+            slug = f"{stem}_{len(taken)}" if slug == stem else f"{slug}_"
+        section.slug = slug
+        taken.add(slug)
+    return sections

@@ -1,0 +1,175 @@
+"""Figures of one run: estimates with their bands, paths in the plane, and learned kernels."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from models import InputError
+from pipeline.record import DIVERGED, DONE, density
+from pipeline.report.style import legend, lost_note, panels, styles_of, text
+from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
+from pipeline.scoring.totals import badness
+from pipeline.store.labelled import Source, leaves_of
+from pipeline.store.reader import Leaf
+
+_MOST_TIMES = 1000
+_MOST_METHODS = 4
+_TIME_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+
+
+def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
+    """Of each method that has a finished run, its best cell."""
+    ready = [leaf for leaf in cells if np.isin(leaf.status, (DONE, DIVERGED)).any()]
+    return [min(rivals, key=badness) for rivals in grouped(ready, lambda leaf: leaf.method).values()]
+
+
+def shown_seed(cells: Sequence[Leaf], kick: float | None = None) -> tuple[int, str]:
+    """A seed picked without a look at the estimates, and the rule that picked it."""
+    finished = [leaf.seeds[np.isin(leaf.status, (DONE, DIVERGED))] for leaf in cells]
+    shared = functools.reduce(np.intersect1d, finished)
+    if kick and cells[0].has_truth:
+        for seed in shared[:200]:
+            steps = np.diff(cells[0].dataset["truth"].sel(seed=seed).to_numpy(), axis=0)
+            if (np.linalg.norm(steps, axis=1) > kick).sum() >= 2:
+                return int(seed), f"the lowest whose truth jumps by over {kick:g} at least twice"
+    return int(shared[0] if len(shared) else finished[0][0]), "the lowest finished"
+
+
+def _runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict[Leaf, str], str]:
+    leaves = leaves_of(source)
+    chosen = representatives(leaves)
+    if not chosen:
+        raise InputError("there is no finished run to draw")
+    if leaves[0].config["data"] is None or len({leaf.config["data"] for leaf in leaves}) > 1:
+        chosen = representatives(next(cells for cells in by_problem(leaves) if representatives(cells)))
+    seed = shown_seed(chosen)[0] if seed is None else seed
+    runs = {leaf: leaf.dataset.sel(seed=seed) for leaf in chosen if seed in leaf.seeds}
+    if not runs:
+        raise InputError(f"seed={seed} was not run")
+    names = method_names(leaves)
+    return runs, {leaf: names[leaf] for leaf in runs}, f"{problem_name(chosen[0], leaves)}, seed {seed}"
+
+
+def plot_estimates(
+    source: Source, seed: int | None = None, components: Sequence[int] | None = None
+) -> Figure:
+    """Means and 95% bands over the truth or the data, for the first problem: a column a method.
+
+    Components count from 0, and are labelled from 1. Of a method's swept settings, the best is drawn.
+    """
+    runs, names, title = _runs(source, seed)
+    runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
+    first = next(iter(runs))
+    states = first.dataset["state"].to_numpy().tolist()
+    components = components or (states[2:9:3] if len(states) >= 9 else states[:3])
+    direct = first.notes["direct"]
+    indirect = (
+        []
+        if first.has_truth
+        else [
+            c
+            for c in first.dataset["channel"].to_numpy().tolist()
+            if c >= len(direct) or direct[c] not in components
+        ][:2]
+    )
+    figure, axes = panels((len(components) + len(indirect)) * len(runs), len(runs), 2.9, 1.8)
+    grid = np.array(axes, object).reshape(-1, len(runs))
+    styles, handles = styles_of(names), {}
+    for column, (leaf, run) in zip(grid.T, runs.items(), strict=True):
+        run = run.isel(time=slice(_MOST_TIMES if leaf.config["data"] else 150))
+        times, colour = run["time"].to_numpy(), styles[leaf]["color"]
+        dots = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "#555555"}
+        for ax, component in zip(column, components, strict=False):
+            own = run.sel(state=component)
+            band = ax.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.3, linewidth=0)
+            (line,) = ax.plot(times, own["estimate"], color=colour, linewidth=1.3)
+            handles[f"{names[leaf]}: mean, 95% band"] = (band, line)
+            if leaf.has_truth:
+                (handles["truth"],) = ax.plot(times, own["truth"], "k--", linewidth=0.9)
+            if leaf.config["data"] and component in direct:
+                (handles["data"],) = ax.plot(
+                    times, run["observation"].sel(channel=direct.index(component)), **dots
+                )
+        for ax, channel in zip(column[len(components) :], indirect, strict=True):
+            (handles["data"],) = ax.plot(times, run["observation"].sel(channel=channel), **dots)
+        diverged = ", diverged here" if run["status"] == DIVERGED else ""
+        column[0].set_title(text(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
+        column[-1].set_xlabel(text(leaf.notes.get("time_name", "time")))
+        for ax in column if times.dtype.kind == "M" else []:
+            ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    labels = [f"$x_{{{c + 1}}}$" for c in components] + [
+        text(first.notes["channels"][c], 18) for c in indirect
+    ]
+    for row, label in zip(grid, labels, strict=True):
+        row[0].set_ylabel(label)
+    cut = f", first {len(times):,} times" if len(times) < first.dataset.sizes["time"] else ""
+    figure.suptitle(text(title + cut, 80), fontsize=10)
+    figure.set_figheight(figure.get_figheight() + 0.8)
+    legend(figure, handles)
+    return figure
+
+
+def plot_path(source: Source, seed: int | None = None) -> Figure:
+    """The truth and the estimates in the plane of the first two components."""
+    runs, names, title = _runs(source, seed)
+    figure, (ax,) = panels(1, height=3.4)
+    styles, handles = styles_of(names), {}
+    for leaf, run in runs.items():
+        path = run["estimate"].to_numpy()[:_MOST_TIMES, :2].T
+        (handles[names[leaf] + lost_note(leaf)],) = ax.plot(
+            *path, **styles[leaf], markersize=4, linewidth=0.8, fillstyle="none"
+        )
+    if leaf.has_truth:
+        (handles["truth"],) = ax.plot(
+            *run["truth"].to_numpy()[:_MOST_TIMES, :2].T, "k.--", markersize=3, linewidth=0.8
+        )
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    ax.set_title(text(title, 70), fontsize=10)
+    legend(figure, handles)
+    return figure
+
+
+def with_kernels(leaves: Sequence[Leaf]) -> list[Leaf]:
+    return [leaf for leaf in leaves if leaf.settings.get("method.keep_kernels") and leaf.settings["dim"] >= 2]
+
+
+def plot_kernels(source: Source, seed: int | None = None, times: Sequence[Any] | None = None) -> Figure:
+    """Kernel centres, sized by weight, and their 95% ellipses in the first two components, at four times."""
+    leaves = with_kernels(leaves_of(source))
+    if not leaves:
+        raise InputError(
+            "no cell has kernels to draw: run with method.keep_kernels=true and dim of at least 2"
+        )
+    runs, names, title = _runs(leaves, seed)
+    figure, axes = panels(len(runs), width=4.2, height=3.8)
+    circle = 2.448 * np.array([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
+    handles = {}
+    for ax, (leaf, run) in zip(axes, runs.items(), strict=True):
+        every = run["time"].to_numpy()
+        wanted = every[np.linspace(0, len(every) - 1, 5).astype(int)[1:]] if times is None else times
+        if leaf.has_truth:
+            (handles["true path"],) = ax.plot(
+                *run["truth"].to_numpy()[:, :2].T, color="#777777", linewidth=0.8
+            )
+        for index, time in enumerate(wanted):
+            at, colour = run.sel(time=time, method="nearest"), _TIME_COLOURS[index % len(_TIME_COLOURS)]
+            if not (at["kernel_weight"] > 0).any():
+                continue
+            plane = density(at).marginal([0, 1])
+            for mean, root in zip(plane.means, plane.factors[0], strict=True):
+                ax.plot(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7)
+            when = at["time"].to_numpy()
+            label = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
+            handles[label] = ax.scatter(*plane.means.T, s=8 + 22 * plane.weights, color=colour, zorder=3)
+            if leaf.has_truth:
+                (handles["truth then"],) = ax.plot(*at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4)
+        ax.set(xlabel="$x_1$", ylabel="$x_2$")
+        ax.set_title(text(names[leaf] + lost_note(leaf)), fontsize=10)
+    figure.suptitle(text(title, 80), fontsize=10)
+    legend(figure, handles)
+    return figure

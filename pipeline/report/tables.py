@@ -1,0 +1,173 @@
+"""The tables of one section."""
+
+import math
+from collections.abc import Callable
+
+from pipeline.report.formats import Table
+from pipeline.report.sections import Section
+from pipeline.scoring.comparisons import compare, tune
+from pipeline.scoring.naming import by_problem, method_names, problem_keys, short, shown
+from pipeline.scoring.table import scores
+from pipeline.scoring.totals import badness, headline, totals_of
+from pipeline.store.reader import Leaf
+
+TITLES = {
+    "accumulated_rmse": "accumulated RMSE",
+    "rmse": "mean RMSE",
+    "spread_over_error": "spread / error",
+    "coverage": "95% coverage",
+    "crps": "CRPS",
+    "loglik": "log-likelihood",
+    "cpu_seconds": "CPU s / run",
+}
+
+
+def number(value: float, like: float | None = None, digits: int = 3) -> str:
+    """`value` with the decimals that give `like` so many digits."""
+    if math.isnan(value):
+        return "–"
+    size = abs(value if like is None else like)
+    if not 1e-5 < size < 1e9 or abs(value) >= 1e9:
+        return f"{value:.{digits}g}"
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(size)), 0)}f}"
+
+
+def with_interval(value: float, low: float, high: float, name: str = "") -> str:
+    like = 5.0 if name == "loglik" and abs(value) < 1e4 else value
+    text = number(value, like)
+    return text if math.isnan(low) else f"{text} [{number(low, like)}, {number(high, like)}]"
+
+
+def _score(name: str) -> Callable[[Leaf], str]:
+    def cell(leaf: Leaf) -> str:
+        totals = totals_of(leaf)
+        return with_interval(*totals.score(name), name) + ("†" if totals.counts["diverged"] else "")
+
+    return cell
+
+
+def _lost(leaf: Leaf) -> str:
+    counts = totals_of(leaf).counts
+    return f"{counts['lost']}/{counts['runs']}"
+
+
+def _table(section: Section, name: str, caption: str, columns: dict[str, Callable[[Leaf], str]]) -> Table:
+    leaves = [leaf for cells in by_problem(section.leaves) for leaf in cells]
+    if not any(leaf.has_truth for leaf in leaves):
+        leaves.sort(key=badness)
+    keys = sorted(
+        dict.fromkeys([*problem_keys(leaves), "dim"]), key=lambda key: (key != "model", key != "dim")
+    )
+    names = method_names(leaves, hide=["method.samples"])
+    columns = {
+        "samples": lambda leaf: str(leaf.settings.get("method.samples", "–")),
+        **columns,
+        "lost": _lost,
+    }
+    for state in ("failed", "pending"):
+        if any(totals_of(leaf).counts[state] for leaf in leaves):
+            columns[state] = lambda leaf, state=state: str(totals_of(leaf).counts[state])  # type: ignore[misc]
+    rows = [
+        [
+            *(shown(leaf.settings.get(key, "–")) for key in keys),
+            names[leaf],
+            *(cell(leaf) for cell in columns.values()),
+        ]
+        for leaf in leaves
+    ]
+    data = scores(leaves)
+    if any(section.published(leaf) is not None for leaf in leaves):
+        data["published"] = [section.published(leaf) for leaf in leaves]
+    return Table(
+        name, caption, [*map(short, keys), "method", *columns], rows, len(keys) + 1, data, _notes(leaves)
+    )
+
+
+def _notes(leaves: list[Leaf]) -> list[str]:
+    counts = {
+        key: sum(totals_of(leaf).counts[key] for leaf in leaves) for key in ("diverged", "failed", "pending")
+    }
+    notes = []
+    if counts["diverged"]:
+        notes.append(
+            f"† Leaves out runs that diverged and have no score ({counts['diverged']} in all); they count as lost."
+        )
+    if counts["failed"] or counts["pending"]:
+        notes.append(f"Unfinished: {counts['pending']} run(s) are pending and {counts['failed']} failed.")
+    if burn_ins := sorted({leaf.notes["burn_in"] for leaf in leaves if leaf.burn_in_steps}):
+        notes.append(
+            f"Where there is a burn-in, only times after {' or '.join(map(shown, burn_ins))} are scored."
+        )
+    return notes
+
+
+def main_table(section: Section) -> Table:
+    columns: dict[str, Callable[[Leaf], str]] = {
+        TITLES["cpu_seconds"]: lambda leaf: number(totals_of(leaf).score("cpu_seconds")[0])
+    }
+    headlines = {headline(leaf) for leaf in section.leaves}
+    for name in ("accumulated_rmse", "rmse", "loglik"):
+        if name in headlines:
+            columns[f"{TITLES[name]} [95%]"] = _score(name)
+    if "rmse" in headlines:
+        columns["median RMSE"] = lambda leaf: number(totals_of(leaf).median_rmse)
+    published = any(section.published(leaf) is not None for leaf in section.leaves)
+    if published:
+        columns["published"] = lambda leaf: shown(section.published(leaf) or "–")
+    table = _table(section, "table", section.title, columns)
+    if published:
+        table.notes.append(f"Published scores: {section.notes.get('source', 'see the experiment')}.")
+    return table
+
+
+def tables_of(section: Section) -> list[Table]:
+    tables = [main_table(section)]
+    if any(leaf.has_truth for leaf in section.leaves):
+        columns = {
+            TITLES[name]: _score(name) for name in ("rmse", "spread_over_error", "coverage", "crps", "loglik")
+        }
+        tables.append(
+            _table(section, "scores", "Error and calibration, with 95% intervals over seeds", columns)
+        )
+    return tables + [table for table in (paired_table(section), tuning_table(section)) if table]
+
+
+def paired_table(section: Section) -> Table | None:
+    data = compare(section.leaves, every_pair=False)
+    if data.empty:
+        return None
+    rows = [
+        [
+            r.problem,
+            r.first,
+            r.second,
+            TITLES[r.score],
+            r.verdict,
+            with_interval(r.difference, r.low, r.high),
+            str(r.seeds),
+            str(r.diverged),
+        ]
+        for r in data.itertuples()
+    ]
+    header = ["problem", "first", "second", "score", "verdict", "first − second [95%]", "seeds", "diverged"]
+    note = "Each pair is compared on the seeds that both finished; diverged counts shared seeds left out."
+    return Table("paired", "Paired differences", header, rows, 5, data, [note])
+
+
+def tuning_table(section: Section) -> Table | None:
+    if not section.notes.get("tuning", True) or (data := tune(section.leaves)).empty:
+        return None
+    rows = [
+        [
+            r.problem,
+            r.best,
+            TITLES[r.score],
+            str(r.settings_tried),
+            with_interval(r.value, r.low, r.high, r.score),
+            f"{r.lost}/{r.scoring_seeds}",
+        ]
+        for r in data.itertuples()
+    ]
+    header = ["problem", "best setting", "score", "tried", "on held-out seeds [95%]", "lost"]
+    note = "The setting is chosen on the first, third, fifth… shared seed, and scored on the others."
+    return Table("tuning", "Fair tuning", header, rows, 3, data, [note])

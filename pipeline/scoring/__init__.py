@@ -1,0 +1,1 @@
+"""From stored runs to scores with intervals. docs/scores.md defines each one."""

@@ -1,0 +1,35 @@
+"""Bootstrap intervals over seeds."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from models.arrays import Array
+
+RESAMPLES = 2000
+MOST_GROUPS = 400  # more seeds than this are pooled into so many groups, which are resampled instead
+# Scores for each row of counts (b, groups), which says how often each group is taken.
+Statistic = Callable[[Array], Array]
+
+
+@functools.lru_cache(maxsize=4)
+def _counts(groups: int) -> Array:
+    picks = np.random.default_rng(0).integers(groups, size=(RESAMPLES, groups))
+    picks += groups * np.arange(RESAMPLES)[:, None]
+    return np.bincount(picks.ravel(), minlength=RESAMPLES * groups).reshape(RESAMPLES, groups).astype(float)
+
+
+def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
+    """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds."""
+    if not groups:
+        return math.nan, math.nan, math.nan
+    with np.errstate(all="ignore"):
+        value = float(statistic(np.ones((1, groups)))[0])
+        if groups < 2 or not math.isfinite(value):
+            return value, math.nan, math.nan
+        low, high = np.quantile(statistic(_counts(groups)), [0.025, 0.975])
+    stretch = math.sqrt(groups / (groups - 1)) * special.stdtrit(groups - 1, 0.975) / special.ndtri(0.975)
+    return value, value + stretch * (low - value), value + stretch * (high - value)

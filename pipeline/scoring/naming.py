@@ -1,0 +1,58 @@
+"""Short names for cells and problems: just the keys that differ."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
+
+from pipeline.store.reader import Leaf, telling_keys
+
+_Key = TypeVar("_Key", bound=Hashable)
+_OF_PROBLEM = ("model", "dim", "obs", "data")
+
+
+def grouped(leaves: Iterable[Leaf], key: Callable[[Leaf], _Key]) -> dict[_Key, list[Leaf]]:
+    groups = defaultdict(list)
+    for leaf in leaves:
+        groups[key(leaf)].append(leaf)
+    return dict(groups)
+
+
+def by_problem(leaves: Iterable[Leaf]) -> list[list[Leaf]]:
+    return list(grouped(leaves, lambda leaf: leaf.problem).values())
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, bool) or value is None:
+        return {True: "true", False: "false", None: "null"}[value]
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def short(key: str) -> str:
+    return key.split(".", 1)[-1]
+
+
+def problem_keys(leaves: Sequence[Leaf]) -> list[str]:
+    return telling_keys(leaves, prefix=_OF_PROBLEM)
+
+
+def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
+    keys = [key for key in problem_keys(leaves) if key not in ("model", "dim") and key in leaf.settings]
+    extras = [f"{short(key)}={shown(leaf.settings[key])}" for key in keys]
+    return ", ".join([leaf.settings["model"], f"d={leaf.settings['dim']}", *extras])
+
+
+def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf, str]:
+    """The method, with the settings that part it from its siblings on the same problem."""
+    names = {}
+    for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method)).values():
+        keys = telling_keys(siblings, prefix=("method.",))
+        usual = {}
+        for key in keys if len(keys) > 1 else []:
+            value, count = Counter(leaf.settings.get(key) for leaf in siblings).most_common(1)[0]
+            if count > len(siblings) / 2:  # an ablation: name only what was changed
+                usual[key] = value
+        for leaf in siblings:
+            own = {key: leaf.settings.get(key) for key in keys if key not in hide}
+            parts = [f"{short(k)}={shown(v)}" for k, v in own.items() if k not in usual or usual[k] != v]
+            names[leaf] = " ".join([leaf.method, *parts])
+    return names

@@ -1,0 +1,126 @@
+"""One cell's runs, reduced in blocks to sums over groups of seeds. Every score is a function of these."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.arrays import Array
+from pipeline.record import DIVERGED, DONE, FAILED, PENDING
+from pipeline.scoring.bootstrap import MOST_GROUPS, Statistic, interval
+from pipeline.store.reader import Leaf
+
+_BLOCK_VALUES = 2**17
+# Off track at a time: the error is both far outside the filter's own spread and large for the problem.
+_SPREADS, _SHARE_OF_SIGNAL = 5.0, 0.1
+_MOST_TIME_OFF_TRACK = 0.1
+SCORES = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps", "loglik", "cpu_seconds")
+
+
+@dataclass
+class Totals:
+    """`sums[name]` is (groups,), or (groups, time) for the squared error. Only finished runs are in them."""
+
+    sums: dict[str, Array]
+    counts: dict[str, int]
+    first_scored: int
+    median_rmse: float
+
+    @property
+    def groups(self) -> int:
+        return len(self.sums["runs"])
+
+    def statistic(self, name: str) -> Statistic:
+        sums = self.sums
+        if name == "accumulated_rmse" and "squared_error" in sums:
+            return self._accumulated
+        if name == "spread_over_error" and "variance" in sums:
+            return lambda counts: np.sqrt(counts @ sums["variance"] / (counts @ sums["mean_square"]))
+        return lambda counts: counts @ sums.get(name, np.nan * sums["runs"]) / (counts @ sums["runs"])
+
+    def _accumulated(self, counts: Array) -> Array:
+        errors, known = (self.sums[name][:, self.first_scored :] for name in ("squared_error", "known"))
+        total = np.zeros(len(counts))
+        for start in range(0, errors.shape[1], 256):
+            part = slice(start, start + 256)
+            total += np.sqrt(counts @ errors[:, part] / np.maximum(counts @ known[:, part], 1)).sum(axis=1)
+        return total
+
+    def score(self, name: str) -> tuple[float, float, float]:
+        value, low, high = interval(self.statistic(name), self.groups)
+        if name != "loglik" and low < 0:
+            low = 0.0
+        return value, low, min(high, 1.0) if name == "coverage" else high
+
+    def rmse_over_time(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.sums["squared_error"].sum(axis=0) / self.sums["known"].sum(axis=0))
+
+
+def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
+    scored = slice(leaf.burn_in_steps, None)
+    values = {
+        "runs": np.ones(len(rows)),
+        "cpu_seconds": leaf.read("cpu_seconds", rows),
+        "loglik": leaf.read("loglik", rows)[:, scored].sum(axis=1),
+    }
+    if leaf.has_truth:
+        rmse, spread = leaf.read("rmse", rows), leaf.read("rms_spread", rows)[:, scored]
+        known, error = ~np.isnan(rmse), rmse[:, scored]
+        off = (error > _SPREADS * spread) & (error > _SHARE_OF_SIGNAL * leaf.read("truth_std", rows)[:, None])
+        values.update(
+            squared_error=np.where(known, rmse**2, 0.0),
+            known=known,
+            rmse=np.nanmean(error, axis=1),
+            mean_square=np.nanmean(error**2, axis=1),
+            variance=np.nanmean(spread**2 + 0 * error, axis=1),
+            off_track=off.sum(axis=1) > _MOST_TIME_OFF_TRACK * known[:, scored].sum(axis=1),
+            **{name: np.nanmean(leaf.read(name, rows)[:, scored], axis=1) for name in ("crps", "coverage")},
+        )
+    return values
+
+
+@functools.lru_cache(maxsize=256)
+def totals_of(leaf: Leaf) -> Totals:
+    status = leaf.status
+    rows = leaf.positions[status == DONE]
+    groups, times = min(len(rows), MOST_GROUPS), leaf.dataset.sizes["time"]
+    sums = {"runs": np.zeros(groups)}
+    if leaf.has_truth:
+        sums.update(squared_error=np.zeros((groups, times)), known=np.zeros((groups, times)))
+    errors, block = [], max(_BLOCK_VALUES // times, 1)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for start in range(0, len(rows), block):
+            values = _per_run(leaf, rows[start : start + block])
+            owners = (start + np.arange(len(values["runs"]))) % groups
+            for name, value in values.items():
+                np.add.at(sums.setdefault(name, np.zeros(groups)), owners, value.astype(np.float64))
+            errors.append(values.get("rmse", np.full(1, np.nan)))
+    states = {"diverged": DIVERGED, "failed": FAILED, "pending": PENDING}
+    counts = {name: int((status == code).sum()) for name, code in states.items()}
+    counts.update(
+        runs=len(rows) + counts["diverged"], lost=counts["diverged"] + int(np.sum(sums.get("off_track", 0)))
+    )
+    return Totals(
+        sums, counts, leaf.burn_in_steps, float(np.median(np.concatenate(errors))) if errors else np.nan
+    )
+
+
+def headline(leaf: Leaf) -> str:
+    """The score that ranks this cell's problem."""
+    return "loglik" if not leaf.has_truth else "rmse" if leaf.burn_in_steps else "accumulated_rmse"
+
+
+def badness(leaf: Leaf) -> tuple[float, float]:
+    """Sorts the best cell first. Divergence counts before the score, which leaves those runs out."""
+    totals = totals_of(leaf)
+    with np.errstate(all="ignore"):
+        value = (
+            float(totals.statistic(headline(leaf))(np.ones((1, totals.groups)))[0])
+            if totals.groups
+            else np.nan
+        )
+    if np.isnan(value):
+        return np.inf, np.inf
+    return totals.counts["diverged"] / totals.counts["runs"], value if leaf.has_truth else -value

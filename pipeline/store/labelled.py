@@ -1,0 +1,154 @@
+"""A whole sweep as one lazy Dataset, and the way back to its leaves."""
+
+import itertools
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from models import InputError
+from pipeline.record import OF_TRUTH, PENDING
+from pipeline.store.reader import Leaf, open_leaves, telling_keys
+
+Source = str | os.PathLike | xr.Dataset | list[Leaf]
+_OWN = ("seed", "time", "state", "state2", "channel", "kernel")
+_SPARSEST = 30  # grid points a cell, beyond which the minor keys fold into one `variant` dimension
+_FILLS = {"status": np.int8(PENDING), "reason": "", "has_seed": False, "has_time": False}
+
+
+def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
+    """The sweep with `method`, `dim` and whatever else varied as dimensions. Nothing is read until used.
+
+    Combinations that were not run are NaN and pending. A method without a swept setting is repeated along
+    it. `selection` keeps some cells only, by top-level key or by experiment: load(store, model="lorenz96").
+    """
+    leaves = [leaf for leaf in open_leaves(store, chunks={}) if _matches(leaf, selection)]
+    if not leaves:
+        raise InputError(f"{store} holds no cells" + (f" with {selection}" if selection else ""))
+    if len({leaf.dataset["time"].dtype.kind for leaf in leaves}) > 1:
+        raise InputError(
+            f"{store} mixes dates with plain times: select one kind, as in load(store, model=...)"
+        )
+    keys = telling_keys(leaves, always=("method", "dim"))
+    points = [{key: leaf.settings[key] for key in keys if key in leaf.settings} for leaf in leaves]
+    if math.prod(len(values) for values in _axes(points).values()) > _SPARSEST * len(leaves):
+        minor = [key for key in keys if "." in key]
+        variants = [" ".join(f"{key}={p[key]}" for key in minor if key in p) for p in points]
+        points = [
+            {**{k: v for k, v in p.items() if k not in minor}, "variant": name}
+            for p, name in zip(points, variants, strict=True)
+        ]
+    axes = _axes(points)
+    grid: dict[tuple, int] = {}
+    for index, point in enumerate(points):
+        grid.update(
+            dict.fromkeys(
+                itertools.product(*([point[k]] if k in point else v for k, v in axes.items())), index
+            )
+        )
+    return _stacked(leaves, axes, [grid.get(place) for place in itertools.product(*axes.values())])
+
+
+def _matches(leaf: Leaf, selection: dict[str, Any]) -> bool:
+    for key, wanted in selection.items():
+        own = list(leaf.notes["experiments"]) if key == "experiment" else [leaf.settings.get(key)]
+        if not any(value in own for value in (wanted if isinstance(wanted, list | tuple) else [wanted])):
+            return False
+    return True
+
+
+def _axes(points: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    axes: dict[str, list[Any]] = {}
+    for key in dict.fromkeys(key for point in points for key in point):
+        values = list(dict.fromkeys(point[key] for point in points if key in point))
+        axes[key] = sorted(values) if all(isinstance(value, int | float) for value in values) else values
+    return axes
+
+
+def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | None]) -> xr.Dataset:
+    import dask.array as da
+
+    datasets = [_marked(leaf.dataset) for leaf in leaves]
+    indexes = {
+        dim: np.unique(np.concatenate([d[dim] for d in datasets if dim in d.dims]))
+        for dim in _OWN
+        if any(dim in d.dims for d in datasets)
+    }
+    datasets = [
+        d.reindex({dim: indexes[dim] for dim in _OWN if dim in d.dims}, fill_value=_FILLS) for d in datasets
+    ]
+    templates = {name: variable for dataset in datasets for name, variable in dataset.data_vars.items()}
+    short = [key.split(".")[-1] for key in axes]
+    taken = {*_OWN, *templates, "config", "notes"}
+    dims = [
+        s if s == key or (short.count(s) == 1 and s not in taken) else key.replace(".", "_")
+        for key, s in zip(axes, short, strict=True)
+    ]
+    shape = tuple(len(values) for values in axes.values())
+    variables = {}
+    for name, template in templates.items():
+        blank = da.full(template.shape, _FILLS.get(str(name), np.nan), dtype=template.dtype)
+        parts = [
+            blank if i is None or name not in datasets[i] else da.asarray(datasets[i][name].data)
+            for i in cells
+        ]
+        for size in reversed(shape):
+            parts = [da.stack(parts[start : start + size]) for start in range(0, len(parts), size)]
+        variables[name] = ((*dims, *template.dims), parts[0], template.attrs)
+    coords: dict[Any, Any] = {
+        **indexes,
+        **{dim: _labels(v) for dim, v in zip(dims, axes.values(), strict=True)},
+    }
+    for field in ("config", "notes"):
+        texts = ["" if i is None else json.dumps(getattr(leaves[i], field)) for i in cells]
+        coords[field] = (dims, np.array(texts, object).reshape(shape))
+    return xr.Dataset(variables, coords)
+
+
+def _labels(values: list[Any]) -> np.ndarray:
+    return np.array(
+        values,
+        dtype=None if len({isinstance(v, str) for v in values}) == 1 and None not in values else object,
+    )
+
+
+def _marked(dataset: xr.Dataset) -> xr.Dataset:
+    """With flags that tell its own seeds and times from the padding that joining adds."""
+    dataset = dataset.assign_coords(
+        {dim: np.arange(dataset.sizes[dim]) for dim in ("kernel", "state2") if dim in dataset.dims}
+    )
+    if dataset["time"].dtype.kind == "f":  # 3·0.1 and 15·0.02 are one time
+        rounded = np.array([float(f"{time:.14g}") for time in dataset["time"].to_numpy()])
+        dataset = dataset.assign_coords(time=rounded) if (np.diff(rounded) > 0).all() else dataset
+    flags = {f"has_{dim}": (dim, np.ones(dataset.sizes[dim], bool)) for dim in ("seed", "time")}
+    return dataset.assign(flags, reason=dataset["reason"].astype(object))
+
+
+def leaves_of(source: Source) -> list[Leaf]:
+    """The cells of a store, or of what `load` gave, however it has been sliced since."""
+    if isinstance(source, list):
+        return source
+    if not isinstance(source, xr.Dataset):
+        return open_leaves(source)
+    if "config" not in source.coords or "time" not in source.dims:
+        raise InputError("expected a store's path, or a Dataset from pipeline.load that still has its time")
+    source = source.expand_dims([dim for dim in ("seed", "state", "channel") if dim not in source.dims])
+    leaves, grid = {}, source["config"]
+    for place in np.ndindex(grid.shape):
+        text = grid.to_numpy()[place]
+        if not text or text in leaves:
+            continue
+        cell = source.isel(dict(zip(grid.dims, place, strict=True))).transpose("seed", "time", ...)
+        config, notes = json.loads(text), json.loads(cell["notes"].item())
+        # Undo what was added to join the cells.
+        own = {
+            dim: cell[f"has_{dim}"].any([d for d in cell[f"has_{dim}"].dims if d != dim]).to_numpy()
+            for dim in ("seed", "time")
+        }
+        cell = cell.isel({**own, "state": cell["state"].to_numpy() < config["dim"]})
+        cell = cell.drop_vars([] if notes["has_truth"] else list(OF_TRUTH), errors="ignore")
+        leaves[text] = Leaf(cell, config, notes)
+    return sorted(leaves.values(), key=lambda leaf: leaf.notes["order"])

@@ -1,0 +1,93 @@
+"""The arrays and attributes of one leaf."""
+
+import functools
+import importlib.metadata
+import json
+import math
+import platform
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from models.arrays import Array
+from pipeline.cell import Cell
+from pipeline.record import OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.version import __version__, fingerprint
+
+_CHUNK_VALUES = 2**16  # a flush rewrites whole chunks, so they stay small
+_MOST_SEEDS_A_CHUNK = 4096
+_LONGEST_CHUNK = 2**22
+_TYPES: dict[str, tuple[Any, Any]] = {"status": ("int8", 0), "reason": (str, ""), "seed": ("int64", -1)}
+
+
+@functools.cache
+def _libraries() -> dict[str, str]:
+    names = ("numpy", "scipy", "numba", "xarray", "zarr", "dask", "hydra-core")
+    return {"python": platform.python_version(), **{name: importlib.metadata.version(name) for name in names}}
+
+
+def leaf_attributes(cell: Cell, order: int) -> dict[str, Any]:
+    attrs = {
+        "model": cell.model.name,
+        "method": cell.method.name,
+        "dim": cell.dim,
+        "config": json.dumps(cell.config),
+        "filterbench_version": __version__,
+        "filterbench_source": fingerprint(),
+        **{f"{name.removesuffix('-core')}_version": version for name, version in _libraries().items()},
+    }
+    notes: dict[str, Any] = {
+        "order": order,
+        "has_truth": cell.has_truth,
+        "direct": cell.direct,
+        "experiments": {},
+    }
+    if cell.data:
+        notes.update(file=cell.data.file, channels=cell.data.names, time_name=cell.data.time_name)
+    return {**attrs, "notes": json.dumps(notes)}
+
+
+def usual_variables(cell: Cell) -> list[str]:
+    absent = [*(() if cell.has_truth else OF_TRUTH), *(() if cell.sizes["kernel"] else OF_KERNELS)]
+    return ["seed", *(name for name in VARIABLES if name not in absent)]
+
+
+def create_variable(store: Any, cell: Cell, name: str, seeds: int) -> None:
+    dims = () if name == "seed" else dimensions(name)
+    sizes = {**cell.sizes, "state2": cell.dim, "time": len(cell.times)}
+    shape = [sizes[dim] for dim in dims]
+    chunk = [max(min(shape[0], _LONGEST_CHUNK // math.prod(shape[1:])), 1), *shape[1:]] if shape else []
+    dtype, fill = _TYPES.get(name, ("float64", np.nan))
+    zarr.create_array(
+        store,
+        name=f"{cell.name}/{name}",
+        shape=(seeds, *shape),
+        chunks=(min(max(_CHUNK_VALUES // math.prod(shape), 1), _MOST_SEEDS_A_CHUNK), *chunk),
+        dtype=dtype,
+        fill_value=fill,
+        compressors=BloscCodec(cname="lz4", clevel=1),
+        dimension_names=("seed", *dims),
+        attributes={} if name == "seed" else attributes(name),
+        overwrite=True,
+    )
+
+
+def create_coordinates(store: Any, cell: Cell) -> list[str]:
+    coordinates: dict[str, Array] = {name: np.arange(cell.sizes[name]) for name in ("state", "channel")}
+    coordinates["time"] = cell.data.labels if cell.data else cell.times
+    for name, values in coordinates.items():
+        attrs: dict[str, Any] = {}
+        if values.dtype.kind == "M":
+            attrs = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+            values = values.astype(np.int64)
+        zarr.create_array(
+            store,
+            name=f"{cell.name}/{name}",
+            data=values,
+            dimension_names=(name,),
+            attributes=attrs,
+            overwrite=True,
+        )
+    return list(coordinates)

@@ -1,0 +1,121 @@
+"""A store's leaves, with the settings that tell them apart."""
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from models import InputError
+from models.arrays import Array
+from pipeline.store.root import nodes_of, read_root
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """One cell's runs, read lazily. `rows` picks some of them."""
+
+    dataset: xr.Dataset
+    config: dict[str, Any]
+    notes: dict[str, Any]
+    name: str = ""
+    rows: Array | None = None
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The config under its command-line keys, with lists as text so that values can be compared."""
+        config = self.config
+        data = config["data"] and f"{self.notes.get('file', '')} #{config['data'][:6]}"
+        flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
+        for group in ("model", "method"):
+            flat[group] = config[group]["name"]
+            flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
+        return {
+            key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in flat.items()
+        }
+
+    @property
+    def method(self) -> str:
+        return str(self.config["method"]["name"])
+
+    @cached_property
+    def problem(self) -> str:
+        """Equal for cells that meet the same truths and observations, and score the same times."""
+        return json.dumps([{**self.config, "method": None}, self.burn_in_steps], sort_keys=True)
+
+    @property
+    def has_truth(self) -> bool:
+        return "rmse" in self.dataset
+
+    @property
+    def burn_in_steps(self) -> int:
+        times = self.dataset["time"].to_numpy()
+        first = self.notes.get("scored_from")
+        return 0 if first is None else int((times < np.array(first, dtype=times.dtype)).sum())
+
+    @cached_property
+    def _all_status(self) -> Array:
+        return self.dataset["status"].to_numpy()
+
+    @cached_property
+    def positions(self) -> Array:
+        """Rows in the order of their seeds, so that no score depends on the order they were run in."""
+        rows = np.arange(self.dataset.sizes["seed"]) if self.rows is None else self.rows
+        return rows[np.argsort(self.dataset["seed"].to_numpy()[rows])]
+
+    @property
+    def seeds(self) -> Array:
+        return self.dataset["seed"].to_numpy()[self.positions]
+
+    @property
+    def status(self) -> Array:
+        """Read once, and before any data: a run that it calls done is whole."""
+        return self._all_status[self.positions]
+
+    def only(self, seeds: Array) -> "Leaf":
+        leaf = replace(self, rows=self.positions[np.isin(self.seeds, seeds)])
+        vars(leaf)["_all_status"] = self._all_status
+        return leaf
+
+    def read(self, name: str, rows: Array) -> Array:
+        whole = len(rows) and (np.diff(rows) == 1).all()
+        return self.dataset[name].variable[slice(rows[0], rows[-1] + 1) if whole else rows].to_numpy()
+
+
+def open_leaves(store: str | os.PathLike, chunks: dict | None = None) -> list[Leaf]:
+    path = Path(store).expanduser()
+    if (text := read_root(path)) is None:
+        raise InputError(f"there is no store at {path}")
+    nodes_of(path, text)
+    groups = xr.open_groups(path, engine="zarr", chunks=chunks, cache=False)
+    leaves = [
+        Leaf(
+            dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")
+        )
+        for name, dataset in groups.items()
+        if "config" in dataset.attrs
+    ]
+    return sorted(leaves, key=lambda leaf: leaf.notes["order"])
+
+
+def telling_keys(
+    leaves: Sequence[Leaf], always: Iterable[str] = (), prefix: tuple[str, ...] = ("",)
+) -> list[str]:
+    """Few keys that tell the leaves apart. A default that merely follows the method or dim is not one."""
+    every = dict.fromkeys(
+        ["model", "dim", "obs", "data", "method", *(key for leaf in leaves for key in leaf.settings)]
+    )
+    chosen = list(always)
+
+    def kinds(keys: list[str]) -> int:
+        return len({tuple(repr(leaf.settings.get(key)) for key in keys) for leaf in leaves})
+
+    for key in every:
+        if key.startswith(prefix) and key not in chosen and kinds([*chosen, key]) > kinds(chosen):
+            chosen.append(key)
+    return chosen

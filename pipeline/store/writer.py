@@ -1,0 +1,186 @@
+"""The only code that writes a store: in the driver, under a lock file beside the store."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+from filelock import FileLock
+from zarr.storage import LocalStore, StorePath
+
+from models import InputError
+from models.arrays import Array
+from pipeline.cell import Cell
+from pipeline.exits import shielded
+from pipeline.record import DIVERGED, DONE
+from pipeline.store import layout
+from pipeline.store.root import Nodes, commit, nodes_of, read_root
+
+if TYPE_CHECKING:
+    from pipeline.config.plan import Job
+
+
+def beside(store: Path, suffix: str) -> Path:
+    real = store.resolve()
+    return real.with_name(real.name + suffix)
+
+
+class Writer:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._store = LocalStore(path)
+        self._text: bytes | None = None
+        self._nodes: Nodes = {}
+        self._seeds: dict[str, tuple[Array, Array]] = {}
+        self._refresh()
+
+    def _refresh(self) -> None:
+        """Catch up with any other sweep's commits."""
+        if (text := read_root(self.path)) != self._text:
+            self._text, self._nodes, self._seeds = text, nodes_of(self.path, text), {}
+
+    def check_writable(self) -> None:
+        lock = beside(self.path, ".lock")
+        nearest = next(folder for folder in lock.parents if folder.exists())
+        for path in (lock if lock.exists() else nearest, *([self.path] if self.path.exists() else [])):
+            if not nearest.is_dir() or not os.access(path, os.W_OK):
+                cause = "read-only" if nearest.is_dir() else "not a folder"
+                raise InputError(f"store={self.path} cannot be written: {path} is {cause}")
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            with FileLock(beside(self.path, ".lock")), shielded():
+                self._refresh()
+                before = dict(self._nodes)
+                try:
+                    yield
+                    if self._nodes != before:
+                        self._commit()
+                except BaseException:
+                    self._text, self._nodes = None, {}
+                    raise
+        except OSError as error:
+            raise InputError(
+                f"store={self.path} cannot be written: {error.strerror or error}. What it holds is intact; "
+                "make room or fix the permissions, then run the same command again to resume"
+            ) from None
+
+    def _commit(self) -> None:
+        self._text = commit(self.path, self._nodes)
+
+    def _array(self, cell: Cell, name: str) -> Any:
+        node = f"{cell.name}/{name}"
+        return zarr.Array.from_dict(StorePath(self._store, node), dict(self._nodes[node]))
+
+    def _adopt(self, node: str) -> None:
+        self._nodes[node] = json.loads((self.path / node / "zarr.json").read_bytes())
+
+    def _put(self, node: str, metadata: dict[str, Any]) -> None:
+        partial = self.path / node / ".zarr.json.partial"
+        partial.parent.mkdir(exist_ok=True)
+        partial.write_text(json.dumps(metadata))
+        os.replace(partial, partial.with_name("zarr.json"))
+        self._nodes[node] = metadata
+
+    def _rows(self, cell: Cell, seeds: Array) -> Array:
+        """Each seed's row, or −1."""
+        if cell.name not in self._nodes or not self._nodes[f"{cell.name}/seed"]["shape"][0]:
+            return np.full(len(seeds), -1)
+        if cell.name not in self._seeds:
+            stored = self._array(cell, "seed")[:]
+            order = np.argsort(stored)
+            self._seeds[cell.name] = stored[order], order
+        ordered, order = self._seeds[cell.name]
+        places = np.minimum(np.searchsorted(ordered, seeds), len(ordered) - 1)
+        return np.where(ordered[places] == seeds, order[places], -1)
+
+    def missing(self, job: "Job") -> Array:
+        """The seeds that are absent, pending or failed."""
+        rows = self._rows(job.cell, job.seeds)
+        if (rows < 0).all():
+            return job.seeds
+        finished = np.isin(self._array(job.cell, "status")[:], (DONE, DIVERGED))
+        return job.seeds[(rows < 0) | ~finished[rows]]
+
+    def _notes(self, job: "Job") -> str:
+        notes = json.loads(self._nodes[job.cell.name]["attributes"]["notes"])
+        notes["experiments"].update(job.experiments)
+        if job.burn_in is not None:
+            cell = job.cell
+            labels, skipped = (
+                cell.data.labels if cell.data else cell.times,
+                int((cell.times <= job.burn_in + 1e-9).sum()),
+            )
+            # Between the last skipped time and the first scored one, in the leaf's own kind of time.
+            edge = labels[skipped - 1] + (labels[skipped] - labels[skipped - 1]) / 2
+            edge = str(edge) if labels.dtype.kind == "M" else float(edge)
+            notes.update(burn_in=job.burn_in, scored_from=edge if skipped else None)
+        return json.dumps(notes)
+
+    def is_registered(self, job: "Job") -> bool:
+        leaf = self._nodes.get(job.cell.name)
+        return (
+            leaf is not None
+            and leaf["attributes"]["notes"] == self._notes(job)
+            and not len(self.missing(job))
+        )
+
+    def register(self, jobs: Sequence["Job"]) -> None:
+        """Make room for every run, as pending."""
+        with self._locked():
+            if self._text is None:
+                self.path.mkdir(exist_ok=True)
+                self._commit()
+            for job in jobs:
+                cell = job.cell
+                if cell.name not in self._nodes:
+                    self._create(cell)
+                leaf = self._nodes[cell.name]
+                if (notes := self._notes(job)) != leaf["attributes"]["notes"]:
+                    self._put(cell.name, {**leaf, "attributes": {**leaf["attributes"], "notes": notes}})
+                if len(new := job.seeds[self._rows(cell, job.seeds) < 0]):
+                    self._extend(cell, new)
+
+    def _create(self, cell: Cell) -> None:
+        attributes = layout.leaf_attributes(cell, order=sum("/" not in node for node in self._nodes))
+        self._put(cell.name, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+        for name in layout.usual_variables(cell):
+            layout.create_variable(self._store, cell, name, 0)
+        for name in (*layout.usual_variables(cell), *layout.create_coordinates(self._store, cell)):
+            self._adopt(f"{cell.name}/{name}")
+
+    def _extend(self, cell: Cell, seeds: Array) -> None:
+        (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
+        for node, metadata in list(self._nodes.items()):
+            if node.startswith(f"{cell.name}/") and metadata["dimension_names"][0] == "seed":
+                self._put(node, {**metadata, "shape": [count + len(seeds), *metadata["shape"][1:]]})
+        self._array(cell, "seed")[count:] = seeds
+        self._seeds.pop(cell.name, None)
+
+    def write(self, cell: Cell, seeds: Array, results: Mapping[str, Array]) -> None:
+        """Data first and status last, so that a run is marked done only when it is whole."""
+        with self._locked():
+            if cell.name not in self._nodes:
+                raise InputError(f"store={self.path} was removed or replaced during the sweep")
+            if new := [name for name in results if f"{cell.name}/{name}" not in self._nodes]:
+                for name in new:
+                    layout.create_variable(
+                        self._store, cell, name, self._nodes[f"{cell.name}/seed"]["shape"][0]
+                    )
+                    self._adopt(f"{cell.name}/{name}")
+                self._commit()
+            rows = self._rows(cell, seeds)
+            # Another sweep may have finished some of these meanwhile: leave its results be.
+            wanted = np.flatnonzero(~np.isin(self._array(cell, "status").oindex[rows], (DONE, DIVERGED)))
+            wanted = wanted[np.argsort(rows[wanted])]
+            if not len(wanted):
+                return
+            rows = rows[wanted]
+            where = slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+            for name in sorted(results, key=lambda name: name == "status"):
+                self._array(cell, name).oindex[where] = results[name][wanted]
