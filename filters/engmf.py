@@ -42,13 +42,13 @@ class EnsembleMixtureFilter(EnsembleFilter):
 
 
 def _update_together(
-    members: Array, misses: Array, share: float, _: Observation, rng: Stream
+    members: Array, misses: Array, share: float, observation: Observation, rng: Stream
 ) -> tuple[Array, float]:
     (dim, count), channels = members.shape, len(misses)
     joint = share * mean_and_cov(np.concatenate([members, misses]))[1]
     _, (inverse,), _ = factorise((joint[dim:, dim:] + np.eye(channels))[None])
     gain, white = inverse @ joint[dim:, :dim], inverse @ misses
-    weights, evidence, _ess = normalise(-0.5 * np.einsum("ij,ij->j", white, white))
+    weights, evidence, _ = normalise(-0.5 * np.einsum("ij,ij->j", white, white))
     centres = (members - gain.T @ white).take(resample(weights, count, rng), axis=1)
     values, vectors = np.linalg.eigh(joint[:dim, :dim] - gain.T @ gain)
     noise = (vectors * np.sqrt(np.maximum(values, 0.0))) @ rng.normals(count, dim).T
@@ -68,7 +68,7 @@ def _update_each(
     _, inverses, _ = factorise(np.ascontiguousarray(np.einsum("nri,nrj->nij", slopes, slopes) + np.eye(dim)))
     pull = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, misses))
     distances = np.square(misses).sum(axis=0) - np.square(pull).sum(axis=1)
-    weights, evidence, _ess = normalise(np.log(np.einsum("nii->ni", inverses)).sum(axis=1) - distances / 2)
+    weights, evidence, _ = normalise(np.log(np.einsum("nii->ni", inverses)).sum(axis=1) - distances / 2)
     parents = resample(weights, count, rng)
     moves = np.einsum("nji,nj->in", inverses[parents], rng.normals(count, dim) - pull[parents])
     return members.take(parents, axis=1) + root @ moves, evidence

@@ -6,9 +6,21 @@ from typing import ClassVar
 import numpy as np
 
 from filters.ensemble_filter import EnsembleFilter, observed_anomalies
-from filters.gaussians import centre, factorise
+from filters.gaussians import factorise, products
 from models import Model, Observation, Stream
-from models.arrays import Array
+from models.arrays import Array, compiled
+
+
+@compiled
+def _perturb(draws: Array, seen: Array, miss: Array) -> None:
+    """Turn normal draws into the innovations y + ε − h(x), in place."""
+    for j in range(len(draws)):
+        total = 0.0
+        for i in range(draws.shape[1]):
+            total += draws[j, i]
+        shift = total / draws.shape[1] + miss[j]
+        for i in range(draws.shape[1]):
+            draws[j, i] -= seen[j, i] + shift
 
 
 @dataclass(frozen=True)
@@ -29,22 +41,17 @@ class EnsembleKalmanFilter(EnsembleFilter):
         miss, seen = observed_anomalies(members, observation)
         channels, count = seen.shape
         innovations = rng.normals(count, channels).T
-        centre(innovations)
-        innovations -= seen
-        mean = centre(members)
+        _perturb(innovations, seen, miss)
         # Solve in the smaller of observation space and ensemble space.
-        gram = seen @ seen.T if channels <= count else seen.T @ seen
+        gram = products(seen, seen, True) if channels <= count else seen.T @ seen
         _, (inverse,), _ = factorise((gram / (count - 1) + np.eye(len(gram)))[None])
         precision = inverse.T @ inverse / (count - 1)
         if channels <= count:
-            gain = (members @ seen.T) @ precision
-            members += gain @ innovations
-            mean -= gain @ miss
+            # The observed anomalies sum to zero, so the members need no centring.
+            members += (products(members, seen, False) @ precision) @ innovations
             distance = np.square(inverse @ miss).sum()
         else:
             pull = miss @ seen
-            mean -= members @ (precision @ pull)
-            members += members @ (precision @ (seen.T @ innovations))
+            members += (members - members.mean(axis=1, keepdims=True)) @ (precision @ (seen.T @ innovations))
             distance = miss @ miss - pull @ precision @ pull
-        members += mean[:, None]
         return members, observation.log_constant + np.log(inverse.diagonal()).sum() - 0.5 * distance

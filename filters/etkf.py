@@ -15,11 +15,8 @@ from models.arrays import Array
 def rotated(anomalies: Array, rng: Stream) -> Array:
     """Anomalies (d, N) times a uniformly random rotation that keeps their mean at zero."""
     dim, count = anomalies.shape
-    if dim < count - 1:
-        # Only d directions matter, so the rotation itself is never formed.
-        anomalies = np.linalg.qr(anomalies.T, mode="r").T
-    else:
-        anomalies = anomalies @ _zero_mean_basis(count)
+    # With few dimensions only d directions matter, and the whole rotation is never formed.
+    anomalies = np.linalg.qr(anomalies.T)[1].T if dim < count - 1 else anomalies @ _zero_mean_basis(count)
     draws = rng.normals(count, anomalies.shape[1])
     frame, triangle = np.linalg.qr(draws - draws.mean(axis=0))
     return anomalies @ (frame * np.sign(triangle.diagonal())).T

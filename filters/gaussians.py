@@ -6,6 +6,9 @@ import numpy as np
 
 from models.arrays import Array, compiled
 
+_BLAS_FROM = 28  # dimensions; below it plain loops beat BLAS, whose blocks are made for wide matrices
+_BLOCK = 256  # points, which keeps the working set in the first-level cache
+
 
 @compiled
 def factorise(covs: Array) -> tuple[Array, Array, Array]:
@@ -38,21 +41,97 @@ def factorise(covs: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def log_kernels(x: Array, means: Array, inverses: Array, offsets: Array) -> Array:
-    """offsetₖ − ½|inverseₖ (x − meanₖ)|² for each kernel and point: (K, n)."""
+def products(a: Array, b: Array, symmetric: bool) -> Array:
+    """a·bᵀ for rows of points. If the result is known to be `symmetric`, half of it is computed."""
+    if len(a) >= _BLAS_FROM or len(b) >= _BLAS_FROM:
+        return np.dot(a, b.T)
+    out, last = np.zeros((len(a), len(b))), len(b) - 1
+    for start in range(0, a.shape[1], 4 * _BLOCK):
+        part = slice(start, start + 4 * _BLOCK)
+        for j in range(len(a)):
+            row = a[j, part]
+            for m in range(0, j + 1 if symmetric else len(b), 3):
+                first, second, third = b[m, part], b[min(m + 1, last), part], b[min(m + 2, last), part]
+                p = q = r = 0.0
+                for i in range(row.size):
+                    p, q, r = p + row[i] * first[i], q + row[i] * second[i], r + row[i] * third[i]
+                for offset, total in enumerate((p, q, r)):
+                    if m + offset <= last:
+                        out[j, m + offset] += total
+    for j in range(len(a) if symmetric else 0):
+        for m in range(j):
+            out[m, j] = out[j, m]
+    return out
+
+
+@compiled
+def _lower_row(lower: Array, j: int, x: Array, out: Array) -> None:
+    """out = row j of lower·x, for a lower-triangular matrix."""
+    factor, row = lower[j, j], x[j]
+    for i in range(out.size):
+        out[i] = factor * row[i]
+    for m in range(0, j - 2, 3):
+        p, q, r = lower[j, m], lower[j, m + 1], lower[j, m + 2]
+        first, second, third = x[m], x[m + 1], x[m + 2]
+        for i in range(out.size):
+            out[i] += p * first[i] + q * second[i] + r * third[i]
+    for m in range(j - j % 3, j):
+        factor, row = lower[j, m], x[m]
+        for i in range(out.size):
+            out[i] += factor * row[i]
+
+
+@compiled
+def log_kernels(x: Array, weights: Array, means: Array, inverses: Array, constants: Array) -> Array:
+    """log(weightₖ · kernelₖ) at each point, given the results of `factorise`: (K, n)."""
     dim, size = x.shape
-    out, centred, white = np.empty((len(means), size)), np.empty((dim, size)), np.empty((dim, size))
+    out = np.empty((len(means), size))
+    centred, white = np.zeros((dim, _BLOCK)), np.empty((dim if dim >= _BLAS_FROM else 1, _BLOCK))
     for k in range(len(means)):
-        for j in range(dim):
-            mean = means[k, j]
-            for i in range(size):
-                centred[j, i] = x[j, i] - mean
-        np.dot(inverses[k], centred, white)
-        for i in range(size):
-            out[k, i] = offsets[k]
-        for j in range(dim):
-            for i in range(size):
-                out[k, i] -= 0.5 * white[j, i] * white[j, i]
+        offset = constants[k] + np.log(weights[k])
+        for start in range(0, size, _BLOCK):
+            total = out[k, start : start + _BLOCK]
+            for i in range(total.size):
+                total[i] = offset
+            for j in range(dim):
+                mean, source, target = means[k, j], x[j, start : start + _BLOCK], centred[j]
+                for i in range(total.size):
+                    target[i] = source[i] - mean
+            if dim >= _BLAS_FROM:
+                np.dot(inverses[k], centred, white)
+            for j in range(dim):
+                row = white[j if dim >= _BLAS_FROM else 0, : total.size]
+                if dim < _BLAS_FROM:
+                    _lower_row(inverses[k], j, centred, row)
+                for i in range(total.size):
+                    total[i] -= 0.5 * row[i] * row[i]
+    return out
+
+
+@compiled
+def mirrored(draws: Array, mean: Array, root: Array) -> Array:
+    """Normal draws (m, pairs) as points mean ± root·draw, (m, 2·pairs), with exact first two moments.
+
+    Rows beyond those of `mean` stay standard. With too few pairs only the mean is exact.
+    """
+    (width, pairs), dim = draws.shape, len(mean)
+    transform = np.eye(width)
+    for j in range(dim):
+        for m in range(j + 1):
+            transform[j, m] = root[j, m]
+    if pairs > width:
+        second = products(draws, draws, True)
+        second /= pairs
+        transform = np.dot(transform, factorise(second.reshape(1, width, width))[1][0])
+    out = np.empty((width, 2 * pairs))
+    offsets = np.dot(transform, draws) if width >= _BLAS_FROM else np.empty((1, pairs))
+    for j in range(width):
+        row = offsets[j if width >= _BLAS_FROM else 0]
+        if width < _BLAS_FROM:
+            _lower_row(transform, j, draws, row)
+        plus, minus, middle = out[j, :pairs], out[j, pairs:], mean[j] if j < dim else 0.0
+        for i in range(pairs):
+            plus[i], minus[i] = middle + row[i], middle - row[i]
     return out
 
 
@@ -81,7 +160,10 @@ def moments(x: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
             for i in range(size):
                 centred[j, i] = x[j, i] - mean
                 scaled[j, i] = centred[j, i] * share[i]
-        np.dot(scaled, centred.T, covs[k])
+        cov = products(scaled, centred, True)
+        for j in range(dim):
+            for m in range(dim):
+                covs[k, j, m] = cov[j, m]
     return masses, means, covs, sizes
 
 
@@ -99,27 +181,51 @@ def centre(x: Array) -> Array:
     return means
 
 
-def mean_and_cov(x: Array, weights: Array | None = None) -> tuple[Array, Array]:
+@compiled
+def mean_and_cov(x: Array) -> tuple[Array, Array]:
     """The moments of points (d, n), with no small-sample correction."""
-    _, means, covs, _ = moments(x, np.ones((1, x.shape[1])) if weights is None else weights[None])
-    return means[0], covs[0]
+    centred = x.copy()
+    mean = centre(centred)
+    cov = products(centred, centred, True)
+    cov /= x.shape[1]
+    return mean, cov
 
 
 def root_of(cov: Array) -> Array:
     return factorise(cov[None])[0][0]
 
 
+@compiled
+def condition_joint(mean: Array, cov: Array, dim: int) -> tuple[Array, Array, float]:
+    """The Kalman update, from the joint moments of the state and then its whitened residuals h(x) − y.
+
+    Also returns the log evidence, less the observation's own constant.
+    """
+    seen = len(mean) - dim
+    spread, cross = np.empty((1, seen, seen)), np.empty((seen, dim))
+    for i in range(seen):
+        for j in range(seen):
+            spread[0, i, j] = cov[dim + i, dim + j] + (i == j)
+        for j in range(dim):
+            cross[i, j] = cov[dim + i, j]
+    _, inverses, constants = factorise(spread)
+    gain, white = np.dot(inverses[0], cross), np.dot(inverses[0], mean[dim:])
+    new_mean, new_cov = np.dot(white, gain), np.dot(gain.T, gain)
+    for i in range(dim):
+        new_mean[i] = mean[i] - new_mean[i]
+        for j in range(dim):
+            new_cov[i, j] = cov[i, j] - new_cov[i, j]
+    return new_mean, new_cov, constants[0] + 0.5 * (seen * math.log(2 * math.pi) - np.dot(white, white))
+
+
 def condition(
     mean: Array, cov: Array, miss: Array, cross: Array, spread: Array
 ) -> tuple[Array, Array, float]:
-    """The Kalman update, given the mean `miss` and covariance `spread` of whitened residuals h(x) − y.
-
-    `cross` is cov(residual, x). Also returns the log evidence, less the observation's own constant.
-    """
-    _, (inverse,), (constant,) = factorise((spread + np.eye(len(miss)))[None])
-    gain, white = inverse @ cross, inverse @ miss
-    evidence = constant + 0.5 * len(miss) * math.log(2 * math.pi) - 0.5 * (white @ white)
-    return mean - white @ gain, cov - gain.T @ gain, evidence
+    """The same from the residuals' mean `miss`, their covariance with x, `cross`, and their own, `spread`."""
+    dim = len(mean)
+    joint = np.empty((dim + len(miss),) * 2)
+    joint[:dim, :dim], joint[dim:, :dim], joint[dim:, dim:] = cov, cross, spread
+    return condition_joint(np.concatenate([mean, miss]), joint, dim)
 
 
 def silverman(count: float, dim: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from filters.base import Diagnostics, SamplingFilter
 from filters.beliefs import Ensemble
-from filters.gaussians import factorise, mean_and_cov
+from filters.gaussians import factorise, mean_and_cov, moments
 from filters.weights import count_invalid, normalise, resample, take
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
@@ -35,7 +35,8 @@ def offspring(
         points, weights = points[alive], weights[alive]
     spare = 1 - weights @ weights
     # With all the weight on one particle, the weighted covariance says nothing.
-    cov = mean_and_cov(rows(points), weights)[1] / spare if spare > 1e-9 else mean_and_cov(rows(points))[1]
+    x = rows(points)
+    cov = moments(x, weights[None])[2][0] / spare if spare > 1e-9 else mean_and_cov(x)[1]
     (root,), (inverse,), _ = factorise(((jitter * count ** (-1 / (dim + 4))) ** 2 * cov)[None])
     if noise.any():
         supplied, directions = np.linalg.eigh(inverse @ noise @ inverse.T)

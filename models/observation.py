@@ -46,6 +46,7 @@ class Sensor:
     def whitening(self, seen: Array | slice) -> tuple[Array, float]:
         """R^(-1/2) on the seen channels (a vector when R is diagonal) and the density's log constant."""
         assert self.noise is not None
+        root: Array
         if self.noise.root.ndim == 1:
             root = diagonal = 1 / self.noise.root[seen]
         else:

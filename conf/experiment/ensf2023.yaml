@@ -4,8 +4,6 @@ shared: >-
   model.obs_std=0.05 model.dt=0.1 model.substeps=10 model.steps=150 burn_in=10 seeds=10
 sweeps:
   - method=ensf method.samples=20 method.clip=50
-  - method=letkf method.samples=20 method.inflation=1.1 method.radius=2
 source: Bao, Zhang and Zhang
 published:
   - {method: ensf, score: 0.193}
-  - {method: letkf, score: 0.138}

@@ -24,7 +24,8 @@ def _by_sorting(values: Array, weights: Array) -> tuple[float, float, float]:
         order[place] = i
     lower = upper = last = np.nan
     below = level = gini = 0.0
-    for i in order:
+    for rank in range(order.size):
+        i = int(order[rank])
         if weights[i] == 0:
             continue
         value, middle = values[i], below + weights[i] / 2

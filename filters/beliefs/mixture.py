@@ -89,8 +89,9 @@ class Mixture:
     def log_terms(self, x: Array, weights: Array | None = None) -> Array:
         """log(weight · kernel) at points (n, d): (K, n)."""
         _, inverses, constants = self.factors
-        offsets = constants + np.log(self.weights if weights is None else weights)
-        return log_kernels(rows(x), self.means, inverses, offsets)
+        return log_kernels(
+            rows(x), self.weights if weights is None else weights, self.means, inverses, constants
+        )
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density at points (..., d). In one dimension the last axis may be left out."""

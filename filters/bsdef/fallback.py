@@ -14,7 +14,7 @@ _BLOCK = 256
 
 def tame(points: Array) -> Array:
     """Which points are finite and within 30 median deviations: a pole throws a few very far."""
-    finite = np.isfinite(points).all(axis=1)
+    finite = np.asarray(np.isfinite(points).all(axis=1))
     if not finite.any():
         return finite
     distances = np.abs(points - np.median(points[finite], axis=0))

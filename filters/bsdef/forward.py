@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.beliefs import Mixture
-from filters.bsdef.sampling import Draws, allot, gathered, mirrored, whitener
+from filters.bsdef.sampling import Draws, allot, gathered
+from filters.gaussians import mirrored
 from models import Model, Observation, Stream
 from models.arrays import Array
 
@@ -35,14 +36,12 @@ def propagate(model: Model, kernels: Mixture, observation: Observation, total: i
     dim, noise = model.dim, model.noise_at(observation.start)
     width = 0 if model.is_deterministic or not count else noise.width
     allotted = allot(kernels.weights, total, max(dim + width + 2, total // (8 * len(kernels.weights))))
-    starts, first_noise = [], []
-    for mean, root, pairs in zip(kernels.means, kernels.factors[0], allotted, strict=True):
-        draws = rng.normals(pairs, dim + width).T
-        white = whitener(draws)
-        starts.append(mirrored(root @ white[:dim], draws, mean))
-        if width:
-            first_noise.append(mirrored(white[dim:], draws, np.zeros(width)))
-    points, parts, shares = gathered(starts)
+    means, roots = kernels.means, kernels.factors[0]
+    starts = [
+        mirrored(rng.normals(pairs, dim + width).T, means[k], roots[k]) for k, pairs in enumerate(allotted)
+    ]
+    joint, parts, shares = gathered(starts)
+    points, draws = joint[:, :dim], joint[:, dim:]
     if not width:
         points = model.dynamics.flow(points, step, count)
         return Forecast(Draws(points, parts, shares), points, np.zeros((dim, dim)))
@@ -50,8 +49,8 @@ def propagate(model: Model, kernels: Mixture, observation: Observation, total: i
         centres = model.dynamics.flow(points, step)
         if index:
             noise = model.noise_at(observation.start + index * step)
-        blocks = [_noise_against(centres[part], noise.width, rng) for part in parts] if index else first_noise
-        points = noise.perturb(centres, gathered(blocks).points, math.sqrt(step))
+            draws = gathered([_noise_against(centres[part], noise.width, rng) for part in parts]).points
+        points = noise.perturb(centres, draws, math.sqrt(step))
     return Forecast(Draws(points, parts, shares), centres, step * noise.cov)
 
 
@@ -59,4 +58,4 @@ def _noise_against(points: Array, width: int, rng: Stream) -> Array:
     pairs, dim = len(points) // 2, points.shape[1]
     odd = (points[:pairs] - points[pairs:]).T
     draws = np.concatenate([np.where(np.abs(odd) < 1e100, odd, 0.0), rng.normals(pairs, width).T])
-    return mirrored(whitener(draws)[dim:], np.ascontiguousarray(draws), np.zeros(width))
+    return mirrored(np.ascontiguousarray(draws), np.zeros(dim), np.eye(dim))[dim:]

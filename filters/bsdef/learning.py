@@ -7,7 +7,7 @@ import numpy as np
 from filters.beliefs import Mixture
 from filters.gaussians import factorise, moments
 from filters.weights import shares
-from models.arrays import Array, rows
+from models.arrays import Array, compiled, rows
 
 _SAMPLES_PER_PARAMETER = 6
 _LEAST_WEIGHT = 1e-12
@@ -61,8 +61,20 @@ def _maximise(before: Mixture, x: Array, owned: Array) -> tuple[Mixture, Array]:
     if len(masses) > 1:
         kept = masses > _LEAST_WEIGHT * masses.max()
         masses, means, covs, sizes, former = masses[kept], means[kept], covs[kept], sizes[kept], former[kept]
-    held = ((len(x) + 1) / (len(x) + 1 + sizes))[:, None, None]
-    return Mixture(masses / masses.sum(), means, covs + held * (former - covs)), sizes
+    _steady(masses, covs, former, sizes)
+    return Mixture(masses, means, covs), sizes
+
+
+@compiled
+def _steady(masses: Array, covs: Array, former: Array, sizes: Array) -> None:
+    """In place: the masses sum to 1, and each former covariance counts as d + 1 samples."""
+    total, dim = masses.sum(), covs.shape[1]
+    for k in range(len(masses)):
+        masses[k] /= total
+        held = (dim + 1) / (dim + 1 + sizes[k])
+        for i in range(dim):
+            for j in range(dim):
+                covs[k, i, j] += held * (former[k, i, j] - covs[k, i, j])
 
 
 def _distances(kernels: Mixture) -> tuple[Array, Array, Array]:

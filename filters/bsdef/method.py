@@ -21,7 +21,7 @@ from models.parameters import Count, Fraction, Range
 
 _ROOMY = 4  # kernels that the samples must support before the propagated ones join the pool
 _LEAN_SHARE = 8  # otherwise only one sample in so many is propagated
-_NEARLY_GAUSSIAN = 0.6  # effective share of one kernel's draws at which a second is not worth its noise
+_NEARLY_GAUSSIAN = 0.45  # effective share of one kernel's draws at which a second is not worth its noise
 
 
 @dataclass(frozen=True)

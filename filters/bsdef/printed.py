@@ -53,13 +53,15 @@ def _descend(points: Array, values: Array, centres: Array, alphas: Array, widths
 class PrintedBackwardSDEFilter(KernelFilter):
     """`iterations` is the paper's L and `descent_steps` its J; `normaliser` is the reading of its constant C.
 
-    The belief is Σ αₖ N(centreₖ, diag λₖ), which the paper resamples from.
+    The paper's kernel exp(−(x − centre)²/λ²) has variance λ²/2, but its text resamples with variance λ.
+    `variance` picks the reading; the kernel's own scores better.
     """
 
     iterations: Count = 10
     descent_steps: Count = 100
     rate: Positive = 0.01
     normaliser: Literal["sum", "peak", "evidence"] = "sum"
+    variance: Literal["kernel", "lambda"] = "kernel"
     initial_weight: Positive = None  # type: ignore[assignment]  # for_model fills it in
     initial_width: Positive = None  # type: ignore[assignment]
 
@@ -79,7 +81,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
         for time in times:
             points = model.disturb(points + step * model.dynamics.drift(points), time, step, rng)
         is_prior = len(belief.weights) == 1 and np.array_equal(belief.means[0], model.prior_mean)
-        density = belief if is_prior else _as_function(belief)
+        density = belief if is_prior or self.variance == "kernel" else _as_function(belief)
         predicted = self._solve_backward(model, density, points, times, step, rng)
         likelihoods = observation.log_likelihood(points)
         chances, log_total, ess = normalise(predicted + likelihoods)
@@ -96,6 +98,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
         chosen = rng.choice(self.samples, self.descent_steps, p=chances)
         _descend(np.ascontiguousarray(points[chosen]), values[chosen], centres, alphas, widths, self.rate)
         learned = Mixture(alphas / alphas.sum(), centres, widths[:, :, None] * np.eye(model.dim))
+        learned = _as_function(learned) if self.variance == "kernel" else learned
         return learned, {"ess": ess, "invalid": count_invalid(likelihoods)}
 
     def _solve_backward(

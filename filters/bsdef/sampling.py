@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.beliefs import Mixture
-from filters.gaussians import factorise
+from filters.gaussians import mirrored
 from models import Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
 
 _FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight
+_WHOLE = np.ones(1)
 
 
 class Draws(NamedTuple):
@@ -18,24 +19,6 @@ class Draws(NamedTuple):
     points: Array
     parts: list[slice]
     shares: Array
-
-
-@compiled
-def mirrored(transform: Array, draws: Array, mean: Array) -> Array:
-    """mean + transform·draws, then mean − transform·draws: (d, 2·pairs)."""
-    offsets = np.dot(transform, draws)
-    dim, pairs = offsets.shape
-    out = np.empty((dim, 2 * pairs))
-    for j in range(dim):
-        plus, minus, middle = out[j, :pairs], out[j, pairs:], mean[j]
-        for i in range(pairs):
-            plus[i], minus[i] = middle + offsets[j, i], middle - offsets[j, i]
-    return out
-
-
-def whitener(draws: Array) -> Array:
-    """The lower-triangular W for which W·draws, (m, pairs), has second moment I. Needs pairs ≥ m."""
-    return factorise((draws @ draws.T / draws.shape[1])[None])[1][0]
 
 
 def allot(weights: Array, total: int, least: int) -> list[int]:
@@ -49,7 +32,7 @@ def allot(weights: Array, total: int, least: int) -> list[int]:
 
 def gathered(blocks: list[Array]) -> Draws:
     if len(blocks) == 1:
-        return Draws(blocks[0].T, [slice(None)], np.ones(1))
+        return Draws(blocks[0].T, [slice(None)], _WHOLE)
     sizes = np.array([block.shape[1] for block in blocks])
     ends = sizes.cumsum().tolist()
     parts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
@@ -57,13 +40,11 @@ def gathered(blocks: list[Array]) -> Draws:
 
 
 def draw(kernels: Mixture, total: int, rng: Stream, antithetic: bool = True) -> Draws:
-    count, dim = kernels.means.shape
+    (count, dim), roots = kernels.means.shape, kernels.factors[0]
     blocks = []
-    allotted = allot(kernels.weights, total, max(total // (8 * count), 1))
-    for mean, root, pairs in zip(kernels.means, kernels.factors[0], allotted, strict=True):
+    for k, pairs in enumerate(allot(kernels.weights, total, max(total // (8 * count), 1))):
         if antithetic:
-            draws = rng.normals(pairs, dim).T
-            blocks.append(mirrored(root @ whitener(draws) if pairs > dim else root, draws, mean))
+            blocks.append(mirrored(rng.normals(pairs, dim).T, kernels.means[k], roots[k]))
         else:
-            blocks.append(mean[:, None] + root @ rng.normals(2 * pairs, dim).T)
+            blocks.append(kernels.means[k, :, None] + roots[k] @ rng.normals(2 * pairs, dim).T)
     return gathered(blocks)

@@ -14,6 +14,7 @@ from models.operators import OPERATORS, OperatorName
 from models.parameters import Count, NonNegative, Positive, checked
 
 _Constants = tuple[float, float, float]
+_ROOT_TWO = math.sqrt(2)
 
 
 def _velocity(x: Any, y: Any, z: Any, constants: _Constants) -> tuple[Any, Any, Any]:
@@ -49,8 +50,8 @@ def lorenz63(
     rho: float = 28.0,
     beta: float = 8 / 3,
     diffusion: NonNegative = 0.0,
-    obs_std: Positive = math.sqrt(2),
-    prior_std: Positive = math.sqrt(2),
+    obs_std: Positive = _ROOT_TWO,
+    prior_std: Positive = _ROOT_TWO,
     dt: Positive = 0.25,
     steps: Count = 1001,
     substeps: Count = 25,

@@ -27,8 +27,10 @@ def as_column(values: Any) -> Array:
 
 def array_table(values: Any, source: str) -> Table:
     try:
-        array = (
-            values.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        array: Any = (
+            np.ma.filled(values.astype(np.float64), np.nan)
+            if np.ma.isMaskedArray(values)
+            else np.asarray(values)
         )
     except ValueError as error:
         raise InputError(f"{source} must be (time, channel), with rows of one length: {error}") from None

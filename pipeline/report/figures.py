@@ -64,7 +64,7 @@ def _of_one_run(section: Section) -> list[Drawing]:
     problems = grouped(section.leaves, lambda leaf: leaf.config["data"] or leaf.problem).values()
     cells = next(cells for cells in problems if representatives(cells))
     seed, rule = shown_seed(representatives(cells), section.notes.get("kick"))
-    which = f"Seed {seed}: {rule}. Of a method's swept settings, the best is drawn."
+    which = f"Seed {seed}: {rule}. Each method with its most samples and best setting."
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
@@ -72,5 +72,7 @@ def _of_one_run(section: Section) -> list[Drawing]:
         drawings.append(Drawing("path", f"The path in the plane. {which}", partial(plot_path, cells, seed)))
     if any(seed in leaf.seeds for leaf in representatives(with_kernels(cells))):
         draw = partial(plot_kernels, cells, seed, section.notes.get("kernel_times"))
-        drawings.append(Drawing("kernels", f"Kernel centres with their 95% ellipses. {which}", draw))
+        drawings.append(
+            Drawing("kernels", f"Kernel centres with their 95% ellipses, where these fit. {which}", draw)
+        )
     return drawings

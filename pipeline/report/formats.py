@@ -16,7 +16,10 @@ _LATEX = {
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": "{`}"},
     **{"[": "{[}", "]": "{]}", "*": "{*}", "†": r"$^\dagger$", "–": "--", "−": "$-$"},
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
 _LATEX.update(
     {chr(0x3B1 + i): f"$\\{name}$" if name != "o" else "o" for i, name in enumerate(_GREEK.split())}
 )
@@ -89,7 +92,7 @@ def latex(text: str) -> str:
     """In ASCII, so that plain pdflatex compiles it. A character that it has no glyph for shows as U+XXXX."""
     out = []
     for character in _one_line(text):
-        base, *marks = unicodedata.normalize("NFD", character)
+        base, *marks = list(unicodedata.normalize("NFD", character))
         if character in _LATEX or character.isascii():
             out.append(_LATEX.get(character, character))
         elif base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:

@@ -45,14 +45,20 @@ def plot_error(source: Source) -> Figure:
     figure, places = _problem_panels(leaves)
     for ax, cells in places:
         reached: list[float] = []
-        for leaf in cells:
+        for index, leaf in enumerate(cells):
             times, errors = leaf.dataset["time"].to_numpy(), totals_of(leaf).rmse_over_time()
             if (window := math.ceil(len(times) / 200)) > 1:
                 count = len(times) // window
                 times = times[window // 2 :: window][:count]
                 errors = np.sqrt(np.square(errors[: count * window]).reshape(count, window).mean(axis=1))
+            gap = max(len(times) // 5, 1)  # staggered, so that lines which coincide both show
             (handles[names[leaf]],) = ax.plot(
-                times, errors, **styles[leaf], markevery=max(len(times) // 6, 1), markersize=4, linewidth=1.2
+                times,
+                errors,
+                **styles[leaf],
+                markevery=(index * gap // len(cells), gap),
+                markersize=4,
+                linewidth=1.2,
             )
             reached += errors.tolist()
         ax.set(xlabel="time", ylabel="RMSE" if window == 1 else f"RMSE over {window} steps")
@@ -152,7 +158,9 @@ def plot_sweep(source: Source, key: str) -> Figure:
             places = [leaf.settings[key] if numeric else ticks.index(leaf.settings[key]) for leaf in cells]
             values, bars = _bars([totals_of(leaf).score(name) for leaf in cells])
             label = labels[first] + (f", {model}" if len(by_model) > 1 else "") + lost_note(*cells)
-            handles[label] = ax.errorbar(places, values, bars, **styles[first], markersize=5)
+            handles[label] = ax.errorbar(
+                places, values, bars, **styles[first], markersize=6, fillstyle="none"
+            )
         ax.set(xlabel=text(key), ylabel=TITLES[name])
         ax.set_title(text(model), fontsize=10)
         log_if_wide(ax, "y", [totals_of(leaf).score(name)[0] for leaf in every], 4.0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from models import InputError
 from pipeline.record import DIVERGED, DONE, density
@@ -22,9 +23,12 @@ _TIME_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
 
 
 def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
-    """Of each method that has a finished run, its best cell."""
+    """Of each method that has a finished run, its best cell among those with most samples."""
     ready = [leaf for leaf in cells if np.isin(leaf.status, (DONE, DIVERGED)).any()]
-    return [min(rivals, key=badness) for rivals in grouped(ready, lambda leaf: leaf.method).values()]
+    return [
+        min(rivals, key=lambda leaf: (-leaf.settings.get("method.samples", 0), badness(leaf)))
+        for rivals in grouped(ready, lambda leaf: leaf.method).values()
+    ]
 
 
 def shown_seed(cells: Sequence[Leaf], kick: float | None = None) -> tuple[int, str]:
@@ -59,7 +63,7 @@ def plot_estimates(
 ) -> Figure:
     """Means and 95% bands over the truth or the data, for the first problem: a column a method.
 
-    Components count from 0, and are labelled from 1. Of a method's swept settings, the best is drawn.
+    Components count from 0, and are labelled from 1. Each method is drawn at its best setting.
     """
     runs, names, title = _runs(source, seed)
     runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
@@ -148,7 +152,7 @@ def plot_kernels(source: Source, seed: int | None = None, times: Sequence[Any] |
     runs, names, title = _runs(leaves, seed)
     figure, axes = panels(len(runs), width=4.2, height=3.8)
     circle = 2.448 * np.array([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, (leaf, run) in zip(axes, runs.items(), strict=True):
         every = run["time"].to_numpy()
         wanted = every[np.linspace(0, len(every) - 1, 5).astype(int)[1:]] if times is None else times
@@ -162,10 +166,13 @@ def plot_kernels(source: Source, seed: int | None = None, times: Sequence[Any] |
                 continue
             plane = density(at).marginal([0, 1])
             for mean, root in zip(plane.means, plane.factors[0], strict=True):
-                ax.plot(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7)
+                # As an artist, so that a very wide kernel does not stretch the axes.
+                ax.add_artist(Line2D(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7))
             when = at["time"].to_numpy()
             label = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
-            handles[label] = ax.scatter(*plane.means.T, s=8 + 22 * plane.weights, color=colour, zorder=3)
+            handles[label] = ax.scatter(
+                plane.means[:, 0], plane.means[:, 1], 8 + 22 * plane.weights, color=colour, zorder=3
+            )
             if leaf.has_truth:
                 (handles["truth then"],) = ax.plot(*at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4)
         ax.set(xlabel="$x_1$", ylabel="$x_2$")

@@ -113,7 +113,9 @@ def main_table(section: Section) -> Table:
         columns["median RMSE"] = lambda leaf: number(totals_of(leaf).median_rmse)
     published = any(section.published(leaf) is not None for leaf in section.leaves)
     if published:
-        columns["published"] = lambda leaf: shown(section.published(leaf) or "–")
+        columns["published"] = lambda leaf: f"{section.published(leaf) or math.nan:.3f}".removesuffix(
+            "0"
+        ).replace("nan", "–")
     table = _table(section, "table", section.title, columns)
     if published:
         table.notes.append(f"Published scores: {section.notes.get('source', 'see the experiment')}.")

@@ -138,7 +138,7 @@ def leaves_of(source: Source) -> list[Leaf]:
     source = source.expand_dims([dim for dim in ("seed", "state", "channel") if dim not in source.dims])
     leaves, grid = {}, source["config"]
     for place in np.ndindex(grid.shape):
-        text = grid.to_numpy()[place]
+        text = str(grid.to_numpy()[place])
         if not text or text in leaves:
             continue
         cell = source.isel(dict(zip(grid.dims, place, strict=True))).transpose("seed", "time", ...)
