@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,18 @@ from models.arrays import Array
 
 _NEGLIGIBLE = 1e-13  # of the heaviest node
 _REACH = 7.5  # noise deviations beyond the outermost node
+_FINEST = 0.6  # cells; a narrower kernel would fall between the nodes
+_MOST_ZOOMS = 6
 
 
-def _nodes(axes: list[Array], root: Array) -> Array:
-    return (root @ np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)).T
+class Axis(NamedTuple):
+    nodes: Array
+    cell: float
+
+
+def _nodes(axes: list[Axis], root: Array) -> Array:
+    mesh = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij")
+    return (root @ np.array(mesh).reshape(len(axes), -1)).T
 
 
 def _pruned(points: Array, weights: Array) -> Ensemble:
@@ -38,16 +47,41 @@ def _without_runaways(centres: Array, weights: Array, extent: Array) -> tuple[Ar
     return centres[kept], weights[kept]
 
 
-def _masses(axes: list[Array], centres: Array, weights: Array) -> Array:
-    """Each cell's mass under Σ weight·N(centre, I). The kernel separates, so this is one matrix product."""
+def _masses(axes: list[Axis], centres: Array, weights: Array, widths: Array) -> Array:
+    """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product."""
     factors = []
-    for axis, along in zip(axes, centres.T, strict=True):
-        cell = axis[1] - axis[0]
-        # A kernel narrower than a cell would fall between the nodes.
-        width = max(1.0, 0.6 * cell)
-        squares = np.minimum(np.square((axis[:, None] - along) / width), 600.0)
+    for (nodes, cell), along, least in zip(axes, centres.T, widths, strict=True):
+        width = max(least, _FINEST * cell)
+        squares = np.minimum(np.square((nodes[:, None] - along) / width), 600.0)
         factors.append(np.exp(-0.5 * squares) * (cell / (width * math.sqrt(2 * math.pi))))
     return factors[0] @ weights if len(axes) == 1 else ((factors[0] * weights) @ factors[1].T).ravel()
+
+
+def _even(low: float, high: float, count: int) -> Axis:
+    return Axis(np.linspace(low, high, count), (high - low) / (count - 1))
+
+
+def _zoomed(axis: Axis, log_posterior: Array, masses: Array) -> Axis:
+    """The same number of nodes, over the cells that matter. The arrays have this axis first.
+
+    Every plausible peak stays, however low: a likelihood sharper than the cells hides its true height.
+    """
+    count = len(axis.nodes)
+    height = np.nan_to_num(log_posterior, nan=-np.inf).reshape(count, -1).max(axis=1)
+    prior, padded = masses.reshape(count, -1).max(axis=1), np.pad(height, 1, constant_values=-np.inf)
+    peaks = (height > padded[:-2]) & (height >= padded[2:]) & (prior > _NEGLIGIBLE * prior.max())
+    kept = np.convolve(peaks | (height > height.max() + math.log(_NEGLIGIBLE)), np.ones(3), "same") > 0
+    if not 0 < kept.sum() < count / 2:
+        return axis
+    places = (np.arange(count) + 0.5) * kept.sum() / count
+    nodes = axis.nodes[kept][places.astype(int)] + (places % 1 - 0.5) * axis.cell
+    return Axis(nodes, axis.cell * kept.sum() / count)
+
+
+def _spacing(white: Array) -> Array:
+    """The usual distance between the nodes (d, n) along each axis."""
+    gaps = [np.diff(np.unique(row.round(9))) for row in white]
+    return np.array([np.median(gap) if len(gap) else 0.0 for gap in gaps])
 
 
 @dataclass(frozen=True)
@@ -70,8 +104,8 @@ class GridFilter(SamplingFilter):
         return max(round(self.samples ** (1 / model.dim)), 5)
 
     def start(self, model: Model, rng: Stream) -> Ensemble:
-        axes = [np.linspace(-_REACH, _REACH, self._side(model))] * model.dim
-        weights = _masses(axes, np.zeros((1, model.dim)), np.ones(1))
+        axes = [_even(-_REACH, _REACH, self._side(model))] * model.dim
+        weights = _masses(axes, np.zeros((1, model.dim)), np.ones(1), np.ones(model.dim))
         return _pruned(model.prior_mean + _nodes(axes, root_of(model.prior.cov)), weights)
 
     def step(
@@ -86,19 +120,21 @@ class GridFilter(SamplingFilter):
             root = root_of(step * model.noise_at(time).cov)
             source = _pruned(points, masses)
             centres = np.linalg.solve(root, model.dynamics.flow(source.points, step).T).T
-            extent = np.ptp(np.linalg.solve(root, source.points.T), axis=1)
-            centres, weights = _without_runaways(centres, np.asarray(source.weights), extent)
-            low, high = centres.min(axis=0) - _REACH, centres.max(axis=0) + _REACH
-            for _zoom in range(4 if index == count - 1 else 1):
-                axes = list(np.linspace(low, high, self._side(model)).T)
-                points, masses = _nodes(axes, root), _masses(axes, centres, weights)
-                spacing = (high - low) / (self._side(model) - 1)
-                posterior = normalise(np.log(masses) + observation.log_likelihood(points))[0]
-                held = _nodes(axes, np.eye(model.dim))[posterior > _NEGLIGIBLE * posterior.max()]
-                if (np.ptp(held, axis=0) > 0.4 * (high - low)).all():
+            white = np.linalg.solve(root, source.points.T)
+            centres, weights = _without_runaways(centres, np.asarray(source.weights), np.ptp(white, axis=1))
+            widths = np.maximum(_FINEST * _spacing(white), 1.0)
+            reach, shape = _REACH * widths, (self._side(model),) * model.dim
+            axes = [_even(c.min() - r, c.max() + r, shape[0]) for c, r in zip(centres.T, reach, strict=True)]
+            for _ in range(_MOST_ZOOMS):
+                points, masses, used = _nodes(axes, root), _masses(axes, centres, weights, widths), axes
+                logs = np.log(masses) + (observation.log_likelihood(points) if index == count - 1 else 0.0)
+                axes = [
+                    _zoomed(axis, logs.reshape(shape).swapaxes(0, j), masses.reshape(shape).swapaxes(0, j))
+                    for j, axis in enumerate(axes)
+                ]
+                if all(new is old for new, old in zip(axes, used, strict=True)):
                     break
-                low, high = held.min(axis=0) - spacing, held.max(axis=0) + spacing
-            cell = max(cell, spacing.max())
+            cell = max(cell, *(axis.cell for axis in used))
         likelihoods = observation.log_likelihood(points)
         weights, loglik, _ = normalise(np.log(masses) + likelihoods)
         return _pruned(points, weights), {

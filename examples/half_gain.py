@@ -1,0 +1,22 @@
+"""The deterministic EnKF of Sakov and Oke (2008): the anomalies get half of the Kalman gain.
+
+filterbench method=file,enkf method.path=examples/half_gain.py method.samples=100
+"""
+
+import numpy as np
+
+
+def step(model, belief, observation, rng, inflation=1.0):
+    members = model.advance(belief.points, observation.start, observation.time, rng)  # (samples, d)
+    if observation.missing:
+        return members, {"loglik": 0.0}
+
+    residuals = observation.residuals(members)  # R^(-1/2)(h(x) - y), on the observed channels
+    mean, miss = members.mean(axis=0), residuals.mean(axis=0)
+    anomalies, seen = members - mean, residuals - miss
+    spread = seen.T @ seen / (len(members) - 1) + np.eye(len(miss))
+    gain = np.linalg.solve(spread, seen.T @ anomalies / (len(members) - 1))
+
+    misfit = np.linalg.slogdet(spread)[1] + miss @ np.linalg.solve(spread, miss)
+    members = mean - miss @ gain + inflation * (anomalies - 0.5 * seen @ gain)
+    return members, {"loglik": observation.log_constant - 0.5 * misfit}
