@@ -80,6 +80,11 @@ def _header_above(rows: Rows, names: list[int], first: int, source: str, word: s
     return None, first
 
 
+def _holds_units(header: list, cells: list) -> bool:
+    has_time = any(map(is_time_name, header))
+    return has_time and not any(map(_is_value, cells)) and not all(map(is_missing, cells))
+
+
 def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
     """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
     word = "row" if delimiter == "sheet" else "line"
@@ -87,6 +92,10 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
     header, first = _split_header(rows, source, word)
     if first >= len(rows):
         raise InputError(f"{source} holds no rows of numbers")
+    notes = []
+    if header is not None and first + 1 < len(rows) and _holds_units(rows[header][1], rows[first][1]):
+        notes.append(f"{word} {rows[first][0]} holds no numbers, and is taken as units")
+        first += 1
     body = [(line, cells) for line, cells in rows[first:] if not _is_comment(cells)]
     width = max(len(cells) for _, cells in body or rows)
     names = [""] * width if header is None else [str(cell).lstrip("#").strip() for cell in rows[header][1]]
@@ -109,7 +118,9 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
             for i in range(len(names))
         ]
         place = "" if header is None else f"{source}, {word} {rows[header][0]}"
-        return Table(source, names, columns, lambda row: f"{source}, {word} {body[row][0]}", delimiter, place)
+        return Table(
+            source, names, columns, lambda row: f"{source}, {word} {body[row][0]}", delimiter, place, notes
+        )
 
     result = table(body)
     claimed = result.find("channels", options.channels) + result.find("truth", options.truth)
@@ -124,10 +135,10 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
             f"{source}, {word} {blank[0]}: without a time column, an empty line could be a missing "
             "observation or mere spacing: write NaN in it, or delete it"
         )
-    unobserved = [
-        (line, cells) for line, cells in empty if cells and (delimiter != "sheet" or line < body[-1][0])
-    ]
+    unobserved = [(line, cells) for line, cells in empty if cells and line < body[-1][0]]
     if unobserved:
         result = table(sorted(body + unobserved, key=lambda row: row[0]))
         result.notes.append(f"{len(unobserved)} row(s) of empty cells count as steps with nothing observed")
+    if delimiter != "sheet" and any(cells and line > body[-1][0] for line, cells in empty):
+        result.notes.append("rows of empty cells at the end are left out; write NaN in them to forecast")
     return result

@@ -13,11 +13,11 @@ from models.arrays import Array
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "#na", "<na>", "null", "none", "nat", "#nv"}
 _ANY_NUMBER = re.compile(
-    r"[-+−]?(\d[\d.,'  \u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.I
+    r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.I
 )
 _GROUPED = {
-    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,'  \u202f]\d{3})+(\.\d*)?"),
-    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.'  \u202f]\d{3})+(,\d*)?"),
+    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' \xa0\u202f]\d{3})+(,\d*)?"),
 }
 _PLAIN = {
     mark: re.compile(rf"[-+]?(\d+[{sign}]?\d*|[{sign}]\d+)([eE][-+]?\d+)?", re.ASCII)

@@ -85,6 +85,7 @@ def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
         )
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
+    lines = text.split("\n")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
     rows: Rows = []
     line = 1
@@ -92,7 +93,8 @@ def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
         for cells in reader:
             if reader.line_num - line > 20 or (reader.line_num > line and "\n" in cells[-1][-1:]):
                 raise InputError(f"{path}, line {line}: a quotation mark is opened and not closed")
-            blank = len(cells) == 1 and cells[0] != "" and not cells[0].strip()
+            raw = lines[line - 1]
+            blank = not raw.strip() and not (delimiter == "\t" and set(raw) == {"\t"})
             if not (declared and line == 1):
                 rows.append((line, [] if blank else [cell.strip() for cell in cells]))
             line = reader.line_num + 1

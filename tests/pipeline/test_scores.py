@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+import pipeline
+from pipeline.scoring.bootstrap import interval
+from pipeline.scoring.totals import Totals
+
+LINEAR = "model=linear dim=2 model.steps=12"
+FLAKY = """
+import numpy as np
+
+def step(model, belief, observation, rng, fate="fine"):
+    points = model.advance(belief.points, observation.start, observation.time, rng)
+    if fate == "blow_up" and observation.values[0] > 1:
+        return points * np.nan
+    return 50 + 1e-3 * points if fate == "wander" else points
+"""
+
+
+@pytest.mark.parametrize(("seeds", "least"), [(5, 0.88), (20, 0.92), (100, 0.925)])
+def test_intervals_cover_the_true_accumulated_rmse(seeds, least):
+    rng, hits = np.random.default_rng(seeds), 0
+    for _ in range(600):
+        # Skewed, and correlated within a run. The mean square is 1 at each of the 8 times.
+        squares = rng.gamma(4, 1 / 4, (seeds, 1)) * rng.chisquare(3, (seeds, 8)) / 3
+        sums = {"runs": np.ones(seeds), "squared_error": squares, "known": np.ones_like(squares)}
+        _, low, high = Totals(sums, {}, 0, np.nan).score("accumulated_rmse")
+        hits += low <= 8 <= high
+    assert least < hits / 600 < 0.975
+
+
+def test_the_interval_of_a_mean_is_students():
+    from scipy import stats
+
+    values = np.random.default_rng(0).normal(size=30)
+    _, low, high = interval(lambda counts: counts @ values / 30, 30)
+    np.testing.assert_allclose([low, high], stats.ttest_1samp(values, 0).confidence_interval(), atol=0.03)
+
+
+def test_scores_follow_their_definitions_and_kalman_is_calibrated(cli, h):
+    cli(LINEAR, "method=kalman", "seeds=900", "burn_in=0.2")
+    row, leaf = pipeline.scores("s.zarr").iloc[0], h.leaf().isel(time=slice(2, None))
+    errors = (leaf.estimate - leaf.truth) ** 2
+    assert row.accumulated_rmse == pytest.approx(float(np.sqrt(errors.mean(["seed", "state"])).sum()))
+    assert row.rmse == pytest.approx(float(leaf.rmse.mean()))
+    assert row.median_rmse == pytest.approx(float(leaf.rmse.mean("time").median()))
+    assert row.loglik == pytest.approx(float(leaf.loglik.sum("time").mean()))
+    assert row.coverage == pytest.approx(0.95, abs=0.008)
+    assert row.spread_over_error == pytest.approx(1, abs=0.03)
+    assert row.crps == pytest.approx(float(leaf.spread.mean()) / np.sqrt(np.pi), rel=0.03)
+    assert row.lost == 0
+
+
+def test_pairs_use_shared_seeds_and_say_when_it_is_noise(cli, h):
+    cli(LINEAR, "method=kalman", "seeds=40")
+    cli(LINEAR, "method=enkf", "method.samples=4,20000", "seed=range(20,60)")
+    cli(LINEAR, "method=ukf", "seed=0,1,2")
+    pairs = pipeline.compare("s.zarr").set_index(["first", "second"])
+    assert pairs.verdict["kalman", "enkf samples=4"] == "kalman is better"
+    assert pairs.verdict["kalman", "enkf samples=20000"] == "within the noise"
+    assert pairs.verdict["kalman", "ukf"] == "too few seeds to tell"
+    assert pairs.verdict["enkf samples=4", "ukf"] == "no shared score"
+    shared = (
+        pipeline.scores(pipeline.load("s.zarr").sel(seed=range(20, 40))).set_index("label").accumulated_rmse
+    )
+    row = pairs.loc["kalman", "enkf samples=4"]
+    assert (row.seeds, row.difference) == (20, pytest.approx(shared["kalman"] - shared["enkf samples=4"]))
+
+
+def test_tuning_is_scored_on_other_seeds(cli):
+    assert "Fair tuning" in cli(LINEAR, "method=ukf", "method.inflation=0.5,1,2", "seeds=20").out
+    (row,) = pipeline.tune("s.zarr").itertuples()
+    held_out = pipeline.scores(pipeline.load("s.zarr").sel(inflation=1, seed=range(1, 20, 2)))
+    assert (row.best, row.value) == ("ukf inflation=1", pytest.approx(held_out.accumulated_rmse[0]))
+
+
+def test_lost_runs_are_counted_and_shown(cli, h):
+    h.write("flaky.py", FLAKY)
+    result = cli(LINEAR, "method=flaky.py", "method.fate=fine,blow_up,wander", "seeds=12")
+    fine, blown, wandering = pipeline.scores("s.zarr").itertuples()
+    assert result.code == 0
+    assert (fine.lost, wandering.lost, wandering.diverged) == (0, 12, 0)
+    assert wandering.accumulated_rmse > 500
+    assert 0 < blown.diverged == blown.lost < 12
+    assert f"†  {blown.lost:2}/12" in result.out
+    assert pipeline.compare("s.zarr").diverged[0] == blown.diverged
+
+
+@pytest.mark.parametrize(
+    ("experiment", "shorter", "published", "slack"),
+    [
+        ("sakov2008", "model.steps=600 seeds=3", [0.22, 0.18, 0.22], 0.15),
+        ("sakov2012", "model.steps=600 seeds=7 method=enkf,etkf,pf", [0.56, 0.60, 0.28], 0.15),
+        ("ensf2023", "seeds=3", [0.193], 0.2),
+    ],
+)
+def test_published_scores_are_reproduced(cli, experiment, shorter, published, slack):
+    result = cli(f"experiment={experiment} {shorter}")
+    np.testing.assert_allclose(pipeline.scores("s.zarr").median_rmse, published, rtol=slack)
+    assert ("published" in result.out) == ("model.steps" not in shorter)
