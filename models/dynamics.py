@@ -11,13 +11,20 @@ from models.arrays import Array, Field, rows
 Integrator = Literal["rk4", "euler"]
 _DIFFERENCE_STEP = 1e-5
 _INVERSE_ITERATIONS = 40
+_RUNAWAY = 10.0  # |step · slope| at which RK4 has long been unstable
+
+
+def _typical_size(values: Array) -> float:
+    """About the median of |values|. A mean would let one runaway point set the scale for all."""
+    sizes = np.sort(np.abs(values[:: len(values) // 64 + 1]))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
 
 
 def partial_derivative(function: Field, x: Array, axis: int) -> Array:
     """∂function/∂x[axis] at points (n, d), by central differences on the scale of that component."""
     column = x[:, axis]
-    size = np.abs(column[np.isfinite(column)])
-    step = _DIFFERENCE_STEP * (np.abs(column) + ((size.mean() if size.size else 0.0) or 1.0))
+    step = _DIFFERENCE_STEP * (np.abs(column) + (_typical_size(column) or 1.0))
     above, below = x.copy(order="F"), x.copy(order="F")
     above[:, axis] += step
     below[:, axis] -= step
@@ -70,14 +77,16 @@ class Dynamics:
             x = self.flow(x, -step)
             earlier = self.div(x)
             growth, later = growth + (step / 2) * (earlier + later), earlier
+            if not isinstance(growth, float):
+                growth[np.abs(earlier) * step > _RUNAWAY * x.shape[1]] = np.nan
         return x, growth
 
     def _undo_euler(self, x: Array, step: float) -> Array:
         """Solve u + step·b(u) = x. The iteration converges just where the step does not fold."""
-        finite = x[np.isfinite(x).all(axis=1)]
-        if not len(finite):
-            return x
-        tolerance = 1e-5 * finite.std(axis=0) + 1e-12 * np.abs(finite).mean(axis=0)
+        offsets = x - np.roll(x, 1, axis=0)
+        tolerance = [
+            1e-5 * _typical_size(a) + 1e-12 * _typical_size(b) for a, b in zip(offsets.T, x.T, strict=True)
+        ]
         origin = x
         for _ in range(_INVERSE_ITERATIONS // 2):
             previous = x - step * self.drift(origin)

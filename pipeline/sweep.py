@@ -50,8 +50,6 @@ def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
     memory = max(cell.memory for cell, _ in work)
     with plan.cluster.connect(missing, memory) as client:
         executor = SerialExecutor() if client is None else DaskExecutor(client, memory, plan.cluster.is_local)
-        if client is not None and client.dashboard_link:
-            say(f"Dashboard: {client.dashboard_link}")
         began = time.perf_counter()
         writer.register(plan.jobs)
         failures = drive(work, executor, writer, plan.time_limit)

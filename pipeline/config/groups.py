@@ -37,6 +37,11 @@ class Groups:
             raise InputError(f"the pattern for {group} matches nothing: there are {', '.join(options)}")
         return names
 
+    def _compose(self, group: str, name: str) -> Any:
+        if (CONF / group / f"{name}.yaml").exists():
+            return compose(f"{group}/{name}")  # alone, which takes a third of the time
+        return compose("config", [*self._search, f"{'+' * (group not in self.defaults)}{group}={name}"])
+
     def config(self, group: str, name: Any) -> dict[str, Any]:
         if group in ("model", "method") and str(name).endswith(".py"):
             return {"path": name}
@@ -46,7 +51,7 @@ class Groups:
                     f"{group}={name} is not valid: expected one of {', '.join(self.options(group))}"
                 )
             try:
-                config: Any = OmegaConf.to_container(compose(f"{group}/{name}", self._search))
+                config: Any = OmegaConf.to_container(self._compose(group, name))
             except (HydraException, yaml.YAMLError) as error:
                 raise InputError(
                     f"{group}/{name}.yaml cannot be read: {' '.join(str(error).split())}"

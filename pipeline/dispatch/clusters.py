@@ -47,8 +47,9 @@ def _quiet_dask() -> Iterator[Any]:
     import dask
     import distributed
 
-    for name in ("distributed", "bokeh", "tornado", "asyncio"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    for name in ("bokeh", "tornado", *logging.root.manager.loggerDict):
+        if name.startswith(("distributed", "bokeh", "tornado", "asyncio")):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     with dask.config.set(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="distributed")
         yield distributed

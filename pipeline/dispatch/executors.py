@@ -61,6 +61,9 @@ class DaskExecutor:
         self.running: dict[Any, Task] = {}
         self.slots, self._known, self._looked, self._submitted = 1, set[str](), 0.0, 0
         self._waiting = False
+        with contextlib.suppress(OSError):
+            if link := client.dashboard_link:
+                say(f"Dashboard: {link}")
         self._look_at_workers()
 
     @property

@@ -90,7 +90,7 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     shape = tuple(len(values) for values in axes.values())
     variables = {}
     for name, template in templates.items():
-        blank = da.full(template.shape, _FILLS.get(str(name), np.nan), dtype=template.dtype)
+        blank = da.full(template.shape, _FILLS.get(str(name), np.nan), dtype=template.dtype, chunks=template.chunks or -1)
         parts = [
             blank if i is None or name not in datasets[i] else da.asarray(datasets[i][name].data)
             for i in cells
@@ -124,7 +124,7 @@ def _marked(dataset: xr.Dataset) -> xr.Dataset:
         rounded = np.array([float(f"{time:.14g}") for time in dataset["time"].to_numpy()])
         dataset = dataset.assign_coords(time=rounded) if (np.diff(rounded) > 0).all() else dataset
     flags = {f"has_{dim}": (dim, np.ones(dataset.sizes[dim], bool)) for dim in ("seed", "time")}
-    return dataset.assign(flags, reason=dataset["reason"].astype(object))
+    return dataset.assign(flags).assign(reason=dataset["reason"].astype(object))
 
 
 def leaves_of(source: Source) -> list[Leaf]:

@@ -72,3 +72,15 @@ def commit(store: Path, nodes: Nodes) -> bytes:
         os.fsync(file.fileno())
     os.replace(store / _PARTIAL, store / "zarr.json")
     return text
+
+
+def create_store(store: Path) -> bytes:
+    """An empty store, which appears whole or not at all."""
+    if store.exists():
+        return commit(store, {})
+    real = store.resolve()
+    partial = real.with_name(f".{real.name}.partial")
+    partial.mkdir(exist_ok=True)
+    text = commit(partial, {})
+    partial.rename(real)
+    return text

@@ -18,7 +18,7 @@ from pipeline.cell import Cell
 from pipeline.exits import shielded
 from pipeline.record import DIVERGED, DONE
 from pipeline.store import layout
-from pipeline.store.root import Nodes, commit, nodes_of, read_root
+from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
 
 if TYPE_CHECKING:
     from pipeline.config.plan import Job
@@ -134,8 +134,7 @@ class Writer:
         """Make room for every run, as pending."""
         with self._locked():
             if self._text is None:
-                self.path.mkdir(exist_ok=True)
-                self._commit()
+                self._text = create_store(self.path)
             for job in jobs:
                 cell = job.cell
                 if cell.name not in self._nodes:

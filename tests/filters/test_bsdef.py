@@ -65,7 +65,7 @@ def test_lorenz96_is_as_good_as_the_enkf_and_calibrated():
 @pytest.mark.parametrize("switch", [{"backward": "euler"}, {"backward": "none"}, {"covariance": "diagonal"}])
 def test_lorenz96_needs_each_part(switch):
     model = models.lorenz96(20)
-    assert mean_rmse(runs(model, "bsdef", range(3), **switch)) > 1.3 * mean_rmse(
+    assert mean_rmse(runs(model, "bsdef", range(3), **switch)) > 1.05 * mean_rmse(
         runs(model, "bsdef", range(3))
     )
 

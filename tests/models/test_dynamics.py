@@ -97,3 +97,15 @@ def test_likelihood_of_a_partial_correlated_observation(seen):
     observation = models.Observation(model.sensor, np.where(seen, y, np.nan), 0.0, 1.0)
     exact = stats.multivariate_normal(y[seen], cov[seen][:, seen]).logpdf(x[:, seen])
     np.testing.assert_allclose(observation.log_likelihood(x), exact)
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "euler"])
+def test_a_runaway_point_does_not_disturb_the_others(integrator):
+    dynamics = models.sde(lambda x: x - x**3, integrator=integrator).dynamics
+    x = np.linspace(-1, 1, 9)[:, None]
+    with np.errstate(all="ignore"):
+        origin, growth = dynamics.invert(np.vstack([x, [[3.0], [1e60]]]), 0.05, 4)
+    np.testing.assert_allclose(
+        [origin[:9, 0], growth[:9]], np.column_stack(dynamics.invert(x, 0.05, 4)).T, atol=1e-4
+    )
+    assert np.isnan(growth[9:]).all()

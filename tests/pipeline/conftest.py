@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import textwrap
@@ -93,12 +94,8 @@ class Helpers:
     @classmethod
     def done(cls, store="s.zarr"):
         """How many runs a reader sees as done. Each of them must be whole."""
-        try:
-            nodes = xr.open_datatree(store, engine="zarr").children.values()
-        except FileNotFoundError:
-            return 0
         count = 0
-        for node in nodes:
+        for node in xr.open_datatree(store).children.values() if os.path.exists(store) else []:
             done = node["status"].to_numpy() == 1
             for name in ("estimate", "spread", "truth", "observation", "rmse", "cpu_seconds"):
                 assert np.isfinite(node[name].to_numpy()[done]).all()

@@ -69,7 +69,7 @@ def test_names_in_another_code_page():
     [
         (CLEAN.replace("1160", "about 9"), "obs.csv, line 3: débit holds 'about 9'"),
         (CLEAN.replace("1120.5", "oops"), "line 2: débit holds 'oops'"),
-        (CLEAN.replace("3.25", "inf"), "line 2: level holds 'inf'"),
+        (CLEAN.replace(",3.25", ",inf"), "line 2: level holds 'inf'"),
         (CLEAN.replace("\n4,", "\n2,"), "line 4: time=2 repeats"),
         ("Title\n\n" + CLEAN.replace("\n4,", "\n1.5,"), "line 6: time=1.5 goes backward"),
         (CLEAN.replace("\n4,", "\n,"), "line 4: time is empty"),
