@@ -22,8 +22,8 @@ def with_dapper(case, guess, truth, observations):
     if case == "paper_enkf":
         dim = len(guess)
         hmm = modelling.HiddenMarkovModel(
-            {"M": dim, "model": lambda x, t, dt: rk4(x), "noise": 0.1**2},
-            {"M": dim, "model": np.cbrt, "noise": OBS_STD**2},
+            modelling.Operator(M=dim, model=lambda x, t, dt: rk4(x), noise=0.1**2),
+            modelling.Operator(M=dim, model=np.cbrt, noise=OBS_STD**2),
             modelling.Chronology(0.02, dko=1, Ko=len(observations) - 1, BurnIn=0),
             modelling.GaussRV(mu=guess, C=0.25),
         )
@@ -68,5 +68,7 @@ def with_particles(guess, observations):
 if __name__ == "__main__":
     case, problem = sys.argv[1], np.load(sys.argv[2])
     guess, truth, observations = (problem[name] for name in ("guess", "truth", "observations"))
-    results = with_particles(guess, observations) if case == "pf" else with_dapper(case, guess, truth, observations)
+    results = (
+        with_particles(guess, observations) if case == "pf" else with_dapper(case, guess, truth, observations)
+    )
     print(*results[:2], np.sqrt(np.square(results[2] - truth).mean(axis=1)).mean())

@@ -27,7 +27,14 @@ CASES = [
     ("d=20 APF, 6,000", PAPER, "apf", {}, "numpy", "apf"),
     ("d=20 EnKF, 10,000", PAPER, "enkf", {}, "numpy", "enkf"),
     ("d=20 EnKF, 10,000", PAPER, "enkf", {}, "dapper", "paper_enkf"),
-    ("d=20 bootstrap, 6,000", PAPER, "pf", {"samples": 6000, "jitter": 0, "threshold": 0.5}, "particles", "pf"),
+    (
+        "d=20 bootstrap, 6,000",
+        PAPER,
+        "pf",
+        {"samples": 6000, "jitter": 0, "threshold": 0.5},
+        "particles",
+        "pf",
+    ),
     ("sakov2008 EnKF", SAKOV, "enkf", {"samples": 40, "inflation": 1.06}, "dapper", "enkf"),
     ("sakov2008 ETKF", SAKOV, "etkf", {"samples": 24, "inflation": 1.013}, "dapper", "etkf"),
     ("sakov2008 LETKF", SAKOV, "letkf", {"samples": 7, "inflation": 1.04}, "dapper", "letkf"),
@@ -46,9 +53,18 @@ def in_numpy(case, simulation, count):
 def in_peer(python, case, simulation):
     with tempfile.TemporaryDirectory() as folder:
         problem = Path(folder, "problem.npz")
-        np.savez(problem, guess=simulation.model.prior_mean, truth=simulation.truth, observations=simulation.observations)
+        np.savez(
+            problem,
+            guess=simulation.model.prior_mean,
+            truth=simulation.truth,
+            observations=simulation.observations,
+        )
         # The peer gets the allocator settings that our workers give themselves.
-        settings = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25), "MPLBACKEND": "agg"}
+        settings = {
+            "MALLOC_TRIM_THRESHOLD_": str(2**28),
+            "MALLOC_MMAP_THRESHOLD_": str(2**25),
+            "MPLBACKEND": "agg",
+        }
         env = {**os.environ, **settings, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "HOME": folder}
         command = [python, str(Path(__file__).resolve().with_name("peer_runs.py")), case, str(problem)]
         output = subprocess.check_output(command, env=env, cwd=folder, text=True, stdin=subprocess.DEVNULL)
@@ -74,7 +90,9 @@ def main():
             whole, count = time.process_time() - began, 6000 if method == "apf" else 10_000
             theirs = in_numpy(case, run, count) if peer == "numpy" else in_peer(pythons[peer], case, run)
             own = float(ours.cpu_seconds)
-            rows.append([own, theirs[1], theirs[0] / whole, theirs[1] / own, float(ours.rmse.mean()), theirs[2]])
+            rows.append(
+                [own, theirs[1], theirs[0] / whole, theirs[1] / own, float(ours.rmse.mean()), theirs[2]]
+            )
         own, other, whole, bare, error, other_error = np.median(rows, axis=0)
         print(
             f"{title:22} {peer:9} filter {own:.3f} s against {other:.3f} s: {bare:4.1f}×; whole {whole:4.1f}×; "

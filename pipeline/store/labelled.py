@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import os
+import uuid
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pipeline.store.reader import Leaf, open_leaves, telling_keys
 Source = str | os.PathLike | xr.Dataset | list[Leaf]
 _OWN = ("seed", "time", "state", "state2", "channel", "kernel")
 _SPARSEST = 30  # grid points a cell, beyond which the minor keys fold into one `variant` dimension
+_CHUNK_VALUES = 2**21
 _FILLS = {"status": np.int8(PENDING), "reason": "", "has_seed": False, "has_time": False}
 
 
@@ -24,8 +26,10 @@ def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
 
     Combinations that were not run are NaN and pending. A method without a swept setting is repeated along
     it. `selection` keeps some cells only, by top-level key or by experiment: load(store, model="lorenz96").
+
+    xarray keeps the keyword `method` for itself, so select methods with a dict: .sel({"method": "enkf"}).
     """
-    leaves = [leaf for leaf in open_leaves(store, chunks={}) if _matches(leaf, selection)]
+    leaves = [leaf for leaf in open_leaves(store) if _matches(leaf, selection)]
     if not leaves:
         raise InputError(f"{store} holds no cells" + (f" with {selection}" if selection else ""))
     if len({leaf.dataset["time"].dtype.kind for leaf in leaves}) > 1:
@@ -71,7 +75,7 @@ def _axes(points: list[dict[str, Any]]) -> dict[str, list[Any]]:
 def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | None]) -> xr.Dataset:
     import dask.array as da
 
-    datasets = [_marked(leaf.dataset) for leaf in leaves]
+    datasets = [_marked(_chunked(leaf.dataset)) for leaf in leaves]
     indexes = {
         dim: np.unique(np.concatenate([d[dim] for d in datasets if dim in d.dims]))
         for dim in _OWN
@@ -90,7 +94,9 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     shape = tuple(len(values) for values in axes.values())
     variables = {}
     for name, template in templates.items():
-        blank = da.full(template.shape, _FILLS.get(str(name), np.nan), dtype=template.dtype, chunks=template.chunks or -1)
+        blank = da.full(
+            template.shape, _FILLS.get(str(name), np.nan), dtype=template.dtype, chunks=template.chunks or -1
+        )
         parts = [
             blank if i is None or name not in datasets[i] else da.asarray(datasets[i][name].data)
             for i in cells
@@ -113,6 +119,12 @@ def _labels(values: list[Any]) -> np.ndarray:
         values,
         dtype=None if len({isinstance(v, str) for v in values}) == 1 and None not in values else object,
     )
+
+
+def _chunked(dataset: xr.Dataset) -> xr.Dataset:
+    """With a token of its own: open_groups(chunks=...) gives all groups the same one, and Dask mixes them up."""
+    seeds = max(_CHUNK_VALUES // math.prod(dataset["estimate"].shape[1:]), 1)
+    return dataset.chunk({**dict.fromkeys(dataset.dims, -1), "seed": seeds}, token=uuid.uuid4().hex)
 
 
 def _marked(dataset: xr.Dataset) -> xr.Dataset:

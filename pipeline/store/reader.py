@@ -87,12 +87,12 @@ class Leaf:
         return self.dataset[name].variable[slice(rows[0], rows[-1] + 1) if whole else rows].to_numpy()
 
 
-def open_leaves(store: str | os.PathLike, chunks: dict | None = None) -> list[Leaf]:
+def open_leaves(store: str | os.PathLike) -> list[Leaf]:
     path = Path(store).expanduser()
     if (text := read_root(path)) is None:
         raise InputError(f"there is no store at {path}")
     nodes_of(path, text)
-    groups = xr.open_groups(path, engine="zarr", chunks=chunks, cache=False)
+    groups = xr.open_groups(path, engine="zarr", cache=False)
     leaves = [
         Leaf(
             dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")

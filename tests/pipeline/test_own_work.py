@@ -37,7 +37,7 @@ def test_the_nile_matches_statsmodels(cli, h, gaps):
     kalman, *others = pipeline.scores("s.zarr").loglik
     assert kalman == pytest.approx(exact.llf_obs.sum(), abs=1e-3)
     assert others == pytest.approx([kalman] * 3, abs=0.5)
-    last = pipeline.load("s.zarr").sel(method="kalman", time=1970).squeeze()
+    last = pipeline.load("s.zarr").sel({"method": "kalman", "time": 1970}).squeeze()
     assert float(last.estimate) == pytest.approx(exact.filtered_state[0, -1])
 
 

@@ -93,7 +93,7 @@ def test_an_unfinished_store_says_so_and_old_files_go(cli, h, capsys):
 def test_a_method_keeps_its_look_and_lost_runs_are_in_the_legend(cli):
     cli("dim=10,12 model.steps=20 method=apf,enkf method.samples=30 seeds=3")
     sweep = pipeline.load("s.zarr")
-    both, alone = pipeline.plot_error(sweep), pipeline.plot_error(sweep.sel(method="enkf"))
+    both, alone = pipeline.plot_error(sweep), pipeline.plot_error(sweep.sel({"method": "enkf"}))
     looks = [
         [(line.get_color(), line.get_marker()) for line in figure.axes[0].lines] for figure in (both, alone)
     ]

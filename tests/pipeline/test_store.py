@@ -109,12 +109,12 @@ def test_load_labels_whatever_varied_and_is_lazy(cli):
     sweep = pipeline.load("s.zarr")
     assert dict(sweep.rmse.sizes) == {"method": 2, "dim": 2, "damping": 2, "samples": 2, "seed": 4, "time": 4}
     assert sweep.estimate.chunks is not None
-    run = sweep.sel(method="kalman", dim=1, damping=0.2, samples=20)
+    run = sweep.sel({"method": "kalman", "dim": 1, "damping": 0.2, "samples": 20})
     model, _, _, observations = models.linear(1, damping=0.2, steps=4).simulate(2)
     assert np.array_equal(run.estimate[2, :, :1], pipeline.assimilate(model, observations, "kalman").estimate)
     assert run.status.values.tolist() == [1, 1, 1, 0]
     assert pipeline.scores(sweep).equals(pipeline.scores("s.zarr"))
-    assert pipeline.scores(sweep.sel(dim=3, method="etkf", seed=[0, 1])).runs.tolist() == [2] * 4
+    assert pipeline.scores(sweep.sel({"dim": 3, "method": "etkf", "seed": [0, 1]})).runs.tolist() == [2] * 4
 
 
 def test_load_joins_models_with_other_times(cli):
