@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import blas
 
 from filters.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.gaussians import factorise, products
@@ -21,6 +22,11 @@ def _perturb(draws: Array, seen: Array, miss: Array) -> None:
         shift = total / draws.shape[1] + miss[j]
         for i in range(draws.shape[1]):
             draws[j, i] -= seen[j, i] + shift
+
+
+def _add_product(target: Array, left: Array, right: Array) -> Array:
+    """target + left·right, in place. The wide arrays are C-ordered, so BLAS is given their transposes."""
+    return blas.dgemm(1.0, right.T, left.T, 1.0, target.T, overwrite_c=True).T
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ class EnsembleKalmanFilter(EnsembleFilter):
         precision = inverse.T @ inverse / (count - 1)
         if channels <= count:
             # The observed anomalies sum to zero, so the members need no centring.
-            members += (products(members, seen, False) @ precision) @ innovations
+            members = _add_product(members, products(members, seen, False) @ precision, innovations)
             distance = np.square(inverse @ miss).sum()
         else:
             pull = miss @ seen

@@ -9,7 +9,9 @@ import numpy as np
 from filters.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.gaussians import centre
 from models import Model, Observation, Stream
-from models.arrays import Array
+from models.arrays import Array, compiled
+
+_MOST_BY_HAND = 64  # directions; LAPACK is faster beyond
 
 
 def rotated(anomalies: Array, rng: Stream) -> Array:
@@ -17,9 +19,26 @@ def rotated(anomalies: Array, rng: Stream) -> Array:
     dim, count = anomalies.shape
     # With few dimensions only d directions matter, and the whole rotation is never formed.
     anomalies = np.linalg.qr(anomalies.T)[1].T if dim < count - 1 else anomalies @ _zero_mean_basis(count)
-    draws = rng.normals(count, anomalies.shape[1])
-    frame, triangle = np.linalg.qr(draws - draws.mean(axis=0))
+    draws = rng.normals(count, anomalies.shape[1]).T
+    centre(draws)
+    if len(draws) <= _MOST_BY_HAND:
+        _orthonormalise(draws)
+        return anomalies @ draws
+    frame, triangle = np.linalg.qr(draws.T)
     return anomalies @ (frame * np.sign(triangle.diagonal())).T
+
+
+@compiled
+def _orthonormalise(rows: Array) -> None:
+    """Modified Gram–Schmidt, in place."""
+    for j in range(len(rows)):
+        for m in range(j + 1):
+            overlap = 0.0
+            for i in range(rows.shape[1]):
+                overlap += rows[j, i] * rows[m, i]
+            share = overlap if m < j else 1 - 1 / np.sqrt(overlap)
+            for i in range(rows.shape[1]):
+                rows[j, i] -= share * rows[m, i]
 
 
 @functools.lru_cache(maxsize=4)

@@ -45,19 +45,25 @@ def products(a: Array, b: Array, symmetric: bool) -> Array:
     """a·bᵀ for rows of points. If the result is known to be `symmetric`, half of it is computed."""
     if len(a) >= _BLAS_FROM or len(b) >= _BLAS_FROM:
         return np.dot(a, b.T)
-    out, last = np.zeros((len(a), len(b))), len(b) - 1
+    out = np.zeros((len(a), len(b)))
     for start in range(0, a.shape[1], 4 * _BLOCK):
         part = slice(start, start + 4 * _BLOCK)
-        for j in range(len(a)):
-            row = a[j, part]
-            for m in range(0, j + 1 if symmetric else len(b), 3):
-                first, second, third = b[m, part], b[min(m + 1, last), part], b[min(m + 2, last), part]
-                p = q = r = 0.0
-                for i in range(row.size):
-                    p, q, r = p + row[i] * first[i], q + row[i] * second[i], r + row[i] * third[i]
-                for offset, total in enumerate((p, q, r)):
-                    if m + offset <= last:
-                        out[j, m + offset] += total
+        for j in range(0, len(a), 2):
+            # Two rows by three at a time: six sums stay in registers. Rows past the end repeat the last.
+            upper, lower = a[j, part], a[min(j + 1, len(a) - 1), part]
+            for m in range(0, min(j + 2, len(b)) if symmetric else len(b), 3):
+                first, second, third = (
+                    b[m, part],
+                    b[min(m + 1, len(b) - 1), part],
+                    b[min(m + 2, len(b) - 1), part],
+                )
+                p = q = r = s = t = u = 0.0
+                for i in range(upper.size):
+                    p, q, r = p + upper[i] * first[i], q + upper[i] * second[i], r + upper[i] * third[i]
+                    s, t, u = s + lower[i] * first[i], t + lower[i] * second[i], u + lower[i] * third[i]
+                for place, total in enumerate((p, q, r, s, t, u)):
+                    if j + place // 3 < len(a) and m + place % 3 < len(b):
+                        out[j + place // 3, m + place % 3] += total
     for j in range(len(a) if symmetric else 0):
         for m in range(j):
             out[m, j] = out[j, m]

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from filters.eigen import batched_eigh
 from filters.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.etkf import rotated
 from filters.gaussians import centre
@@ -87,10 +88,10 @@ def _transform(anomalies: Array, seen: Array, miss: Array) -> tuple[Array, Array
     channels, count = seen.shape[1:]
     seen, miss = seen / math.sqrt(count - 1), miss[..., None] / math.sqrt(count - 1)
     if channels < count:
-        values, vectors = np.linalg.eigh(seen @ seen.mT)
+        values, vectors = batched_eigh(seen @ seen.mT)
         basis, along = seen.mT @ vectors, vectors.mT @ miss
     else:
-        values, basis = np.linalg.eigh(seen.mT @ seen)
+        values, basis = batched_eigh(seen.mT @ seen)
         along = basis.mT @ (seen.mT @ miss)
     root = np.sqrt(1 + np.maximum(values, 0.0))[:, None]
     shrink = 1 / (root * (1 + root)) if channels < count else 1 - 1 / root

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import models
 import pipeline
+from filters.eigen import batched_eigh
 from filters.enkf import EnsembleKalmanFilter
 from filters.etkf import EnsembleTransformFilter
 from filters.letkf import LocalEnsembleTransformFilter, gaspari_cohn
@@ -69,3 +70,12 @@ def test_the_grid_resolves_sharp_modes_far_apart():
     result = pipeline.assimilate(model, np.full((3, 2), 4.0), "grid")
     np.testing.assert_allclose(result.estimate, 0, atol=0.02)
     np.testing.assert_allclose(result.spread, 2, atol=0.01)
+
+
+@given(st.integers(1, 70), st.integers(1, 26), st.integers(1, 30), st.sampled_from([1e-4, 1.0, 1e3]))
+def test_batched_eigenvectors_rebuild_their_matrices(count, size, rank, scale):
+    roots = scale * np.random.default_rng([count, size]).normal(size=(count, size, rank))
+    grams = roots @ roots.mT
+    values, vectors = batched_eigh(grams)
+    np.testing.assert_allclose(vectors * values[:, None] @ vectors.mT, grams, atol=1e-9 * (1 + grams.max()))
+    np.testing.assert_allclose(vectors @ vectors.mT - np.eye(size), 0, atol=1e-9)
