@@ -51,8 +51,7 @@ def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
     with plan.cluster.connect(missing, memory) as client:
         executor = SerialExecutor() if client is None else DaskExecutor(client, memory, plan.cluster.is_local)
         began = time.perf_counter()
-        writer.register(plan.jobs)
-        failures = drive(work, executor, writer, plan.time_limit)
+        failures = drive(work, executor, writer, plan.time_limit, lambda: writer.register(plan.jobs))
         say(f"Computed {missing:,} run(s) in {time.perf_counter() - began:.1f} s")
     return failures
 

@@ -45,8 +45,6 @@ def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tupl
 
 
 def read_data(settings: Mapping[str, Any]) -> Series | None:
-    from pipeline.data.objects import series_from
-
     options = {key: value for key, value in settings.items() if key != "path"}
     try:
         checked = ReadOptions(**resolve(ReadOptions, options))
@@ -56,6 +54,8 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
         if options:
             raise InputError(f"data.{next(iter(options))} needs a file: give data=FILE")
         return None
+    from pipeline.data.objects import series_from  # pandas is slow to import
+
     series = series_from(Path(str(settings["path"])), checked)
     for note in series.notes:
         say(f"note: {settings['path']}: {note}")

@@ -38,8 +38,10 @@ class Groups:
         return names
 
     def _compose(self, group: str, name: str) -> Any:
-        if (CONF / group / f"{name}.yaml").exists():
-            return compose(f"{group}/{name}")  # alone, which takes a third of the time
+        if (own := CONF / group / f"{name}.yaml").exists() and "defaults" not in (
+            config := OmegaConf.load(own)
+        ):
+            return config  # nothing to compose, which would take a tenth of a second
         return compose("config", [*self._search, f"{'+' * (group not in self.defaults)}{group}={name}"])
 
     def config(self, group: str, name: Any) -> dict[str, Any]:

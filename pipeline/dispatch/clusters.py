@@ -22,6 +22,11 @@ _SETTINGS = {
     # Compiling and long NumPy calls keep a healthy worker from answering.
     "distributed.scheduler.worker-ttl": None,
     "distributed.admin.tick.limit": "1h",
+    # Dask's housekeeping would otherwise take a tenth of a core from the workers.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.worker.profile.enabled": False,
     "logging.distributed": "critical",
 }

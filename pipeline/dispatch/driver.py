@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -49,15 +49,25 @@ def drive(
     executor: DaskExecutor | SerialExecutor,
     writer: Writer,
     time_limit: float | None,
+    prepare: Callable[[], None],
 ) -> Counter[tuple[str, str]]:
-    """Run everything. Returns how many runs failed, by cell and reason."""
+    """Run everything. Returns how many runs failed, by cell and reason.
+
+    `prepare` readies the store, while the workers are already busy with the first tasks.
+    """
     backlog, buffer, failures = Backlog(work, time_limit), _Buffer(writer), Counter[tuple[str, str]]()
     total, interval = sum(len(seeds) for _, seeds in work), 0.2 if sys.stderr.isatty() else 10.0
+
+    def top_up() -> None:
+        while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
+            executor.submit(task)
+
+    top_up()
+    prepare()
     try:
         with tqdm(total=total, unit="run", mininterval=interval, maxinterval=3 * interval) as progress:
             while True:
-                while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
-                    executor.submit(task)
+                top_up()
                 if not executor.running:
                     return failures
                 if buffer.is_due:
