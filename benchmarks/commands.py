@@ -1,7 +1,6 @@
 """Run the real command in a scratch folder, and watch its clock and memory."""
 
 import contextlib
-import subprocess
 import sys
 import tempfile
 import time

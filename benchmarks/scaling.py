@@ -30,9 +30,8 @@ def letkf():
         settings = {"samples": 10, "inflation": 1.04}
         pipeline.assimilate(model, y[:2], "letkf", **settings)
         result, _, peak = measured(model, y, "letkf", truth=truth, **settings)
-        print(
-            f"letkf d={dim:,}: {float(result.cpu_seconds):.2f} s, {peak:.1f} MB, RMSE {float(result.rmse[100:].mean()):.3f}"
-        )
+        seconds, error = float(result.cpu_seconds), float(result.rmse[100:].mean())
+        print(f"letkf d={dim:,}: {seconds:.2f} s, {peak:.1f} MB, RMSE {error:.3f}")
 
 
 def long_series():
@@ -42,9 +41,8 @@ def long_series():
         for count in (10_000, 100_000):
             y = models.linear(1, steps=count).simulate(0).observations
             result, seconds, peak = measured(model, y, method, **settings)
-            print(
-                f"{method}, {count:,} observations: {seconds:.1f} s, peak {peak:.1f} MB, results {result.nbytes / 1e6:.1f} MB"
-            )
+            size = result.nbytes / 1e6
+            print(f"{method}, {count:,} observations: {seconds:.1f} s, {peak:.1f} MB, results {size:.1f} MB")
 
 
 if __name__ == "__main__":

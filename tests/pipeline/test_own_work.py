@@ -81,7 +81,7 @@ def test_dates_come_back_in_the_store_the_csv_and_the_figures(cli, h):
 
 
 def test_editing_a_file_or_what_it_imports_makes_a_new_cell(cli, h):
-    model = "import models\nfrom rates import RATE\n\ndef build():\n    return models.sde(lambda x: RATE * x, steps=3)\n"
+    model = "import models\nfrom rates import RATE\nbuild = lambda: models.sde(lambda x: RATE * x, steps=3)\n"
     for rate, ending in ((-1, ""), (-1, ""), (-2, ""), (-2, "# edited\n")):
         h.write("rates.py", f"RATE = {rate}")
         h.write("mine.py", model + ending)
