@@ -51,14 +51,15 @@ def plot_error(source: Source) -> Figure:
                 count = len(times) // window
                 times = times[window // 2 :: window][:count]
                 errors = np.sqrt(np.square(errors[: count * window]).reshape(count, window).mean(axis=1))
-            gap = max(len(times) // 5, 1)  # staggered, so that lines which coincide both show
+            # Staggered markers and narrowing lines, so that curves which coincide both show.
+            gap = max(len(times) // 5, 1)
             (handles[names[leaf]],) = ax.plot(
                 times,
                 errors,
                 **styles[leaf],
                 markevery=(index * gap // len(cells), gap),
                 markersize=4,
-                linewidth=1.2,
+                linewidth=2.2 - 1.3 * index / max(len(cells) - 1, 1),
             )
             reached += errors.tolist()
         ax.set(xlabel="time", ylabel="RMSE" if window == 1 else f"RMSE over {window} steps")

@@ -89,12 +89,13 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     labels = [text(label, 60) for label in entries]
     longest = max(len(line) for label in labels for line in label.split("\n"))
     columns = max(min(int(figure.get_figwidth() / (0.078 * longest + 0.65)), len(labels)), 1)
-    figure.set_figheight(figure.get_figheight() + 0.1 + 0.21 * math.ceil(len(labels) / columns))
+    rows = math.ceil(len(labels) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.1 + 0.21 * rows)
     drawn = figure.legend(
         list(entries.values()),
         ["-"] * len(labels),
         loc="outside lower center",
-        ncols=columns,
+        ncols=math.ceil(len(labels) / rows),
         frameon=False,
         fontsize=9,
         handlelength=2.6,
