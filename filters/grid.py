@@ -89,6 +89,7 @@ class GridFilter(SamplingFilter):
     """`samples` nodes in all, along the axes of the process noise.
 
     The diagnostic `cell` is the node spacing in noise deviations: above 1.7 the noise is overstated.
+    `support` is the predicted mass under the posterior's bulk: below 1e-10 the tails that were cut matter.
     """
 
     def default_samples(self, model: Model) -> int:
@@ -140,6 +141,7 @@ class GridFilter(SamplingFilter):
         return _pruned(points, weights), {
             "loglik": loglik,
             "cell": cell,
+            "support": float(masses[weights > 1e-2 * weights.max()].sum()),
             "invalid": count_invalid(likelihoods),
         }
 

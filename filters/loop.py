@@ -21,14 +21,14 @@ class Tracker:
     """A method's belief, moved on one observation at a time."""
 
     def __init__(self, model: Model, method: Filter, seed: int, time: float) -> None:
-        self.model, self.method, self.time = model, method, time
-        self.rng = Stream.of(seed, "filter")
-        began = cpu_seconds()
-        self.belief: Belief = method.start(model, self.rng)
-        self.cpu_seconds = cpu_seconds() - began
         self._foreign = isinstance(method, FunctionFilter) or not type(method).__module__.startswith(
             "filters."
         )
+        self.model, self.method, self.time = model.private() if self._foreign else model, method, time
+        self.rng = Stream.of(seed, "filter")
+        began = cpu_seconds()
+        self.belief: Belief = method.start(self.model, self.rng)
+        self.cpu_seconds = cpu_seconds() - began
         if self._foreign:
             self.belief = checked_belief(self.belief, model)
 

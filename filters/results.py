@@ -7,6 +7,7 @@ import numpy as np
 
 from filters.base import Diagnostics
 from filters.beliefs import Belief, Ensemble, Mixture
+from filters.weights import Diverged
 from models import InputError, Model
 
 
@@ -49,4 +50,6 @@ def checked_step(result: Any, model: Model) -> tuple[Belief, Diagnostics]:
     belief, diagnostics = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
     if not isinstance(diagnostics, Mapping) or any(np.ndim(value) for value in diagnostics.values()):
         raise InputError(f"a step's second result must be a dict of numbers, but is {repr(diagnostics)[:60]}")
+    if diagnostics.get("loglik") == np.inf:
+        raise Diverged("the log-likelihood is infinite")
     return checked_belief(belief, model), dict(diagnostics)

@@ -47,7 +47,7 @@ def sde(
     """
     observe = OPERATORS["identity"] if observe is None else observe
     prior_time = check("prior_time", float | None, prior_time)
-    first_diffusion = diffusion(prior_time or 0.0) if callable(diffusion) else diffusion
+    first_diffusion = _first_value(diffusion, prior_time or 0.0) if callable(diffusion) else diffusion
     sized = {"prior_mean": prior_mean, "prior_std": prior_std, "prior_cov": prior_cov}
     size = check("dim", Count | None, dim) or _size({**sized, "diffusion": first_diffusion})
     size = size or smallest_dimension(drift, observe)
@@ -68,6 +68,8 @@ def sde(
         noise = _gaussian("obs", obs_std, obs_cov, channels)
         if not noise.has_density:
             raise SettingError("obs_std or obs_cov must give every channel some noise of its own, above 0")
+        if sample_observation is not None:
+            _sampled(sample_observation, points, channels)
         sensor = Sensor(observe, channels, noise, None, sample_observation)
     elif obs_std is not None or obs_cov is not None:
         raise InputError("give either log_likelihood or Gaussian noise (obs_std, obs_cov), not both")
@@ -102,6 +104,19 @@ def _gaussian(name: str, std: ArrayLike | None, cov: ArrayLike | None, size: int
     return Noise.from_cov(f"{name}_cov", cov, size)
 
 
+def _first_value(diffusion: Callable[[float], ArrayLike], time: float) -> ArrayLike:
+    limit = "diffusion must be a function of time alone, since the noise cannot depend on the state"
+    code = getattr(diffusion, "__code__", None)
+    if code and code.co_argcount and code.co_varnames[0].lower() in ("x", "state"):
+        raise InputError(f"{limit}, but its argument is called {code.co_varnames[0]}")
+    try:
+        return diffusion(time)
+    except (TypeError, IndexError, AttributeError) as error:
+        raise InputError(
+            f"{limit}, but diffusion({time:g}) raised {type(error).__name__}: {error}"
+        ) from error
+
+
 def _varying(diffusion: Callable[[float], ArrayLike], size: int) -> Callable[[float], Noise]:
     def noise_at(time: float) -> Noise:
         value = numbers(f"diffusion({time:g})", diffusion(time))
@@ -121,14 +136,21 @@ def _own_sensor(
         raise InputError(f"log_likelihood must be a function of (x, y), but is {log_likelihood!r}")
     if sample is None:
         return Sensor(observe, None, None, log_likelihood)
-    values = np.asarray(sample(points, np.random.default_rng(0)), dtype=np.float64)
-    if values.ndim != 2 or len(values) != len(points):
+    values = _sampled(sample, points, None)
+    check_vectorised("log_likelihood", lambda x: log_likelihood(x, values[0].copy()), points, ())
+    return Sensor(observe, values.shape[1], None, log_likelihood, sample)
+
+
+def _sampled(
+    sample: Callable[[Array, np.random.Generator], Array], points: Array, width: int | None
+) -> Array:
+    values = np.asarray(sample(points.copy(), np.random.default_rng(0)), dtype=np.float64)
+    if values.ndim != 2 or values.shape != (len(points), width or values.shape[1]):
         raise InputError(
             f"sample_observation was given points of shape {points.shape} and should return "
-            f"shape ({len(points)}, r), but returned shape {values.shape}"
+            f"shape ({len(points)}, {width or 'r'}), but returned shape {values.shape}"
         )
-    check_vectorised("log_likelihood", lambda x: log_likelihood(x, values[0]), points, ())
-    return Sensor(observe, values.shape[1], None, log_likelihood, sample)
+    return values
 
 
 def _geometry(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class Model:
     def _measure(self, truth: Array, rng: Stream) -> Array:
         sensor = self.sensor
         if sensor.sample is not None:
-            return np.array(sensor.sample(truth, rng), dtype=np.float64, order="C")
+            return np.array(sensor.sample(truth.copy(), rng), dtype=np.float64, order="C")
         if sensor.noise is None:
             raise InputError(
                 "a model with its own log_likelihood cannot be simulated: "
@@ -118,6 +118,19 @@ class Model:
             )
         noise = sensor.noise.colour(rng.standard_normal((len(truth), sensor.noise.width)))
         return np.ascontiguousarray(sensor.observe(truth) + noise)
+
+    def private(self) -> "Model":
+        """A copy with arrays of its own, for code that might write into them."""
+
+        def own(noise: Any) -> Any:
+            return Noise(noise.root.copy()) if isinstance(noise, Noise) else noise
+
+        arrays: Any = {
+            "prior_mean": self.prior_mean.copy(),
+            "prior": own(self.prior),
+            "diffusion": own(self.diffusion),
+        }
+        return replace(self, sensor=replace(self.sensor, noise=own(self.sensor.noise)), **arrays)
 
     def guessing(self, origin: Array, guess_std: float, rng: np.random.Generator) -> "Model":
         """This model with the prior N(guess, guess_std²), where guess = origin + N(0, guess_std²)."""

@@ -63,11 +63,11 @@ class Observation:
     """The `values` measured at `time`, NaN where not observed. The filter's last state holds at `start`."""
 
     def __init__(self, sensor: Sensor, values: Array, start: float, time: float) -> None:
-        self.values, self.start, self.time = values, start, time
+        self.values, self.start, self.time = values.copy(), start, time  # a filter may write into its own
         self.seen = values == values
         count = np.count_nonzero(self.seen)
         self.missing = count == 0
-        self._sensor = sensor
+        self._sensor, self._values = sensor, values
         self._complete = count == len(values)
         self._seen_values = values if self._complete else values[self.seen]
         if sensor.noise is not None and not self.missing:
@@ -90,7 +90,7 @@ class Observation:
         if self.missing:
             return np.zeros(len(x))
         if self._sensor.log_likelihood is not None:
-            return np.array(self._sensor.log_likelihood(x, self.values), dtype=np.float64)
+            return np.array(self._sensor.log_likelihood(x, self._values.copy()), dtype=np.float64)
         if self._root.ndim == 1:
             return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
         return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)

@@ -45,7 +45,8 @@ class Cell:
     def config(self) -> dict[str, Any]:
         """All that decides the results, with every default written out."""
         model = self.model.describe()
-        model.pop("dim", None)
+        if model.get("dim") in (None, self.dim):
+            model.pop("dim", None)
         config = {
             "dim": self.dim,
             "obs": model.pop("obs", None),

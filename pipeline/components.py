@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import json
 import pkgutil
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -37,8 +38,8 @@ class Component:
         if path in ("???", None):
             raise InputError(f"{group}={name} needs {group}.path, the Python file that defines it")
         file = UserFile.read(str(path))
-        taken = (CONF / group / f"{file.name}.yaml").exists()
-        return cls(group, f"{file.name}.py" if taken else file.name, file, settings)
+        taken = (CONF / group / f"{file.path.stem}.yaml").exists()
+        return cls(group, file.path.name if taken else file.path.stem, file, settings)
 
     def target(self) -> Callable[..., Any]:
         if isinstance(self.source, str):
@@ -46,7 +47,7 @@ class Component:
                 return pkgutil.resolve_name(self.source)
             except (ImportError, AttributeError, ValueError) as error:
                 raise InputError(f"{self.group}={self.name}: cannot import {self.source}: {error}") from None
-        module, path = self.source.load(), self.source.sources[0][1]
+        module, path = self.source.load(), self.source.path
         if self.group == "model":
             if not callable(getattr(module, "build", None)):
                 raise InputError(f"{path} must define build(**params), which returns models.sde(...)")
@@ -99,8 +100,10 @@ class Component:
         return dataclasses.replace(self, settings={k: v for k, v in settings.items() if _is_plain(v)})
 
     def describe(self) -> dict[str, Any]:
+        """A setting called name or source gains an underscore, to stay apart from these two."""
         digest = {"source": self.source.digest} if isinstance(self.source, UserFile) else {}
-        return {**self.settings, "name": self.name, **digest}
+        own = {re.sub(r"^(name|source)(_*)$", r"\1\2_", key): value for key, value in self.settings.items()}
+        return {**own, "name": self.name, **digest}
 
 
 def _is_filter(value: Any) -> bool:

@@ -55,7 +55,7 @@ def attributes(name: str) -> dict[str, Any]:
 
 
 def to_record(track: Track, observations: Array, truth: Array | None, kernels: int = 0) -> Record:
-    mean, std, lower, upper, crps = track.summaries
+    mean, std, lower, upper, _ = track.summaries
     dim = mean.shape[1]
     for name in track.diagnostics:
         if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
@@ -73,15 +73,7 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
         "status": DIVERGED if track.breakdown else DONE,
     }
     if truth is not None:
-        with np.errstate(all="ignore"):
-            error = mean - truth
-            rmse = np.sqrt(np.einsum("ij,ij->i", error, error) / dim)
-            inside = ((lower <= truth) & (truth <= upper)).sum(axis=1) / dim + 0 * rmse
-            known = truth[np.isfinite(truth.sum(axis=1))]
-            truth_std = np.sqrt(np.square(known - known.sum(axis=0) / len(known)).sum() / known.size)
-        record.update(
-            truth=truth, rmse=rmse, crps=crps.sum(axis=1) / dim, coverage=inside, truth_std=truth_std
-        )
+        record.update(errors_against(truth, track.summaries))
     if kernels:
         weights = record["kernel_weight"] = np.zeros((len(mean), kernels))
         means = record["kernel_mean"] = np.full((len(mean), kernels, dim), np.nan)
@@ -90,6 +82,24 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
             used = index, slice(len(mixture.weights))
             weights[used], means[used], covs[used] = mixture.weights, mixture.means, mixture.covs
     return record
+
+
+def errors_against(truth: Array, summaries: Array) -> Record:
+    """Scores over the components whose truth is known at each time. `summaries` is (5, time, d)."""
+    mean, std, lower, upper, crps = summaries
+    known = ~np.isnan(truth)
+    counts = known.sum(axis=1)
+    with np.errstate(all="ignore"):
+        rmse = np.sqrt(np.square(mean - truth).sum(axis=1, where=known) / counts)
+        deviations = truth - truth.sum(axis=0, where=known) / known.sum(axis=0)
+        return {
+            "truth": truth,
+            "rmse": rmse,
+            "rms_spread": np.sqrt(np.square(std).mean(axis=1, where=known | (counts == 0)[:, None])),
+            "crps": crps.sum(axis=1, where=known) / counts,
+            "coverage": ((lower <= truth) & (truth <= upper)).sum(axis=1) / counts + 0 * rmse,
+            "truth_std": np.sqrt(np.square(deviations).sum(where=known) / counts.sum()),
+        }
 
 
 def kernels_kept(method: Any) -> int:
@@ -105,7 +115,14 @@ def density(result: "xr.Dataset", time: Any = None, **selection: Any) -> Mixture
         raise InputError("no kernels were kept: run bsdef with keep_kernels=True (method.keep_kernels=true)")
     run = getattr(result, "dataset", result)[list(OF_KERNELS)].sel(selection)
     if "time" in run.dims:
-        run = run.isel(time=-1) if time is None else run.sel(time=time, method="nearest")
+        times = run["time"].to_numpy()
+        reach = np.diff(times).max() / 2 if len(times) > 1 else None
+        try:
+            run = run.isel(time=-1) if time is None else run.sel(time=time, method="nearest", tolerance=reach)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"time={time} is not in the run, which goes from {times[0]} to {times[-1]}"
+            ) from None
     run = run.squeeze([name for name in run.kernel_weight.dims if name != "kernel" and run.sizes[name] == 1])
     if others := [str(name) for name in run.kernel_weight.dims if name != "kernel"]:
         raise InputError(f"select one run: give a value for {', '.join(others)}")

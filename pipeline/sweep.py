@@ -43,7 +43,7 @@ def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
         f"{len(plan.jobs)} cell(s), {total:,} run(s): {total - missing:,} in {plan.store}, {missing:,} to compute"
     )
     if not work:
-        if not all(map(writer.is_registered, plan.jobs)):
+        if not writer.is_up_to_date(plan.jobs):
             writer.register(plan.jobs)
         return Counter()
     writer.check_writable()

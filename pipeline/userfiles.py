@@ -3,11 +3,15 @@
 import ast
 import builtins
 import hashlib
+import importlib
 import linecache
+import os
 import sys
 import tokenize
 import traceback
+from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,75 +19,129 @@ from typing import Any
 from models import InputError
 
 _OURS = ("models", "filters", "pipeline")
+_MAIN = "_own_file"
 
 
 @dataclass(frozen=True)
 class UserFile:
-    """A file, and the modules beside it that it imports: (module name, path, source), the file first."""
+    """A file, and the modules and packages beside it that it imports: (module, path, source), the file first.
+
+    They are imported inside a package named after their digest, so that no two versions can meet.
+    """
 
     sources: tuple[tuple[str, str, str], ...]
 
     @classmethod
     def read(cls, path: str | Path) -> "UserFile":
+        main = Path(path).expanduser().absolute()
         found: dict[str, tuple[str, str, str]] = {}
-        waiting = [Path(path).expanduser().absolute()]
+        waiting = [(_MAIN, main)]
         while waiting:
-            file = waiting.pop()
-            if file.stem not in found:
-                source, imported = _parse(file)
-                found[file.stem] = (file.stem, str(file), source)
-                beside = (file.with_name(f"{name}.py") for name in imported if name not in _OURS)
-                waiting += [other for other in beside if other.is_file()]
+            name, file = waiting.pop()
+            if name in found or (found and file == main):
+                continue
+            source, tree = _parse(file) if name == _MAIN or file.is_file() else ("", ast.parse(""))
+            found[name] = (name, str(file), source)
+            package = name if file.name == "__init__.py" and name != _MAIN else name.rpartition(".")[0]
+            waiting += [entry for wanted in _imports(tree, package) for entry in _beside(main.parent, wanted)]
         return cls(tuple(found.values()))
 
     @property
-    def name(self) -> str:
-        return self.sources[0][0]
+    def path(self) -> Path:
+        return Path(self.sources[0][1])
 
     @property
     def digest(self) -> str:
         return hashlib.sha256(repr([source for _, _, source in self.sources]).encode()).hexdigest()[:12]
 
-    def load(self, name: str | None = None) -> ModuleType:
-        """Run the file once a process, under a name that no other version of it shares."""
-        name, path, source = next(entry for entry in self.sources if name in (None, entry[0]))
-        unique = f"_filterbench_{self.digest}_{name}".replace(".", "_")
-        if unique not in sys.modules:
-            module = sys.modules[unique] = ModuleType(unique)
-            vars(module).update(__file__=path, __builtins__={**vars(builtins), "__import__": self._import})
-            linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
-            try:
-                exec(compile(source, path, "exec"), vars(module))
-            except (Exception, SystemExit) as error:
-                del sys.modules[unique]
-                raise self.blame(error) from error
-        return sys.modules[unique]
-
-    def _import(self, name: str, *args: Any, **kwargs: Any) -> ModuleType:
-        if name not in _OURS and any(name == entry[0] for entry in self.sources[1:]):
-            return self.load(name)
-        return builtins.__import__(name, *args, **kwargs)
+    def load(self) -> ModuleType:
+        """Run the file, once a process."""
+        root = f"_filterbench_{self.digest}"
+        if root not in sys.modules:
+            sys.modules[root] = ModuleType(root)
+            sys.modules[root].__path__ = []
+            sys.meta_path.insert(0, _Importer(root, self))
+        try:
+            return importlib.import_module(f"{root}.{_MAIN}")
+        except (Exception, SystemExit) as error:
+            raise self.blame(error) from error
 
     def blame(self, error: BaseException) -> InputError:
         """The error as one line that points into the user's file."""
         paths = {path for _, path, _ in self.sources}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in paths]
-        place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else self.sources[0][1]
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else self.path
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         return InputError(f"{place}: {kind}{error}")
 
 
-def _parse(path: Path) -> tuple[str, list[str]]:
+class _Importer:
+    """Finds and loads the carried modules under `root`, and points their absolute imports at each other."""
+
+    def __init__(self, root: str, file: UserFile) -> None:
+        self._root = root
+        self._modules = {f"{root}.{name}": (path, source) for name, path, source in file.sources}
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        if name not in self._modules:
+            return None
+        spec = ModuleSpec(name, self)  # type: ignore[arg-type]
+        folder, file = os.path.split(self._modules[name][0])
+        spec.submodule_search_locations = [folder] if file == "__init__.py" else None
+        return spec
+
+    def create_module(self, _: ModuleSpec) -> None:
+        """The usual empty module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        path, source = self._modules[module.__name__]
+        vars(module).update(__file__=path, __builtins__={**vars(builtins), "__import__": self._import})
+        linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
+        exec(compile(source, path, "exec"), vars(module))
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> Any:
+        top = f"{self._root}.{name.partition('.')[0]}"
+        if level or top not in self._modules:
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        module = builtins.__import__(f"{self._root}.{name}", globals, locals, fromlist)
+        return module if fromlist else sys.modules[top]
+
+
+def _parse(path: Path) -> tuple[str, ast.Module]:
     try:
         with tokenize.open(path) as file:
             source = file.read()
-        tree = ast.parse(source)
+        return source, ast.parse(source)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (SyntaxError, ValueError) as error:
         if isinstance(error, SyntaxError) and error.lineno:
             raise InputError(f"{path}, line {error.lineno}: {error.msg}") from None
         raise InputError(f"{path} is not Python source in UTF-8: {error}") from None
-    names = [alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names]
-    names += [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.module]
-    return source, sorted(set(names))
+
+
+def _imports(tree: ast.Module, package: str) -> Iterator[list[str]]:
+    """Every dotted name that may be a module, in parts. `from a import b` may mean a.b."""
+    parents = package.split(".") if package else []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = parents[: len(parents) + 1 - node.level] if node.level else []
+            yield from ([*base, *filter(None, (node.module or "").split(".")), a.name] for a in node.names)
+
+
+def _beside(folder: Path, parts: list[str]) -> list[tuple[str, Path]]:
+    """The modules in `folder` along a dotted name. A folder without __init__.py counts if it leads to one."""
+    chain = []
+    for depth in range(1, len(parts) + 1) if parts[0] not in _OURS else []:
+        name, place = ".".join(parts[:depth]), folder.joinpath(*parts[:depth])
+        if not (place / "__init__.py").is_file() and place.with_suffix(".py").is_file():
+            chain.append((name, place.with_suffix(".py")))
+            break
+        chain.append((name, place / "__init__.py"))
+    while chain and not chain[-1][1].is_file():
+        chain.pop()
+    return chain

@@ -25,6 +25,9 @@ class Unsuitable(InputError):
 
 def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tuple[Component, Model]:
     settings = dict(component.settings)
+    for key, value in (("dim", dim), ("obs", obs)):
+        if value is not None and settings.get(key, value) != value:
+            raise InputError(f"{key}={value} and model.{key}={settings[key]} disagree: give one of them")
     if obs is not None:
         if not component.takes("obs"):
             raise InputError(f"obs={obs} is not valid: model={component.name} sets its own observation")
@@ -59,7 +62,8 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
     series = series_from(Path(str(settings["path"])), checked)
     for note in series.notes:
         say(f"note: {settings['path']}: {note}")
-    return replace(series, file=Path(str(settings["path"])).name)
+    shown = tuple(f"{key}={value}" for key, value in options.items())
+    return replace(series, file=str(Path(str(settings["path"])).expanduser()), options=shown)
 
 
 def checked_cell(

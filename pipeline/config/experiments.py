@@ -6,11 +6,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from models import InputError
+from models.parameters import Positive, check
 from pipeline.config.groups import Groups
 from pipeline.config.overrides import Choices, parse
 
 _NOTES = ("title", "source", "kick", "kernel_times", "tuning")
-_KEYS = {*_NOTES, "include", "shared", "sweeps", "published", "skip_unsuitable"}
+# key: its kind, and whether it holds a list of them
+_KEYS: dict[str, tuple[Any, bool]] = {
+    **dict.fromkeys(("title", "source", "shared"), (str, False)),
+    **dict.fromkeys(("tuning", "skip_unsuitable"), (bool, False)),
+    **dict.fromkeys(("include", "sweeps"), (str, True)),
+    "kick": (Positive, False),
+    "kernel_times": (float, True),
+    "published": (dict, True),
+}
 
 
 @dataclass
@@ -56,19 +65,33 @@ def _expanded(groups: Groups, choices: Choices) -> Choices:
     return {k: groups.expand(k, v) if k in ("model", "method") else v for k, v in choices.items()}
 
 
+def _check(config: dict[str, Any]) -> None:
+    for key, value in config.items():
+        if key not in _KEYS:
+            raise InputError(f"{key} is not a key: valid ones are {', '.join(sorted(_KEYS))}")
+        kind, is_list = _KEYS[key]
+        if is_list and not isinstance(value, list):
+            raise InputError(f"{key} must be a list, as in {key}: [{value}]")
+        for item in value if is_list else [value]:
+            check(key, kind, item)
+    for entry in config.get("published", []):
+        check("a published entry's score", float, entry.get("score") if isinstance(entry, dict) else None)
+
+
 def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
     config = groups.config("experiment", name)
-    if unknown := sorted(config.keys() - _KEYS):
-        raise InputError(
-            f"experiment={name} has the key {unknown[0]}: valid ones are {', '.join(sorted(_KEYS))}"
-        )
+    try:
+        _check(config)
+        sweeps = [shlex.split(f"{config.get('shared', '')} {sweep}") for sweep in config.get("sweeps", [])]
+    except ValueError as error:
+        raise InputError(f"experiment={name}: {error}") from None
     if name in within or not (config.get("sweeps") or config.get("include")):
         raise InputError(f"experiment={name} must list sweeps, or include experiments other than itself")
     for included in config.get("include", []):
         yield from _read(groups, included, (*within, name))
-    for sweep in config.get("sweeps", []):
+    for sweep in sweeps:
         yield Line(
-            _expanded(groups, parse(shlex.split(f"{config.get('shared', '')} {sweep}"))),
+            _expanded(groups, parse(sweep)),
             name,
             {key: config[key] for key in _NOTES if key in config},
             config.get("published", []),

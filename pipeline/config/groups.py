@@ -54,10 +54,12 @@ class Groups:
                 )
             try:
                 config: Any = OmegaConf.to_container(self._compose(group, name))
-            except (HydraException, yaml.YAMLError) as error:
+            except (HydraException, ValueError, yaml.YAMLError) as error:
                 raise InputError(
                     f"{group}/{name}.yaml cannot be read: {' '.join(str(error).split())}"
                 ) from None
+            if not isinstance(config, dict) or not isinstance(config.get(group, config), dict):
+                raise InputError(f"{group}/{name}.yaml must hold keys and their values")
             self._composed[group, name] = config.get(group, config)
         return copy.deepcopy(self._composed[group, name])
 

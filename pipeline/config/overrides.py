@@ -32,6 +32,8 @@ def parse(overrides: Sequence[str]) -> Choices:
 
 
 def _values(key: str, raw: str) -> Sequence[Any]:
+    if key in ("model", "method") and raw.endswith(".py") and raw[0] not in "'\"":
+        return raw.split(",")
     if key in _TEXT_KEYS and raw[0] not in "'\"":
         if raw == "null" and key != "store":
             return [None]

@@ -22,6 +22,7 @@ from pipeline.config.groups import Groups
 from pipeline.config.overrides import MOST_VALUES, Choices
 from pipeline.dispatch.clusters import Cluster
 from pipeline.exits import say
+from pipeline.store.notes import NO_BURN_IN
 
 _SECTIONS = ("model", "method", "cluster", "data")
 _WHOLE_SWEEP = ("store", "report", "time_limit", "seeds", "burn_in", "cluster")
@@ -51,7 +52,7 @@ def make_plan(groups: Groups, given: Choices) -> Plan:
     lines = lines_of(groups, given)
     for line in lines:
         _check_keys(groups, line.choices)
-    top = {**groups.defaults, **{key: values[0] for key, values in lines[0].choices.items()}}
+    top = _whole_sweep(groups, lines)
     spec = Component.from_config("cluster", top["cluster"], groups.config("cluster", top["cluster"]))
     with spec.blamed():
         cluster = spec.target()(**resolve(spec.target(), {**spec.settings, **_section(top, "cluster")}))
@@ -70,6 +71,24 @@ def make_plan(groups: Groups, given: Choices) -> Plan:
         check("time_limit", Positive | None, top["time_limit"]),
         check("report", bool, top["report"]),
     )
+
+
+def _whole_sweep(groups: Groups, lines: list[Line]) -> dict[str, Any]:
+    """The keys that hold for every line: where and how it all runs."""
+    given: dict[str, Any] = {}
+    for line in lines:
+        for key, values in line.choices.items():
+            if key.partition(".")[0] not in ("store", "report", "time_limit", "cluster"):
+                continue
+            options = (
+                [_interpolated({**groups.defaults, **c})[key] for c in _combinations(line.choices)]
+                if "${" in str(values[0])
+                else values
+            )
+            for value in options:
+                if given.setdefault(key, value) != value:
+                    raise InputError(f"{key} takes one value in a sweep, but got {given[key]} and {value}")
+    return {**groups.defaults, **given}
 
 
 def _section(values: Mapping[str, Any], group: str) -> dict[str, Any]:
@@ -178,11 +197,13 @@ class _Planner:
             seeds = _seeds(line.choices, cell)
             job = self.jobs.setdefault(cell.name, Job(cell, seeds))
             job.seeds = seeds if job.seeds is seeds else np.union1d(job.seeds, seeds)
-            if (burn_in := check("burn_in", float | None, values["burn_in"])) is not None:
-                if burn_in >= cell.times[-1] - 1e-9:
+            if line.experiment or "burn_in" in line.choices:
+                burn_in = check("burn_in", float | None, values["burn_in"])
+                job.burn_in = NO_BURN_IN if burn_in is None else burn_in
+                if job.burn_in >= cell.times[-1] - 1e-9:
                     raise InputError(f"burn_in={burn_in:g} is not valid: the last time is {cell.times[-1]:g}")
-                job.burn_in = burn_in
             if line.experiment:
                 own = {"method": cell.method.name, "dim": cell.dim}
                 scores = [p["score"] for p in line.published if all(p.get(k, v) == v for k, v in own.items())]
-                job.experiments[line.experiment] = {**line.notes, "published": scores[0] if scores else None}
+                published = {"published": scores[0] if scores else None, "burn_in": values["burn_in"]}
+                job.experiments[line.experiment] = {**line.notes, **published}

@@ -101,6 +101,19 @@ def _sheet_rows(sheet: Any, formulas: Any) -> Rows:
 def _netcdf(path: Path, engine: str, options: ReadOptions) -> Table:
     import xarray as xr
 
-    with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
+    with xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False) as dataset:
         _limit(path, sum(variable.size for variable in dataset.variables.values()), MOST_VALUES, "values")
-        return xarray_table(dataset, str(path), options)
+        odd = [v.attrs for v in dataset.variables.values() if _is_model_time(v.attrs)]
+        decoded = dataset if odd else xr.decode_cf(dataset, decode_timedelta=False)
+        table = xarray_table(decoded, str(path), options)
+    table.notes += [f"times are plain numbers of {attrs['units']}" for attrs in odd[:1]]
+    return table
+
+
+def _is_model_time(attrs: Any) -> bool:
+    """Times that are no real dates: a calendar without leap years, say, or months of no fixed length."""
+    units, calendar = str(attrs.get("units", "")), str(attrs.get("calendar", "standard")).lower()
+    real = calendar in ("standard", "gregorian", "proleptic_gregorian") and not units.startswith(
+        ("month", "year")
+    )
+    return " since " in units and not real

@@ -8,7 +8,9 @@ import pandas as pd
 from models import InputError
 from models.arrays import Array
 from pipeline.data.options import ReadOptions
-from pipeline.data.table import Table, is_time_name
+from pipeline.data.table import Table, holds_dates, is_time_name
+
+_NEVER_WRITTEN = 9.969209968386869e36  # NetCDF's default fill value, which no attribute announces
 
 
 def _table(source: str, names: list[str], columns: list[Array]) -> Table:
@@ -49,11 +51,17 @@ def pandas_table(frame: pd.DataFrame | pd.Series, source: str) -> Table:
         if isinstance(frame, pd.Series)
         else frame
     )
+    if isinstance(frame.index, pd.MultiIndex):
+        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+        clocks = [level for level in levels if is_time_name(level.name) or holds_dates(as_column(level))]
+        if len(clocks) != 1:
+            raise InputError(f"{source}: one level of the index must hold the times; or give times=")
+        frame = frame.set_axis(clocks[0])
     names = [str(name).strip() for name in frame.columns]
     columns = [as_column(frame.iloc[:, i]) for i in range(len(names))]
     index = as_column(frame.index)
     if not any(map(is_time_name, names)):
-        if is_time_name(frame.index.name) or index.dtype.kind in "Mmf":
+        if is_time_name(frame.index.name) or index.dtype.kind == "f" or holds_dates(index):
             return _table(
                 source,
                 [str(frame.index.name) if is_time_name(frame.index.name) else "time", *names],
@@ -94,6 +102,8 @@ def xarray_table(data: Any, source: str, options: ReadOptions) -> Table:
         if axis not in variable.dims:
             continue
         values = variable.transpose(axis, ...).to_numpy().reshape(dataset.sizes[axis], -1)
+        if values.dtype.kind == "f":
+            values = np.where(values == _NEVER_WRITTEN, np.nan, values)
         label = "time" if name in clock and not named else str(name)
         names += [label] if values.shape[1] == 1 else [f"{label}[{i}]" for i in range(values.shape[1])]
         columns += list(values.T)

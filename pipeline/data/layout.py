@@ -23,11 +23,18 @@ def _is_value(cell: Any) -> bool:
 
 
 def _is_comment(cells: list) -> bool:
-    return (
-        str(cells[0]).startswith("#")
-        and not is_missing(cells[0])
-        and not re.match(r"#[A-Z/0]+[!?]", cells[0])
-    )
+    """Words after a #. A spreadsheet's #### and #DIV/0! are cells that are wrong."""
+    text = str(cells[0])
+    return bool(re.match(r"#(?![A-Z/0]+[!?]).*[^\W\d]", text)) and not is_missing(text)
+
+
+def _is_name(cell: Any) -> bool:
+    """Not what stands in for a number, such as <0.1 or a dash."""
+    return not re.fullmatch(r"[<>≤≥~].*|[\W\d]+|#[A-Z/0]+[!?]", str(cell))
+
+
+def _names_a_time(cells: list) -> bool:
+    return any(is_time_name(str(cell).lstrip("# ")) for cell in cells)
 
 
 def _split_header(rows: Rows, source: str, word: str) -> tuple[int | None, int]:
@@ -41,12 +48,18 @@ def _split_header(rows: Rows, source: str, word: str) -> tuple[int | None, int]:
         filled = all(cell != "" or i == 0 for i, cell in zip(numeric, own, strict=True)) and any(
             c != "" for c in own
         )
-        if filled and any(is_time_name(str(cell).lstrip("# ")) for cell in cells):
+        if filled and _names_a_time(cells):
+            is_preamble = _is_comment(cells) or any(map(_is_value, cells))
+            if is_preamble and any(
+                _names_a_time(c) and not any(map(_is_value, c)) for _, c in rows[index + 1 : index + 10]
+            ):
+                continue
             return index, index + 1
         first = next(cell for cell in cells if cell != "")
         has_values = any(map(_is_value, own))
         if not has_values and filled and not all(map(is_missing, own)):
-            names.append(index)
+            if not names or (all(map(_is_name, own)) and len(set(own)) == len(own)):
+                names.append(index)
         elif all(_is_value(cell) or is_missing(cell) for cell in own) and (has_values or is_missing(first)):
             lone_number = len(numeric) > 1 and len(cells) == 1 and not names
             if not lone_number:
@@ -93,10 +106,14 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
     if first >= len(rows):
         raise InputError(f"{source} holds no rows of numbers")
     notes = []
+    if (top := first if header is None else header) > 0:
+        notes.append(f"the table starts at {word} {rows[top][0]}; what is above it is taken as a title")
     if header is not None and first + 1 < len(rows) and _holds_units(rows[header][1], rows[first][1]):
         notes.append(f"{word} {rows[first][0]} holds no numbers, and is taken as units")
         first += 1
     body = [(line, cells) for line, cells in rows[first:] if not _is_comment(cells)]
+    if comments := len(rows) - first - len(body):
+        notes.append(f"{comments} {word}(s) that start with # are taken as comments")
     width = max(len(cells) for _, cells in body or rows)
     names = [""] * width if header is None else [str(cell).lstrip("#").strip() for cell in rows[header][1]]
     if delimiter == " " and header is not None and names[0] == "":
@@ -129,7 +146,7 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
     # Without times the rows count the steps, so an empty one matters.
     start = body[0][0] if header is None else rows[header][0]
     empty = [(line, cells) for line, cells in all_rows if line > start and not any(c != "" for c in cells)]
-    blank = [line for line, cells in empty if not cells and body[0][0] < line < body[-1][0]]
+    blank = [line for line, cells in empty if not cells and line < body[-1][0]]
     if needed == 1 and blank:
         raise InputError(
             f"{source}, {word} {blank[0]}: without a time column, an empty line could be a missing "

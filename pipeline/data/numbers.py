@@ -75,6 +75,17 @@ def decimal_mark(columns: list[Array], delimiter: str, place: Place) -> str:
     return next(iter(proofs), "comma" if doubtful else "point")
 
 
+def grouped_by_points(columns: list[Array]) -> str | None:
+    """A cell such as 1.234, if every point in the table could as well mark thousands."""
+    cells = (cell for column in columns for cell in column if isinstance(cell, str) and "." in cell)
+    first = None
+    for cell in filter(is_number, cells):
+        if not re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell):
+            return None
+        first = first or cell
+    return first
+
+
 def to_numbers(column: Array, name: str, mark: str, place: Place) -> Array:
     if column.dtype.kind in "fiub":
         values = column.astype(np.float64)

@@ -36,7 +36,11 @@ def series_from(observations: Any, options: ReadOptions, times: Any = None, trut
                 f"times must have shape ({len(series.values)},), one a row, but has {np.shape(times)}"
             )
         own, labels, assumed = read_times(
-            as_column(times), "time", "point", options, lambda row: f"times[{row}]"
+            as_column(times),
+            "time",
+            "point",
+            replace(options, date_format="number"),
+            lambda row: f"times[{row}]",
         )
         series = replace(series, times=own, labels=labels, unit_assumed=assumed)
     if truth is not None:

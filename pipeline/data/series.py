@@ -29,6 +29,7 @@ class Series:
     unit_assumed: bool = False
     notes: tuple[str, ...] = ()
     file: str = ""
+    options: tuple[str, ...] = ()
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""
@@ -50,6 +51,8 @@ class Series:
         if self.truth is not None and self.truth.shape != (count, model.dim):
             shapes = f"shape {(count, model.dim)}, one column a component, but has {self.truth.shape}"
             raise InputError(f"{self.source}: the truth must have {shapes}")
+        if self.truth is not None and np.isnan(self.truth).all():
+            raise InputError(f"{self.source}: the truth holds no numbers")
         check_likelihood(model, self.values)
         if not len(self.times):
             return replace(self, times=model.times(count), labels=model.times(count))
@@ -82,10 +85,10 @@ def check_likelihood(model: Model, values: Array) -> None:
         return
     points = probe_points(model.prior_mean, np.sqrt(model.prior.cov.diagonal()))
     fullest = values[seen.sum(axis=1).argmax()]
-    check_vectorised("log_likelihood", lambda x: function(x, fullest), points, ())
+    check_vectorised("log_likelihood", lambda x: function(x, fullest.copy()), points, ())
     partial = seen.any(axis=1) & ~seen.all(axis=1)
     with np.errstate(all="ignore"):
-        if partial.any() and np.isnan(function(points, values[partial.argmax()])).all():
+        if partial.any() and np.isnan(function(points, values[partial.argmax()].copy())).all():
             raise InputError(
                 f"log_likelihood gives NaN for observation {partial.argmax() + 1}, where only some channels "
                 "were observed: make it skip the NaN channels of y, for example with np.nansum(..., axis=-1)"

@@ -9,7 +9,7 @@ import numpy as np
 
 from models import InputError
 from models.arrays import Array
-from pipeline.data.numbers import decimal_mark, is_missing, is_number, to_numbers
+from pipeline.data.numbers import decimal_mark, grouped_by_points, is_missing, is_number, to_numbers
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.data.times import read_times
@@ -62,7 +62,7 @@ class Table:
             self.columns[named[1]][0]
         ):
             return named
-        named = named or [i for i in free if _holds_dates(self.columns[i])]
+        named = named or [i for i in free if holds_dates(self.columns[i])]
         if len(named) > 1:
             choices = " or ".join(self.names[i] for i in named)
             raise InputError(
@@ -71,8 +71,8 @@ class Table:
         return named
 
 
-def _holds_dates(column: Array) -> bool:
-    first = str(column[0])
+def holds_dates(column: Array) -> bool:
+    first = str(column[0]) if len(column) else ""
     return column.dtype.kind in "Mm" or bool(re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}", first))
 
 
@@ -110,6 +110,8 @@ def to_series(table: Table, options: ReadOptions) -> Series:
     mark = options.decimal or decimal_mark(
         [table.columns[i] for i in channels + truths + clock], table.delimiter, table.place
     )
+    if table.delimiter == ";" and not options.decimal and (cell := grouped_by_points(table.columns)):
+        table.notes.append(f"{cell} is read with a decimal {mark}; data.decimal changes that")
     names = [name or f"column {index + 1}" for index, name in enumerate(table.names)]
 
     def numbers(indices: list[int]) -> Array:

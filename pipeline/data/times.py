@@ -15,6 +15,7 @@ from pipeline.data.options import ReadOptions
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
+_ZONE = re.compile(r":\d\d(\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12}
 
 
@@ -27,12 +28,16 @@ def read_times(
         raise InputError(f"{place(int(absent.argmax()))}: {name} is empty, and every row needs a time")
     first = column[0]
     numeric = parse(first, mark) is not None if isinstance(first, str) else is_number(first)
-    if column.dtype.kind not in "Mm" and numeric and not options.date_format:
+    plain = options.date_format == "number"
+    if column.dtype.kind not in "Mm" and numeric and (plain or not options.date_format):
         times = labels = to_numbers(column, name, mark, place)
         if options.time_unit is not None:
             raise InputError(f"{place(0)}: data.time_unit is for dates, but {name} holds plain numbers")
-        if re.match("date|datum", name, re.I) and ((times > 1e7) & (times < 3e7)).all():
-            raise InputError(f"{place(0)}: {name}={first} looks like a date: give data.date_format=%Y%m%d")
+        if not plain and (layout := _compact_layout(times)):
+            raise InputError(
+                f"{place(0)}: {name}={first} looks like a date: give data.date_format={layout}, "
+                "or data.date_format=number if it is not one"
+            )
         assumed = False
     elif column.dtype.kind == "m" or isinstance(first, datetime.timedelta) or _CLOCK.fullmatch(str(first)):
         times = labels = _durations(column, name, place) / _unit(options.time_unit)
@@ -47,6 +52,21 @@ def read_times(
         )
         raise InputError(f"{place(row)}: {name}={column[row]} {cause} in the row before; times must increase")
     return times, labels, assumed
+
+
+def _compact_layout(times: Array) -> str | None:
+    """The format in which all these numbers are dates, such as 202401 or 2024013123."""
+    digits = len(f"{times[0]:.0f}")
+    if (
+        digits not in (6, 8, 10, 12, 14)
+        or (times % 1).any()
+        or not 1600 <= times[0] / 10 ** (digits - 4) < 2200
+    ):
+        return None
+    layout = "%Y%m%d%H%M%S"[: digits - 2]
+    texts = [f"{time:.0f}" for time in times[:1000]]
+    dates = pd.to_datetime(texts, format=layout, errors="coerce")
+    return layout if list(dates.strftime(layout)) == texts else None
 
 
 def _unit(name: str | None) -> np.timedelta64:
@@ -97,6 +117,11 @@ def _dates(column: Array, name: str, options: ReadOptions, place: Place) -> Arra
     if column.dtype.kind == "M":
         return column.astype("datetime64[us]")
     texts, layout = [str(cell).strip() for cell in column], options.date_format
+    layout = None if layout == "number" else layout
+    zoned = [bool(_ZONE.search(text)) for text in texts]
+    if any(zoned) and not all(zoned):
+        row = zoned.index(not zoned[0])
+        raise InputError(f"{place(row)}: only one of {texts[0]!r} and {texts[row]!r} has a time zone")
     if layout is None and any(map(_DAY_AND_MONTH.match, texts)):
         texts = _year_first(texts, name, options.dayfirst, place)
     try:

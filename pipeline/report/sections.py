@@ -1,6 +1,7 @@
 """A report has a section for each experiment, and one for each model or data file swept outside any."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +19,9 @@ class Section:
     notes: dict[str, Any] = field(default_factory=dict)
 
     def published(self, leaf: Leaf) -> float | None:
-        return leaf.notes["experiments"].get(self.experiment, {}).get("published")
+        """Only while the cell is scored over the times that the published score covers."""
+        own = leaf.notes["experiments"].get(self.experiment, {})
+        return own.get("published") if own.get("burn_in") == leaf.notes.get("burn_in") else None
 
 
 def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> list[Section]:
@@ -42,7 +45,10 @@ def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = No
         title = members[0].notes.get("file", "data") if data else members[0].settings["model"]
         sections.append(Section(title.rsplit(".", 1)[0] if data else title, title, members))
     taken: set[str] = set()
+    titles = Counter(section.title for section in sections)
     for section in sections:
+        if titles[section.title] > 1 and not section.experiment:
+            section.title = section.leaves[0].notes.get("origins", {}).get("data", section.title)
         stem = slug = re.sub(r"[^a-z0-9]+", "_", section.slug.lower()).strip("_")[:60] or "sweep"
         while slug in taken:
             slug = f"{stem}_{len(taken)}" if slug == stem else f"{slug}_"

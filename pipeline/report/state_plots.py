@@ -69,7 +69,10 @@ def plot_estimates(
     runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
     first = next(iter(runs))
     states = first.dataset["state"].to_numpy().tolist()
-    components = components or (states[2:9:3] if len(states) >= 9 else states[:3])
+    usual = states[2:9:3] if len(states) >= 9 else states[:3]
+    components = usual if components is None else list(np.ravel(components))
+    if not components or not set(components) <= set(states):
+        raise InputError(f"components must be some of {states[0]} to {states[-1]}")
     direct = first.notes["direct"]
     indirect = (
         []

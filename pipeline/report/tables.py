@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
 from pipeline.scoring.comparisons import compare, tune
-from pipeline.scoring.naming import by_problem, method_names, problem_keys, short, shown
+from pipeline.scoring.naming import by_problem, grouped, method_names, problem_keys, short, shown
 from pipeline.scoring.table import scores
 from pipeline.scoring.totals import badness, headline, totals_of
 from pipeline.store.reader import Leaf
@@ -94,6 +94,11 @@ def _notes(leaves: list[Leaf]) -> list[str]:
         )
     if counts["failed"] or counts["pending"]:
         notes.append(f"Unfinished: {counts['pending']} run(s) are pending and {counts['failed']} failed.")
+    for group in ("model", "method"):
+        own = [leaf for leaf in leaves if group in leaf.notes.get("origins", {})]
+        for cells in grouped(own, lambda leaf, group=group: leaf.settings[group]).values():  # type: ignore[misc]
+            versions = {leaf.settings[f"{group}.source"]: leaf.notes["origins"][group] for leaf in cells}
+            notes += [f"source={key} is {origin}." for key, origin in versions.items() if len(versions) > 1]
     if burn_ins := sorted({leaf.notes["burn_in"] for leaf in leaves if leaf.burn_in_steps}):
         notes.append(
             f"Where there is a burn-in, only times after {' or '.join(map(shown, burn_ins))} are scored."

@@ -23,13 +23,19 @@ def _counts(groups: int) -> Array:
 
 
 def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
-    """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds."""
+    """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds.
+
+    A root of a mean over few seeds is too low, and resampling lowers it again. So the percentiles are
+    centred on the score, and the interval reaches further on the side where more seeds would take it.
+    """
     if not groups:
         return math.nan, math.nan, math.nan
     with np.errstate(all="ignore"):
         value = float(statistic(np.ones((1, groups)))[0])
         if groups < 2 or not math.isfinite(value):
             return value, math.nan, math.nan
-        low, high = np.quantile(statistic(_counts(groups)), [0.025, 0.975])
+        resampled = statistic(_counts(groups))
+        low, high = np.quantile(resampled, [0.025, 0.975]) - resampled.mean()
+        drift = value - resampled.mean()
     stretch = math.sqrt(groups / (groups - 1)) * special.stdtrit(groups - 1, 0.975) / special.ndtri(0.975)
-    return value, value + stretch * (low - value), value + stretch * (high - value)
+    return value, value + stretch * low + min(drift, 0.0), value + stretch * high + max(drift, 0.0)

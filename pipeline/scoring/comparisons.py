@@ -86,13 +86,13 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
 def tune(source: Source) -> pd.DataFrame:
     """For each method whose settings were swept: the best on every other seed, scored on the rest.
 
-    Sample counts are not tuned, since more is always better: each count gets its own row.
+    Sample counts are not tuned, since more is always better: each count gets its own row, as does each
+    version of a file.
     """
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []
-    for rivals in grouped(
-        leaves, lambda leaf: (leaf.problem, leaf.method, leaf.settings.get("method.samples"))
-    ).values():
+    held = ("method", "method.samples", "method.source")
+    for rivals in grouped(leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held))).values():
         seeds = _shared(rivals, (DONE, DIVERGED))
         if len(rivals) < 2 or len(seeds) < 2:
             continue

@@ -41,7 +41,7 @@ class Totals:
 
     def _accumulated(self, counts: Array) -> Array:
         errors, known = (self.sums[name][:, self.first_scored :] for name in ("squared_error", "known"))
-        total = np.zeros(len(counts))
+        total = np.full(len(counts), 0.0 if known.any() else np.nan)
         for start in range(0, errors.shape[1], 256):
             part = slice(start, start + 256)
             total += np.sqrt(counts @ errors[:, part] / np.maximum(counts @ known[:, part], 1)).sum(axis=1)
@@ -60,10 +60,11 @@ class Totals:
 
 def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
     scored = slice(leaf.burn_in_steps, None)
+    loglik = leaf.read("loglik", rows)[:, scored]
     values = {
         "runs": np.ones(len(rows)),
         "cpu_seconds": leaf.read("cpu_seconds", rows),
-        "loglik": leaf.read("loglik", rows)[:, scored].sum(axis=1),
+        "loglik": loglik.sum(axis=1) if loglik.size else np.full(len(rows), np.nan),
     }
     if leaf.has_truth:
         rmse, spread = leaf.read("rmse", rows), leaf.read("rms_spread", rows)[:, scored]

@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from pipeline.record import OF_TRUTH, PENDING
+from pipeline.record import OF_TRUTH, PENDING, dimensions, errors_against
 from pipeline.store.reader import Leaf, open_leaves, telling_keys
 
 Source = str | os.PathLike | xr.Dataset | list[Leaf]
 _OWN = ("seed", "time", "state", "state2", "channel", "kernel")
 _SPARSEST = 30  # grid points a cell, beyond which the minor keys fold into one `variant` dimension
 _CHUNK_VALUES = 2**21
+_NEEDED = {"config", "has_seed", "has_time", "status", "loglik", "cpu_seconds", "estimate"}
 _FILLS = {"status": np.int8(PENDING), "reason": "", "has_seed": False, "has_time": False}
 
 
@@ -145,9 +146,14 @@ def leaves_of(source: Source) -> list[Leaf]:
         return source
     if not isinstance(source, xr.Dataset):
         return open_leaves(source)
-    if "config" not in source.coords or "time" not in source.dims:
-        raise InputError("expected a store's path, or a Dataset from pipeline.load that still has its time")
-    source = source.expand_dims([dim for dim in ("seed", "state", "channel") if dim not in source.dims])
+    if "time" not in source.dims or not source.variables.keys() >= _NEEDED:
+        raise InputError(
+            "expected a store's path, or a Dataset from pipeline.load that still has its time and variables"
+        )
+    source = source if "seed" in source.dims else source.expand_dims("seed")
+    for dim in {"state", "channel"} - set(source.dims):
+        along = [name for name in source.data_vars if dim in dimensions(str(name))]
+        source = source.drop_vars([dim, *along]).assign(source[along].expand_dims(dim))
     leaves, grid = {}, source["config"]
     for place in np.ndindex(grid.shape):
         text = str(grid.to_numpy()[place])
@@ -162,5 +168,18 @@ def leaves_of(source: Source) -> list[Leaf]:
         }
         cell = cell.isel({**own, "state": cell["state"].to_numpy() < config["dim"]})
         cell = cell.drop_vars([] if notes["has_truth"] else list(OF_TRUTH), errors="ignore")
+        if notes["has_truth"] and cell.sizes["state"] < config["dim"]:
+            cell = _rescored(cell)
         leaves[text] = Leaf(cell, config, notes)
     return sorted(leaves.values(), key=lambda leaf: leaf.notes["order"])
+
+
+def _rescored(cell: xr.Dataset) -> xr.Dataset:
+    """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
+    names = ("truth", "estimate", "spread", "lower", "upper")
+    runs = [
+        errors_against(truth, np.array([*summaries, np.nan * truth]))
+        for truth, *summaries in zip(*(cell[name].to_numpy() for name in names), strict=True)
+    ]
+    scores = runs[0] if runs else []
+    return cell.assign({name: (("seed", *dimensions(name)), [run[name] for run in runs]) for name in scores})

@@ -14,6 +14,7 @@ from zarr.codecs import BloscCodec
 from models.arrays import Array
 from pipeline.cell import Cell
 from pipeline.record import OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.store.notes import first_notes
 from pipeline.version import __version__, fingerprint
 
 _CHUNK_VALUES = 2**16  # a flush rewrites whole chunks, so they stay small
@@ -38,15 +39,7 @@ def leaf_attributes(cell: Cell, order: int) -> dict[str, Any]:
         "filterbench_source": fingerprint(),
         **{f"{name.removesuffix('-core')}_version": version for name, version in _libraries().items()},
     }
-    notes: dict[str, Any] = {
-        "order": order,
-        "has_truth": cell.has_truth,
-        "direct": cell.direct,
-        "experiments": {},
-    }
-    if cell.data:
-        notes.update(file=cell.data.file, channels=cell.data.names, time_name=cell.data.time_name)
-    return {**attrs, "notes": json.dumps(notes)}
+    return {**attrs, "notes": json.dumps(first_notes(cell, order))}
 
 
 def usual_variables(cell: Cell) -> list[str]:

@@ -91,14 +91,14 @@ def open_leaves(store: str | os.PathLike) -> list[Leaf]:
     path = Path(store).expanduser()
     if (text := read_root(path)) is None:
         raise InputError(f"there is no store at {path}")
-    nodes_of(path, text)
+    nodes_of(path, text)  # refuses what is not a store
     groups = xr.open_groups(path, engine="zarr", cache=False)
     leaves = [
         Leaf(
             dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")
         )
         for name, dataset in groups.items()
-        if "config" in dataset.attrs
+        if "config" in dataset.attrs and (path / name.strip("/")).exists()
     ]
     return sorted(leaves, key=lambda leaf: leaf.notes["order"])
 

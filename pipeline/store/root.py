@@ -44,7 +44,9 @@ def nodes_of(store: Path, text: bytes | None) -> Nodes:
                     for depth in ("*", "*/*")
                     for p in store.glob(f"{depth}/zarr.json")
                 }
-            return dict(root["consolidated_metadata"]["metadata"])
+            present = set(os.listdir(store))  # a cell whose folder was deleted is gone
+            nodes = root["consolidated_metadata"]["metadata"]
+            return {path: node for path, node in nodes.items() if path.partition("/")[0] in present}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError):

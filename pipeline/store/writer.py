@@ -18,6 +18,7 @@ from pipeline.cell import Cell
 from pipeline.exits import shielded
 from pipeline.record import DIVERGED, DONE
 from pipeline.store import layout
+from pipeline.store.notes import Notes, burn_in_notes, problem_of
 from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
 
 if TYPE_CHECKING:
@@ -107,28 +108,28 @@ class Writer:
         finished = np.isin(self._array(job.cell, "status")[:], (DONE, DIVERGED))
         return job.seeds[(rows < 0) | ~finished[rows]]
 
-    def _notes(self, job: "Job") -> str:
-        notes = json.loads(self._nodes[job.cell.name]["attributes"]["notes"])
-        notes["experiments"].update(job.experiments)
-        if job.burn_in is not None:
-            cell = job.cell
-            labels, skipped = (
-                cell.data.labels if cell.data else cell.times,
-                int((cell.times <= job.burn_in + 1e-9).sum()),
-            )
-            # Between the last skipped time and the first scored one, in the leaf's own kind of time.
-            edge = labels[skipped - 1] + (labels[skipped] - labels[skipped - 1]) / 2
-            edge = str(edge) if labels.dtype.kind == "M" else float(edge)
-            notes.update(burn_in=job.burn_in, scored_from=edge if skipped else None)
-        return json.dumps(notes)
+    def _changed_notes(self, jobs: Sequence["Job"]) -> dict[str, Notes]:
+        """A burn-in that is given reaches every cell of its problem; a new cell takes that of the others."""
+        leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
+        stored = {name: json.loads(leaf["notes"]) for name, leaf in leaves.items() if "notes" in leaf}
+        problems = {name: problem_of(leaves[name]["config"]) for name in stored}
+        burn_ins = {
+            problems[name]: {key: notes[key] for key in ("burn_in", "scored_from")}
+            for name, notes in stored.items()
+            if "burn_in" in notes
+        }
+        wanted = dict(stored)
+        for job in jobs:
+            name = job.cell.name
+            wanted[name] = {**stored[name], "experiments": {**stored[name]["experiments"], **job.experiments}}
+            if job.burn_in is not None:
+                burn_ins[problems[name]] = burn_in_notes(job.cell, job.burn_in)
+        wanted = {name: {**notes, **burn_ins.get(problems[name], {})} for name, notes in wanted.items()}
+        return {name: notes for name, notes in wanted.items() if notes != stored[name]}
 
-    def is_registered(self, job: "Job") -> bool:
-        leaf = self._nodes.get(job.cell.name)
-        return (
-            leaf is not None
-            and leaf["attributes"]["notes"] == self._notes(job)
-            and not len(self.missing(job))
-        )
+    def is_up_to_date(self, jobs: Sequence["Job"]) -> bool:
+        """For jobs that have no runs missing."""
+        return not self._changed_notes(jobs)
 
     def register(self, jobs: Sequence["Job"]) -> None:
         """Make room for every run, as pending."""
@@ -139,11 +140,11 @@ class Writer:
                 cell = job.cell
                 if cell.name not in self._nodes:
                     self._create(cell)
-                leaf = self._nodes[cell.name]
-                if (notes := self._notes(job)) != leaf["attributes"]["notes"]:
-                    self._put(cell.name, {**leaf, "attributes": {**leaf["attributes"], "notes": notes}})
                 if len(new := job.seeds[self._rows(cell, job.seeds) < 0]):
                     self._extend(cell, new)
+            for name, notes in self._changed_notes(jobs).items():
+                leaf = self._nodes[name]
+                self._put(name, {**leaf, "attributes": {**leaf["attributes"], "notes": json.dumps(notes)}})
 
     def _create(self, cell: Cell) -> None:
         attributes = layout.leaf_attributes(cell, order=sum("/" not in node for node in self._nodes))

@@ -141,3 +141,13 @@ def test_an_own_likelihood_is_used_or_refused_with_a_reason(method):
         np.testing.assert_allclose(
             *(run(method, observations, m).estimate for m in (own, gaussian)), atol=0.02
         )
+
+
+def test_the_grid_says_when_an_observation_is_beyond_it():
+    result = pipeline.assimilate(models.linear(1, obs_std=0.1), [0, 0, 0, 3], "grid")
+    assert result.support[3] < 1e-10 < 0.5 < result.support[2]
+
+
+def test_kalman_refuses_a_sensor_that_saturates_far_away():
+    with pytest.raises(models.InputError, match="not linear"):
+        run("kalman", np.zeros(2), models.sde(lambda x: -x, observe=lambda x: np.minimum(x, 600)))

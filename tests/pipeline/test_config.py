@@ -27,6 +27,8 @@ QUICK = "model=linear dim=2 model.steps=4 method=enkf method.samples=20"
         ("model.diffusion=-1", "model.diffusion=-1 is not valid"),
         ("model.obs_std=nan", "model.obs_std=nan"),
         ("model=synthetic dim=5", "model=synthetic has dim=2 only"),
+        ("dim=10 model.dim=12", "disagree"),
+        ("dim=10,12 store=d${dim}.zarr", "store takes one value"),
         ("obs=cube", "one of cbrt, identity"),
         ("seeds=0", "seeds=0 is not valid"),
         ("seed=-1", "seed=-1 is not valid"),
@@ -125,3 +127,27 @@ def test_help_imports_nothing_heavy(spawn, h):
     output = h.finish(spawn("-X", "importtime", "-m", "pipeline.run", "--help"))
     assert "bsdef_paper" in output
     assert not {"numpy", "hydra", "dask"} & {line.split("|")[-1].strip() for line in output.splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("title: 2024\nsweeps: [dim=4]", "title=2024 is not valid"),
+        ("kick: x\nsweeps: [dim=4]", "kick='x' is not valid"),
+        ("sweeps: dim=4", "sweeps must be a list"),
+        ("sweeps: [dim='4]", "No closing quotation"),
+        ("sweeps: [dim=4]\npublished: [3]", "published entry"),
+        ("sweeps: [time_limit=1, time_limit=2]", "time_limit takes one value"),
+        ("[dim=4]", "mine.yaml"),
+    ],
+)
+def test_a_faulty_experiment_file_is_refused(cli, text, message):
+    Path("own/experiment").mkdir(parents=True)
+    Path("own/experiment/mine.yaml").write_text(text)
+    result = cli("experiment=mine", "--config-dir", "own")
+    assert (result.code, message in result.err, os.listdir()) == (2, True, ["own"]), result.err
+
+
+def test_the_store_may_be_named_after_a_key(cli):
+    assert cli(QUICK, "seeds=1", "store=d${dim}.zarr").code == 0
+    assert Path("d2.zarr").exists()

@@ -35,6 +35,7 @@ SAVED_AS = {
     "declared": "sep=;\n" + EUROPEAN,
     "title": "Gauge 7, 1871\nfrom the archive,,\n\n" + CLEAN,
     "title over semicolons": "Flows, daily\n" + EUROPEAN,
+    "preamble": "Station,Aswan,\nDate,2024-01-01,noon\n# t, flow, level\n" + CLEAN,
     "blank rows": CLEAN.replace("\n", "\n\n  \n") + ",,\n",
     "spaces": CLEAN.replace(",", " , "),
     "quotes": '"' + CLEAN.replace(",", '","').replace("\n", '"\n"')[:-1],
@@ -85,6 +86,13 @@ def test_names_in_another_code_page():
         ("date,a,b\n01/02/2024,1,2\n02/02/2024,1,2\n", "line 2: .* day or the month first"),
         ("date,a,b\n2024-02-28,1,2\n2024-02-30,1,2\n", "line 3: date holds '2024-02-30'"),
         ("date,a,b\n20240131,1,2\n20240201,1,2\n", "looks like a date"),
+        ("month,a,b\n202312,1,2\n202401,1,2\n", "date_format=%Y%m,"),
+        ("t,a,b\n2024013123,1,2\n2024020100,1,2\n", "date_format=%Y%m%d%H,"),
+        ("t,a,b\n2024-01-01T00:00+02:00,1,2\n2024-01-01T01:00,1,2\n", "line 3: .* time zone"),
+        ("y\n<0.1\n3\n4\n", "line 2: y holds '<0.1'"),
+        ("a,b\nerr,err\n2,2\n3,3\n", "line 2: a holds 'err'"),
+        ("y\n1\n####\n3\n", "line 3: y holds '####'"),
+        ("y\n\n1\n2\n", "line 2: .* missing observation or mere spacing"),
         ("date,a,b\n2001-01-01,1,2\n2002-01-01,1,2\n", "unit of time is unclear"),
         ("time,a,b\n0,1,2\n1e9,1,2\n", "same unit"),
         ("time,a\n1,2\n", r"line 1: the model observes 2 channel\(s\), but the data have 1: a"),
@@ -175,3 +183,24 @@ def test_any_table_that_pandas_writes_reads_back_exactly(values, dialect, encodi
     frame = pd.DataFrame(values).add_prefix("é").rename_axis("t")
     frame.to_csv("obs.csv", sep=dialect[0], decimal=dialect[1], encoding=encoding)
     np.testing.assert_array_equal(series_from("obs.csv", ReadOptions()).values, values)
+
+
+def test_what_is_left_out_is_noted():
+    assert "line 2; what is above" in read("Flows\ny\n1\n2\n").notes[0]
+    assert "comments" in read("y\n1\n# gauge moved\n2\n").notes[0]
+    assert "decimal point" in read("t;y\n1;1.234\n2;987\n").notes[0]
+    assert read("t,y\n200001,1\n200002,1\n", date_format="number").times.tolist() == [200001, 200002]
+
+
+def test_times_in_a_text_index_or_one_level_of_an_index():
+    dates = ["2024-01-01", "2024-01-04"]
+    for index in (dates, pd.MultiIndex.from_arrays([["a", "a"], [0, 3]], names=["site", "time"])):
+        assert series_from(pd.Series([1.0, 2.0], index), ReadOptions()).times.tolist() == [0, 3]
+
+
+def test_netcdf_with_a_model_calendar_and_unwritten_records():
+    time = ("time", [58.0, 59.0], {"units": "days since 2000-01-01", "calendar": "noleap"})
+    data = xr.Dataset({"y": ("time", np.float32([1, 9.96921e36]))}, {"time": time})
+    data.to_netcdf("o.nc", engine="scipy", encoding={"y": {"_FillValue": None}})
+    series = series_from("o.nc", ReadOptions())
+    np.testing.assert_array_equal([series.times, series.values[:, 0]], [[58, 59], [1, np.nan]])

@@ -174,6 +174,17 @@ def test_online_default_times_forecasts_and_errors():
     np.testing.assert_allclose(online.forecast(3).std, batch.spread[-1])
 
 
+def test_online_takes_a_mask_as_not_observed():
+    masked, plain = (pipeline.Online(models.linear(2), "kalman") for _ in range(2))
+    assert (masked.update(np.ma.masked_equal([1, -999], -999)).mean == plain.update([1, np.nan]).mean).all()
+
+
+def test_no_density_is_given_outside_the_run():
+    result = pipeline.assimilate(models.linear(1), np.zeros(4), keep_kernels=True, samples=50)
+    with pytest.raises(models.InputError, match="not in the run"):
+        pipeline.density(result, time=99)
+
+
 def test_memory_is_that_of_the_results():
     model, observations = models.linear(1), np.zeros(4000)
     pipeline.assimilate(model, observations[:2], "enkf", samples=500)

@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+import models
 import pipeline
 from pipeline.scoring.bootstrap import interval
 from pipeline.scoring.totals import Totals
@@ -98,3 +101,56 @@ def test_published_scores_are_reproduced(cli, experiment, shorter, published, sl
     result = cli(f"experiment={experiment} {shorter}")
     np.testing.assert_allclose(pipeline.scores("s.zarr").median_rmse, published, rtol=slack)
     assert ("published" in result.out) == ("model.steps" not in shorter)
+
+
+def test_intervals_of_long_runs_hold_both_the_score_and_its_limit():
+    squares = np.random.default_rng(0).chisquare(3, (10, 1000)) / 3
+    sums = {"runs": np.ones(10), "squared_error": squares, "known": np.ones_like(squares)}
+    value, low, high = Totals(sums, {}, 0, np.nan).score("accumulated_rmse")
+    assert low < value < 1000 < high < 1020
+
+
+def test_methods_on_one_problem_share_the_last_burn_in(cli):
+    for line, burn_in in [
+        ("method=kalman burn_in=0.5", True),
+        ("method=ukf", True),
+        ("method=ukf burn_in=null", False),
+        ("method=kalman burn_in=0.5", True),
+    ]:
+        assert ("burn-in" in cli(LINEAR, "seeds=5", *line.split()).out) == burn_in
+        scores = pipeline.scores("s.zarr").rmse
+        assert scores.max() == pytest.approx(scores.min())
+    assert len(pipeline.compare("s.zarr")) == 1
+
+
+def test_a_published_score_needs_its_own_burn_in(cli):
+    line = "dim=10 method=enkf seeds=1 report=true"
+    for more, shown in [
+        ("experiment=lorenz96_cubic burn_in=0.5", False),
+        ("experiment=lorenz96_cubic", True),
+        ("burn_in=0.5", False),
+    ]:
+        cli(f"{line} {more}")
+        assert ("21.21" in Path("s.report/lorenz96_cubic_table.md").read_text()) == shown
+
+
+def test_a_partly_known_truth_is_scored_where_it_is_known(cli, h):
+    h.write("obs.csv", "t,a,b,x,z\n0.1,1,1,1,\n0.2,2,0,2,\n0.3,1,0,,\n")
+    cli("model=linear dim=2 method=kalman data=obs.csv data.truth=[x,z]")
+    row, errors = pipeline.scores("s.zarr").iloc[0], abs(h.leaf().estimate[0, :2, 0] - [1, 2])
+    assert row.accumulated_rmse == pytest.approx(float(errors.sum()))
+    assert np.isfinite([row.crps, row.coverage, row.spread_over_error]).all()
+
+
+def test_scores_of_a_slice_are_those_of_the_slice(cli):
+    cli(LINEAR, "method=kalman", "seeds=4", "burn_in=0.5")
+    sweep = pipeline.load("s.zarr")
+    errors = abs(sweep.estimate - sweep.truth).sel(state=1, time=slice(0.55, None))
+    for state in (1, [1]):
+        assert pipeline.scores(sweep.sel(state=state)).rmse[0] == pytest.approx(float(errors.mean()))
+    assert pipeline.scores(sweep.sel(channel=0, seed=2)).runs[0] == 1
+    unscored = pipeline.scores(sweep.sel(time=slice(0, 0.3)))
+    assert unscored[["accumulated_rmse", "loglik"]].isna().all(axis=None)
+    for call in (lambda: pipeline.scores(sweep[["rmse"]]), lambda: pipeline.plot_estimates(sweep, 0, [7])):
+        with pytest.raises(models.InputError):
+            call()

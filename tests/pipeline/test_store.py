@@ -123,3 +123,13 @@ def test_load_joins_models_with_other_times(cli):
     )
     assert pipeline.scores(pipeline.load("s.zarr")).equals(pipeline.scores("s.zarr"))
     assert "model" not in pipeline.load("s.zarr", model="linear").dims
+
+
+def test_deleting_a_cell_has_it_computed_again(cli, h):
+    line = "model=linear dim=1 model.steps=3 method=kalman,ukf seeds=2"
+    cli(line)
+    cli(line, "store=whole.zarr")
+    shutil.rmtree(next(Path("s.zarr").glob("*_ukf_*")))
+    assert pipeline.scores("s.zarr").method.tolist() == ["kalman"]
+    assert "2 to compute" in cli(line).err
+    h.assert_same_bits("s.zarr", "whole.zarr")

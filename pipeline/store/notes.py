@@ -1,0 +1,50 @@
+"""What a leaf remembers for the report, apart from its results."""
+
+import datetime
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from pipeline.cell import Cell
+from pipeline.userfiles import UserFile
+
+NO_BURN_IN = -math.inf  # asked for, as opposed to not mentioned
+Notes = dict[str, Any]
+
+
+def first_notes(cell: Cell, order: int) -> Notes:
+    notes: Notes = {"order": order, "has_truth": cell.has_truth, "direct": cell.direct, "experiments": {}}
+    notes["origins"] = {
+        part.group: _origin([Path(path) for _, path, _ in part.source.sources])
+        for part in (cell.model, cell.method)
+        if isinstance(part.source, UserFile)
+    }
+    if cell.data:
+        path = Path(cell.data.file)
+        notes.update(file=path.name, channels=cell.data.names, time_name=cell.data.time_name)
+        notes["origins"]["data"] = ", ".join([_origin([path]), *cell.data.options])
+    return notes
+
+
+def _origin(paths: list[Path]) -> str:
+    """Enough to tell two versions of one file apart."""
+    name = "/".join(paths[0].absolute().parts[-2:])
+    if not (changes := [path.stat().st_mtime for path in paths if path.exists()]):
+        return name
+    return f"{name} as saved at {datetime.datetime.fromtimestamp(max(changes)):%Y-%m-%d %H:%M:%S}"
+
+
+def problem_of(config: str) -> str:
+    """Equal for cells that differ only in their method. They share one burn-in, so that they compare."""
+    return json.dumps({**json.loads(config), "method": None}, sort_keys=True)
+
+
+def burn_in_notes(cell: Cell, burn_in: float) -> Notes:
+    skipped = int((cell.times <= burn_in + 1e-9).sum())
+    if not skipped:
+        return {"burn_in": None, "scored_from": None}
+    # Between the last skipped time and the first scored one, in the leaf's own kind of time.
+    labels = cell.data.labels if cell.data else cell.times
+    edge = labels[skipped - 1] + (labels[skipped] - labels[skipped - 1]) / 2
+    return {"burn_in": burn_in, "scored_from": str(edge) if labels.dtype.kind == "M" else float(edge)}
