@@ -22,7 +22,7 @@ def log_weights(belief: Ensemble) -> Array | float:
 def offspring(
     points: Array, weights: Array, parents: Array, jitter: float, noise: Array, rng: Stream
 ) -> Array:
-    """points[parents], with the duplicates spread by (jitter·N^(−1/(d+4)))² times the weighted covariance.
+    """points[parents], with every duplicate spread by (jitter·N^(−1/(d+4)))² times the weighted covariance.
 
     The process `noise` (d, d) that is about to be added counts toward that, so ample noise means no jitter.
     """
@@ -43,8 +43,8 @@ def offspring(
         if supplied[0] >= 1:
             return children
         root = root @ directions * np.sqrt(np.clip(1 - supplied, 0.0, 1.0))
-    duplicate = parents[1:] == parents[:-1]
-    children[1:] += (root @ rng.normals(count - 1, dim).T * duplicate).T
+    duplicate = np.bincount(parents)[parents] > 1
+    children += (root @ rng.normals(count, dim).T * duplicate).T
     return children
 
 
