@@ -20,9 +20,12 @@ def compiled(function: _Function) -> _Function:
     """Compile with Numba, keeping NaN and infinity meaningful.
 
     A compiled function may call only those of its own file: the cache does not see edits elsewhere.
+    Those calls are inlined. Otherwise the callee's sums would be ordered in one way when freshly compiled
+    and in another when loaded from the cache, and a first run would differ from later ones in its last bits.
     """
     flags = {"contract", "reassoc", "nsz", "arcp"}
-    return cast(_Function, numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy")(function))
+    jit = numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy", inline="always")
+    return cast(_Function, jit(function))
 
 
 def rows(points: Array) -> Array:

@@ -126,3 +126,11 @@ def test_two_sweeps_at_once_lose_nothing(cli, launch, h):
         h.finish(sweep)
     cli(line, "seeds=3000", "store=whole.zarr")
     h.assert_same_bits("s.zarr", "whole.zarr")
+
+
+def test_the_same_bits_freshly_compiled_and_from_the_cache(launch, h, tmp_path):
+    line = "model=lorenz96,lorenz63 model.steps=20 method=bsdef,enkf,pf method.samples=800 seeds=1"
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for store in ("fresh.zarr", "cached.zarr"):
+        h.finish(launch(f"{line} cluster=serial store={store}", env=env))
+    h.assert_same_bits("fresh.zarr", "cached.zarr")
