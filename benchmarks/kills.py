@@ -11,6 +11,7 @@ import xarray as xr
 from commands import command, scratch
 
 KILLS = 50
+BACKLOG = 3000  # seeds
 SWEEP = "model=linear dim=3 model.steps=20 method=bsdef,enkf,kalman method.samples=300 report=false"
 
 
@@ -27,9 +28,9 @@ def finished(store):
 
 
 def main():
-    rng, counts = random.Random(0), []
+    rng, counts, seeds = random.Random(0), [0], 0
     for kill in range(KILLS):
-        seeds = 120 * (kill + 3)  # growing, so that kills land in resizes too
+        seeds = max(seeds + 1, counts[-1] // 3 + BACKLOG)  # growing, so that kills land in resizes too
         line = f"{SWEEP} seeds={seeds} store=killed.zarr".split()
         driver = subprocess.Popen(
             [sys.executable, "-m", "pipeline.run", *line],
@@ -38,15 +39,13 @@ def main():
             text=True,
         )
         next(text for text in driver.stderr if "Dashboard" in text)  # nothing is written before this
-        time.sleep(rng.uniform(0, 0.4) if kill % 4 == 0 else rng.uniform(1.8, 4.6))
-        was_running = driver.poll() is None
+        time.sleep(rng.uniform(0, 0.4) if kill % 4 == 0 else rng.uniform(1.8, 5.5))
         driver.kill()
         driver.communicate()
         counts.append(finished("killed.zarr"))
-        print(
-            f"kill {kill + 1}: {counts[-1]:,} of {3 * seeds:,} done{'' if was_running else ' (had ended)'}",
-            flush=True,
-        )
+        print(f"kill {kill + 1}: {counts[-1]:,} of {3 * seeds:,} done", flush=True)
+        if counts[-1] == 3 * seeds:
+            raise SystemExit("the sweep ended before the kill: raise BACKLOG for this machine")
     for store in ("killed.zarr", "calm.zarr"):
         command(f"{SWEEP} seeds={seeds} store={store}")
     killed, calm = (xr.open_datatree(store) for store in ("killed.zarr", "calm.zarr"))
