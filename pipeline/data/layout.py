@@ -29,8 +29,8 @@ def _is_comment(cells: list) -> bool:
 
 
 def _is_name(cell: Any) -> bool:
-    """Not what stands in for a number, such as <0.1 or a dash."""
-    return not re.fullmatch(r"[<>≤≥~].*|[\W\d]+|#[A-Z/0]+[!?]", str(cell))
+    """Not what stands in for a number, such as <0.1, about 1.5 or a dash."""
+    return not re.fullmatch(r"[<>≤≥~].*|[\W\d]+|#[A-Z/0]+[!?]|\w+ -?\d+[.,]\d+", str(cell))
 
 
 def _names_a_time(cells: list) -> bool:

@@ -89,6 +89,7 @@ def test_names_in_another_code_page():
         ("month,a,b\n202312,1,2\n202401,1,2\n", "date_format=%Y%m,"),
         ("t,a,b\n2024013123,1,2\n2024020100,1,2\n", "date_format=%Y%m%d%H,"),
         ("t,a,b\n2024-01-01T00:00+02:00,1,2\n2024-01-01T01:00,1,2\n", "line 3: .* time zone"),
+        ("y\nabout 1.5\n3\n4\n", "line 2: y holds 'about"),
         ("y\n<0.1\n3\n4\n", "line 2: y holds '<0.1'"),
         ("a,b\nerr,err\n2,2\n3,3\n", "line 2: a holds 'err'"),
         ("y\n1\n####\n3\n", "line 3: y holds '####'"),
