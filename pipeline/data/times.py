@@ -97,7 +97,7 @@ def _elapsed(dates: Array, unit: str | None) -> Array:
     if pd.DatetimeIndex(dates).is_month_end.all():
         dates = dates + np.timedelta64(1, "D")
     whole = dates.astype("datetime64[M]")
-    into, length = dates - whole, (whole + 1).astype(dates.dtype) - whole
+    into, length = dates - whole, (whole + np.timedelta64(1, "M")).astype(dates.dtype) - whole
     count = whole.astype(np.int64) + (0.0 if (into == into[0]).all() else into / length)
     return (count - count[0]) / months
 

@@ -71,7 +71,7 @@ def test_ensemble_summary_matches_libraries(count, truth):
     values = np.random.default_rng(count).standard_t(3, count)
     mean, std, lower, upper, crps = Ensemble(values[:, None]).summary(np.array([truth]))[:, 0]
     assert (mean, std) == pytest.approx((values.mean(), values.std(ddof=1)))
-    exact = scoringrules.crps_ensemble(truth, values, estimator="qd", backend="numpy")
+    exact = scoringrules.crps_ensemble(truth, values, estimator="qd")
     assert crps == pytest.approx(exact, abs=1e-9 if count <= 128 else 2e-3 * std)
     if count <= 128:
         np.testing.assert_allclose([lower, upper], np.quantile(values, [0.025, 0.975], method="hazen"))

@@ -42,7 +42,7 @@ def test_plain_xarray_finds_the_contract(cli):
 
 
 def test_a_store_of_format_1_opens_and_resumes(cli):
-    shutil.unpack_archive(Path(__file__).with_name("format_1.tar.gz"), ".")
+    shutil.unpack_archive(Path(__file__).with_name("format_1.tar.gz"), ".", filter="data")
     assert pipeline.scores("s.zarr").runs.tolist() == [2]
     assert "2 in s.zarr, 1 to compute" in cli(QUICK, "seeds=3").err
 
