@@ -23,8 +23,8 @@ def _affine(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
 def _is_affine(function: Field, model: Model) -> bool:
     value, matrix = _affine(function, model.prior_mean, model.prior.cov)
     scale = np.sqrt(model.prior.cov.diagonal()) + np.abs(model.prior_mean) + 1
-    draws = np.random.default_rng(0).standard_normal((30, model.dim))
-    offsets = draws * scale * np.logspace(-2, 6, 30)[:, None]
+    draws = np.random.default_rng(0).standard_normal((59, model.dim))
+    offsets = draws * scale * np.logspace(-2, 6, 59)[:, None]
     slack = 1e-8 * (np.abs(value) + (np.abs(offsets) + scale) @ np.abs(matrix).T)
     return bool((np.abs(function(model.prior_mean + offsets) - value - offsets @ matrix.T) <= slack).all())
 

@@ -25,9 +25,6 @@ class Unsuitable(InputError):
 
 def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tuple[Component, Model]:
     settings = dict(component.settings)
-    for key, value in (("dim", dim), ("obs", obs)):
-        if value is not None and settings.get(key, value) != value:
-            raise InputError(f"{key}={value} and model.{key}={settings[key]} disagree: give one of them")
     if obs is not None:
         if not component.takes("obs"):
             raise InputError(f"obs={obs} is not valid: model={component.name} sets its own observation")

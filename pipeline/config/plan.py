@@ -112,6 +112,12 @@ def _check_keys(groups: Groups, choices: Choices) -> None:
         raise InputError(f"the sweep has more than {_MOST_CELLS:,} cells: split it")
 
 
+def _check_agreement(values: Mapping[str, Any]) -> None:
+    for key in ("dim", "obs"):
+        if values[key] is not None and (own := values.get(f"model.{key}", values[key])) != values[key]:
+            raise InputError(f"{key}={values[key]} and model.{key}={own} disagree: give one of them")
+
+
 def _seeds(choices: Choices, cell: Cell) -> Array:
     listed: Sequence[Any] = choices.get("seed", [None])
     if listed[0] is None:
@@ -182,6 +188,7 @@ class _Planner:
     def add(self, line: Line) -> None:
         for combination in _combinations(line.choices):
             values = _interpolated({**self.groups.defaults, **combination})
+            _check_agreement(values)
             model_spec = self._component("model", values)
             model_spec, model = self._once(
                 checked_model, model_spec, values["dim"], values["obs"], self.local

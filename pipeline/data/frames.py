@@ -44,6 +44,14 @@ def array_table(values: Any, source: str) -> Table:
     return _table(source, [str(index) for index in range(len(columns))], columns)
 
 
+def _time_level(index: pd.MultiIndex, source: str) -> pd.Index:
+    levels = map(index.get_level_values, range(index.nlevels))
+    clocks = [level for level in levels if is_time_name(level.name) or holds_dates(as_column(level))]
+    if len(clocks) != 1:
+        raise InputError(f"{source}: one level of the index must hold the times; or give times=")
+    return clocks[0]
+
+
 def pandas_table(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     """The index gives the times if it holds dates or floats, or is named like a time."""
     frame = (
@@ -51,20 +59,15 @@ def pandas_table(frame: pd.DataFrame | pd.Series, source: str) -> Table:
         if isinstance(frame, pd.Series)
         else frame
     )
-    if isinstance(frame.index, pd.MultiIndex):
-        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-        clocks = [level for level in levels if is_time_name(level.name) or holds_dates(as_column(level))]
-        if len(clocks) != 1:
-            raise InputError(f"{source}: one level of the index must hold the times; or give times=")
-        frame = frame.set_axis(clocks[0])
     names = [str(name).strip() for name in frame.columns]
     columns = [as_column(frame.iloc[:, i]) for i in range(len(names))]
-    index = as_column(frame.index)
     if not any(map(is_time_name, names)):
-        if is_time_name(frame.index.name) or index.dtype.kind == "f" or holds_dates(index):
+        labels = _time_level(frame.index, source) if isinstance(frame.index, pd.MultiIndex) else frame.index
+        index = as_column(labels)
+        if is_time_name(labels.name) or index.dtype.kind == "f" or holds_dates(index):
             return _table(
                 source,
-                [str(frame.index.name) if is_time_name(frame.index.name) else "time", *names],
+                [str(labels.name) if is_time_name(labels.name) else "time", *names],
                 [index, *columns],
             )
         if index.dtype.kind in "iu" and (np.diff(index) != 1).any():

@@ -33,7 +33,9 @@ def read_times(
         times = labels = to_numbers(column, name, mark, place)
         if options.time_unit is not None:
             raise InputError(f"{place(0)}: data.time_unit is for dates, but {name} holds plain numbers")
-        if not plain and (layout := _compact_layout(times)):
+        # Under this name, one mistyped day must not turn the whole column into plain numbers.
+        named = re.match("date|datum", name, re.I) and ((times > 1e7) & (times < 3e7)).all()
+        if not plain and (layout := "%Y%m%d" if named else _compact_layout(times)):
             raise InputError(
                 f"{place(0)}: {name}={first} looks like a date: give data.date_format={layout}, "
                 "or data.date_format=number if it is not one"

@@ -151,3 +151,10 @@ def test_a_faulty_experiment_file_is_refused(cli, text, message):
 def test_the_store_may_be_named_after_a_key(cli):
     assert cli(QUICK, "seeds=1", "store=d${dim}.zarr").code == 0
     assert Path("d2.zarr").exists()
+
+
+def test_dim_replaces_the_one_in_a_models_own_config_file(cli, h):
+    Path("own/model").mkdir(parents=True)
+    Path("own/model/wide.yaml").write_text((CONF / "model/linear.yaml").read_text() + "dim: 30\n")
+    assert cli("model=wide dim=2 method=kalman seeds=1", "--config-dir", "own").code == 0
+    assert h.leaf().sizes["state"] == 2

@@ -86,6 +86,7 @@ def test_names_in_another_code_page():
         ("date,a,b\n01/02/2024,1,2\n02/02/2024,1,2\n", "line 2: .* day or the month first"),
         ("date,a,b\n2024-02-28,1,2\n2024-02-30,1,2\n", "line 3: date holds '2024-02-30'"),
         ("date,a,b\n20240131,1,2\n20240201,1,2\n", "looks like a date"),
+        ("date,a,b\n20240228,1,2\n20240230,1,2\n", "looks like a date"),
         ("month,a,b\n202312,1,2\n202401,1,2\n", "date_format=%Y%m,"),
         ("t,a,b\n2024013123,1,2\n2024020100,1,2\n", "date_format=%Y%m%d%H,"),
         ("t,a,b\n2024-01-01T00:00+02:00,1,2\n2024-01-01T01:00,1,2\n", "line 3: .* time zone"),
@@ -197,6 +198,11 @@ def test_times_in_a_text_index_or_one_level_of_an_index():
     dates = ["2024-01-01", "2024-01-04"]
     for index in (dates, pd.MultiIndex.from_arrays([["a", "a"], [0, 3]], names=["site", "time"])):
         assert series_from(pd.Series([1.0, 2.0], index), ReadOptions()).times.tolist() == [0, 3]
+
+
+def test_a_time_column_comes_before_any_index():
+    frame = pd.DataFrame({"t": [0, 3], "y": [1.0, 2.0]}, pd.MultiIndex.from_arrays([["a", "a"], ["b", "c"]]))
+    assert series_from(frame, ReadOptions()).times.tolist() == [0, 3]
 
 
 def test_netcdf_with_a_model_calendar_and_unwritten_records():
