@@ -125,12 +125,13 @@ class Model:
         def own(noise: Any) -> Any:
             return Noise(noise.root.copy()) if isinstance(noise, Noise) else noise
 
-        arrays: Any = {
-            "prior_mean": self.prior_mean.copy(),
-            "prior": own(self.prior),
-            "diffusion": own(self.diffusion),
-        }
-        return replace(self, sensor=replace(self.sensor, noise=own(self.sensor.noise)), **arrays)
+        return replace(
+            self,
+            prior_mean=self.prior_mean.copy(),
+            prior=own(self.prior),
+            diffusion=own(self.diffusion),
+            sensor=replace(self.sensor, noise=own(self.sensor.noise)),
+        )
 
     def guessing(self, origin: Array, guess_std: float, rng: np.random.Generator) -> "Model":
         """This model with the prior N(guess, guess_std²), where guess = origin + N(0, guess_std²)."""

@@ -71,7 +71,7 @@ class Online:
     def update(self, observation: Any, time: float | None = None) -> Belief:
         """Take in one observation (channel,), NaN where not observed, by default one `dt` after the last."""
         try:
-            values = np.atleast_1d(np.ma.array(observation, np.float64, copy=True).filled(np.nan))
+            values = np.atleast_1d(np.ma.array(observation, np.float64).filled(np.nan))
         except (TypeError, ValueError):
             raise InputError(f"an observation must hold numbers, but is {observation!r}") from None
         if values.shape != (self._channels or len(values),) or np.isinf(values).any():

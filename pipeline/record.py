@@ -66,13 +66,14 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
         "lower": lower,
         "upper": upper,
         "observation": observations,
-        "rms_spread": np.sqrt(np.einsum("ij,ij->i", std, std) / dim),
         **track.diagnostics,
         "cpu_seconds": track.cpu_seconds,
         "reason": track.breakdown,
         "status": DIVERGED if track.breakdown else DONE,
     }
-    if truth is not None:
+    if truth is None:
+        record["rms_spread"] = np.sqrt(np.einsum("ij,ij->i", std, std) / dim)
+    else:
         record.update(errors_against(truth, track.summaries))
     if kernels:
         weights = record["kernel_weight"] = np.zeros((len(mean), kernels))

@@ -25,7 +25,8 @@ from pipeline.exits import say
 from pipeline.store.notes import NO_BURN_IN
 
 _SECTIONS = ("model", "method", "cluster", "data")
-_WHOLE_SWEEP = ("store", "report", "time_limit", "seeds", "burn_in", "cluster")
+_WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
+_NOT_SWEPT = (*_WHOLE_SWEEP, "seeds", "burn_in")
 _MOST_CELLS = 10_000
 
 
@@ -78,7 +79,7 @@ def _whole_sweep(groups: Groups, lines: list[Line]) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for line in lines:
         for key, values in line.choices.items():
-            if key.partition(".")[0] not in ("store", "report", "time_limit", "cluster"):
+            if key.partition(".")[0] not in _WHOLE_SWEEP:
                 continue
             options = (
                 [_interpolated({**groups.defaults, **c})[key] for c in _combinations(line.choices)]
@@ -103,7 +104,7 @@ def _check_keys(groups: Groups, choices: Choices) -> None:
         if head not in (_SECTIONS if dot else groups.defaults):
             valid = ", ".join([*groups.defaults, "data", "experiment", *(f"{s}.NAME" for s in _SECTIONS)])
             raise InputError(f"{key} is not a key: valid ones are {valid}")
-        if len(values) > 1 and head in _WHOLE_SWEEP:
+        if len(values) > 1 and head in _NOT_SWEPT:
             hint = "; seed=1,2,3 names the seeds themselves" if key == "seeds" else ""
             raise InputError(f"{key} takes one value, but got {len(values)}{hint}")
     if choices.get("seed", [None])[0] is not None and choices.get("seeds", [None])[0] is not None:

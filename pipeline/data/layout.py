@@ -14,6 +14,7 @@ from pipeline.data.table import Table, is_time_name
 from pipeline.data.text import Rows
 
 _MOST_TITLE_ROWS = 200
+_SHEET_ERROR = "#[A-Z/0]+[!?]"
 
 
 def _is_value(cell: Any) -> bool:
@@ -25,12 +26,12 @@ def _is_value(cell: Any) -> bool:
 def _is_comment(cells: list) -> bool:
     """Words after a #. A spreadsheet's #### and #DIV/0! are cells that are wrong."""
     text = str(cells[0])
-    return bool(re.match(r"#(?![A-Z/0]+[!?]).*[^\W\d]", text)) and not is_missing(text)
+    return bool(re.match(rf"(?!{_SHEET_ERROR})#.*[^\W\d]", text)) and not is_missing(text)
 
 
 def _is_name(cell: Any) -> bool:
     """Not what stands in for a number, such as <0.1, about 1.5 or a dash."""
-    return not re.fullmatch(r"[<>≤≥~].*|[\W\d]+|#[A-Z/0]+[!?]|\w+ -?\d+[.,]\d+", str(cell))
+    return not re.fullmatch(rf"[<>≤≥~].*|[\W\d]+|{_SHEET_ERROR}|\w+ -?\d+[.,]\d+", str(cell))
 
 
 def _names_a_time(cells: list) -> bool:

@@ -35,9 +35,9 @@ def _origin(paths: list[Path]) -> str:
     return f"{name} as saved at {datetime.datetime.fromtimestamp(max(changes)):%Y-%m-%d %H:%M:%S}"
 
 
-def problem_of(config: str) -> str:
+def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that differ only in their method. They share one burn-in, so that they compare."""
-    return json.dumps({**json.loads(config), "method": None}, sort_keys=True)
+    return json.dumps({**config, "method": None}, sort_keys=True)
 
 
 def burn_in_notes(cell: Cell, burn_in: float) -> Notes:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from models import InputError
 from models.arrays import Array
+from pipeline.store.notes import problem_of
 from pipeline.store.root import nodes_of, read_root
 
 
@@ -46,7 +47,7 @@ class Leaf:
     @cached_property
     def problem(self) -> str:
         """Equal for cells that meet the same truths and observations, and score the same times."""
-        return json.dumps([{**self.config, "method": None}, self.burn_in_steps], sort_keys=True)
+        return f"{problem_of(self.config)} {self.burn_in_steps}"
 
     @property
     def has_truth(self) -> bool:
@@ -91,14 +92,14 @@ def open_leaves(store: str | os.PathLike) -> list[Leaf]:
     path = Path(store).expanduser()
     if (text := read_root(path)) is None:
         raise InputError(f"there is no store at {path}")
-    nodes_of(path, text)  # refuses what is not a store
+    nodes = nodes_of(path, text)
     groups = xr.open_groups(path, engine="zarr", cache=False)
     leaves = [
         Leaf(
             dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")
         )
         for name, dataset in groups.items()
-        if "config" in dataset.attrs and (path / name.strip("/")).exists()
+        if "config" in dataset.attrs and name.strip("/") in nodes
     ]
     return sorted(leaves, key=lambda leaf: leaf.notes["order"])
 

@@ -112,7 +112,7 @@ class Writer:
         """A burn-in that is given reaches every cell of its problem; a new cell takes that of the others."""
         leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
         stored = {name: json.loads(leaf["notes"]) for name, leaf in leaves.items() if "notes" in leaf}
-        problems = {name: problem_of(leaves[name]["config"]) for name in stored}
+        problems = {name: problem_of(json.loads(leaves[name]["config"])) for name in stored}
         burn_ins = {
             problems[name]: {key: notes[key] for key in ("burn_in", "scored_from")}
             for name, notes in stored.items()
