@@ -1,7 +1,9 @@
 """The one time loop that every method runs on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from filters.results import checked_belief, checked_step
 from filters.weights import Diverged
 from models import Model, Observation, Stream
 from models.arrays import Array
+from models.dynamics import TALLY
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 
@@ -26,24 +29,28 @@ class Tracker:
         )
         self.model, self.method, self.time = model.private() if self._foreign else model, method, time
         self.rng = Stream.of(seed, "filter")
-        began = cpu_seconds()
-        self.belief: Belief = method.start(self.model, self.rng)
-        self.cpu_seconds = cpu_seconds() - began
+        self.cpu_seconds, self.model_steps = 0.0, 0
+        self.belief: Belief = self._metered(method.start, self.model, self.rng)
         if self._foreign:
             self.belief = checked_belief(self.belief, model)
 
-    def update(self, values: Array, time: float) -> Diagnostics:
-        began = cpu_seconds()
+    def _metered(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        began, steps = cpu_seconds(), TALLY.steps
         try:
-            observation = Observation(self.model.sensor, values, self.time, time)
-            result = self.method.step(self.model, self.belief, observation, self.rng)
+            return function(*arguments)
         finally:
             self.cpu_seconds += cpu_seconds() - began
+            self.model_steps += TALLY.steps - steps
+
+    def _step(self, values: Array, time: float) -> Any:
+        observation = Observation(self.model.sensor, values, self.time, time)
+        return self.method.step(self.model, self.belief, observation, self.rng), observation.missing
+
+    def update(self, values: Array, time: float) -> Diagnostics:
+        result, missing = self._metered(self._step, values, time)
         self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
         self.time = time
-        return (
-            {**diagnostics, "loglik": 0.0} if observation.missing and "loglik" in diagnostics else diagnostics
-        )
+        return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
 
 
 @dataclass
@@ -55,6 +62,7 @@ class Track:
     kernels: list[Mixture] = field(default_factory=list)
     cpu_seconds: float = 0.0
     breakdown: str = ""
+    model_steps: int = 0
 
 
 def prior_time(model: Model, times: Array) -> float:
@@ -83,7 +91,7 @@ def run(
                 track.diagnostics[name][index] = value
             if keep_kernels and isinstance(belief := tracker.belief, Mixture):
                 track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
-    track.cpu_seconds = tracker.cpu_seconds
+    track.cpu_seconds, track.model_steps = tracker.cpu_seconds, tracker.model_steps
     return track
 
 

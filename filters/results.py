@@ -23,7 +23,7 @@ def checked_belief(result: Any, model: Model) -> Belief:
             raise InputError(
                 f"a Mixture needs shapes (K,), (K, {dim}) and (K, {dim}, {dim}), but has {shapes}"
             )
-        return Mixture(weights / weights.sum(), means, covs)
+        return Mixture(weights / weights.sum(), means, covs, result.carried)
     belief = result if isinstance(result, Ensemble) else Ensemble(result)
     if (
         not isinstance(belief.points, np.ndarray)
@@ -43,7 +43,7 @@ def checked_belief(result: Any, model: Model) -> Belief:
     weights = np.asarray(belief.weights, dtype=np.float64)
     if weights.shape != belief.points.shape[:1] or (weights < 0).any():
         raise InputError(f"an Ensemble needs {len(belief.points)} weights of at least 0, but has {weights!r}")
-    return Ensemble(belief.points, weights / weights.sum())
+    return Ensemble(belief.points, weights / weights.sum(), belief.carried)
 
 
 def checked_step(result: Any, model: Model) -> tuple[Belief, Diagnostics]:

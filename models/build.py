@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from models.arrays import Array, Field
 from models.dynamics import Dynamics, Integrator
+from models.laws import LAWS, LawName
 from models.model import Geometry, Model
 from models.noise import Noise, numbers
 from models.observation import Sensor
@@ -23,6 +24,7 @@ def sde(
     *,
     obs_std: ArrayLike | None = None,
     obs_cov: ArrayLike | None = None,
+    obs_noise: LawName = "gaussian",
     log_likelihood: Callable[[Array, Array], Array] | None = None,
     sample_observation: Callable[[Array, np.random.Generator], Array] | None = None,
     prior_mean: ArrayLike = 0.0,
@@ -64,15 +66,18 @@ def sde(
     else:
         divergence = check("divergence", float | None, divergence)
     (channels,) = check_vectorised("observe", observe, points, None)
+    law = LAWS[check("obs_noise", LawName, obs_noise)]
     if log_likelihood is None:
         noise = _gaussian("obs", obs_std, obs_cov, channels)
         if not noise.has_density:
             raise SettingError("obs_std or obs_cov must give every channel some noise of its own, above 0")
+        if obs_noise != "gaussian" and noise.root.ndim == 2:
+            raise SettingError(f"obs_noise={obs_noise} needs uncorrelated channels: give obs_std as a vector")
         if sample_observation is not None:
             _sampled(sample_observation, points, channels)
-        sensor = Sensor(observe, channels, noise, None, sample_observation)
-    elif obs_std is not None or obs_cov is not None:
-        raise InputError("give either log_likelihood or Gaussian noise (obs_std, obs_cov), not both")
+        sensor = Sensor(observe, channels, noise, None, sample_observation, law)
+    elif obs_std is not None or obs_cov is not None or obs_noise != "gaussian":
+        raise InputError("give either log_likelihood or added noise (obs_std, obs_cov, obs_noise), not both")
     else:
         sensor = _own_sensor(observe, log_likelihood, sample_observation, points)
 

@@ -1,5 +1,6 @@
 """The deterministic part of a time step, forwards and backwards."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -12,6 +13,13 @@ Integrator = Literal["rk4", "euler"]
 _DIFFERENCE_STEP = 1e-5
 _INVERSE_ITERATIONS = 40
 _RUNAWAY = 10.0  # |step · slope| at which RK4 has long been unstable
+
+
+class _Tally(threading.local):
+    steps = 0
+
+
+TALLY = _Tally()  # integrator steps of single points that this thread has taken
 
 
 def _typical_size(values: Array) -> float:
@@ -41,6 +49,7 @@ class Dynamics:
 
     def flow(self, x: Array, step: float, count: int = 1) -> Array:
         """Points (n, d) after `count` noise-free steps."""
+        TALLY.steps += count * (x.size // x.shape[-1])
         if self.integrator == "rk4" and self.fast_rk4 is not None:
             return self.fast_rk4(rows(x), step, count).T
         for _ in range(count):
@@ -53,6 +62,11 @@ class Dynamics:
                 fourth = self.drift(x + step * third)
                 x = x + (step / 6) * (first + fourth + 2 * (second + third))
         return x
+
+    def euler(self, x: Array, step: float) -> Array:
+        """Points (n, d) after one Euler step, whatever the model's own integrator is."""
+        TALLY.steps += len(x)
+        return x + step * self.drift(x)
 
     def div(self, x: Array) -> Array | float:
         """div b at points (n, d)."""
@@ -89,6 +103,7 @@ class Dynamics:
         ]
         origin = x
         for _ in range(_INVERSE_ITERATIONS // 2):
+            TALLY.steps += 2 * len(x)
             previous = x - step * self.drift(origin)
             origin = x - step * self.drift(previous)
             unsettled = np.abs(origin - previous) > tolerance

@@ -116,7 +116,7 @@ class Model:
                 "a model with its own log_likelihood cannot be simulated: "
                 "give it sample_observation=lambda x, rng: ..., or filter a file with data="
             )
-        noise = sensor.noise.colour(rng.standard_normal((len(truth), sensor.noise.width)))
+        noise = sensor.noise.colour(sensor.law.draw(rng, (len(truth), sensor.noise.width)))
         return np.ascontiguousarray(sensor.observe(truth) + noise)
 
     def private(self) -> "Model":

@@ -9,6 +9,7 @@ import numpy as np
 
 from models.arrays import Array, Field, compiled, rows
 from models.dynamics import partial_derivative
+from models.laws import GAUSSIAN, Law
 from models.noise import Noise
 from models.operators import Operator
 
@@ -35,13 +36,14 @@ def _log_normal(predicted: Array, values: Array, precision_root: Array, constant
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = observe(x) + noise; or any other law, given by `log_likelihood`."""
+    """y = observe(x) + noise, which follows `law`; or any other sensor, given by `log_likelihood`."""
 
     observe: Field
     channels: int | None
     noise: Noise | None
     log_likelihood: Callable[[Array, Array], Array] | None = None
     sample: Callable[[Array, np.random.Generator], Array] | None = None
+    law: Law = GAUSSIAN
 
     def whitening(self, seen: Array | slice) -> tuple[Array, float]:
         """R^(-1/2) on the seen channels (a vector when R is diagonal) and the density's log constant."""
@@ -80,7 +82,7 @@ class Observation:
         return predicted if self._complete else predicted[self.seen]
 
     def residuals(self, x: Array) -> Array:
-        """R^(-1/2)(h(x) − y) on the seen channels: (n, d) -> (n, seen). Gaussian noise only."""
+        """R^(-1/2)(h(x) − y) on the seen channels: (n, d) -> (n, seen). Not for an own likelihood."""
         if self._root.ndim == 1:
             return _standardise(self._predict(x), self._seen_values, self._root).T
         return (self._root @ (self._predict(x) - self._seen_values[:, None])).T
@@ -91,6 +93,8 @@ class Observation:
             return np.zeros(len(x))
         if self._sensor.log_likelihood is not None:
             return np.array(self._sensor.log_likelihood(x, self._values.copy()), dtype=np.float64)
+        if self._sensor.law is not GAUSSIAN:
+            return self._sensor.law.log_density(self.residuals(x)).sum(axis=1) + np.log(self._root).sum()
         if self._root.ndim == 1:
             return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
         return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)
@@ -100,9 +104,9 @@ class Observation:
         operator = self._sensor.observe
         if self._sensor.noise is None or not isinstance(operator, Operator) or self._root.ndim == 2:
             return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
-        pull = self.residuals(x) * -self._root
-        if self._complete:
+        pull = self._sensor.law.slope(self.residuals(x)) * self._root
+        if self._complete and operator.stride == 1:
             return pull * operator.slope(x)
-        score = np.zeros_like(x)
-        score[:, self.seen] = pull * operator.slope(x[:, self.seen])
+        score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)
+        score[:, observed] = pull * operator.slope(x[:, observed])
         return score

@@ -1,13 +1,13 @@
 """Observation operators that act on each component alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from models.arrays import Array, Field, compiled
 
-OperatorName = Literal["cbrt", "identity", "arctan", "abs", "square"]
+OperatorName = Literal["cbrt", "identity", "arctan", "abs", "square", "log_abs"]
 
 
 @compiled
@@ -39,13 +39,17 @@ def cube_root(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Operator:
-    """h(x), with its derivative component by component."""
+    """h(x) on components 0, stride, 2·stride, …, with its derivative component by component."""
 
     function: Field
     slope: Field
+    stride: int = 1
 
     def __call__(self, x: Array) -> Array:
-        return self.function(x)
+        return self.function(x[..., :: self.stride])
+
+    def every(self, stride: int) -> "Operator":
+        return replace(self, stride=stride)
 
 
 OPERATORS = {
@@ -54,4 +58,5 @@ OPERATORS = {
     "arctan": Operator(np.arctan, lambda x: 1 / (1 + x * x)),
     "abs": Operator(np.abs, np.sign),
     "square": Operator(np.square, lambda x: 2 * x),
+    "log_abs": Operator(lambda x: np.log(np.abs(x)), lambda x: 1 / x),
 }

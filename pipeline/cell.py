@@ -11,6 +11,9 @@ from models.arrays import Array
 from pipeline.components import Component
 from pipeline.data.series import Series
 
+# Model settings that came after store format 1. At these values they leave a cell's name as it was.
+_UNNAMED = {"observe_every": 1, "obs_noise": "gaussian"}
+
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, dict):
@@ -58,7 +61,11 @@ class Cell:
     @cached_property
     def name(self) -> str:
         """The store's group: readable, and then unique."""
-        digest = hashlib.sha256(json.dumps(_canonical(self.config), sort_keys=True).encode()).hexdigest()
+        model = self.config["model"]
+        if isinstance(self.model.source, str):
+            model = {key: value for key, value in model.items() if (key, value) not in _UNNAMED.items()}
+        identity = _canonical({**self.config, "model": model})
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return f"{_slug(self.model.name)}_{self.label}_{digest[:10]}"
 
     @property

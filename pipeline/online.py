@@ -20,7 +20,8 @@ from pipeline.components import named_method, settings_of
 from pipeline.data.series import check_likelihood
 from pipeline.threads import one_thread
 
-_FORMAT = 1
+_FORMAT = 2  # format 1 had no carried arrays
+_CARRIED = "carried."
 
 
 class Online:
@@ -108,6 +109,7 @@ class Online:
             "progress": [self.time, self._count, self._channels, self.loglik],
         }
         arrays = {f.name: getattr(self.belief, f.name) for f in dataclasses.fields(self.belief)}
+        arrays.update({_CARRIED + name: array for name, array in arrays.pop("carried").items()})
         partial = Path(f"{path}.partial")
         with partial.open("wb") as file:
             np.savez(file, state=json.dumps(state), **{k: v for k, v in arrays.items() if v is not None})
@@ -132,7 +134,9 @@ class Online:
             raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
         online = cls(model, method or state["method"], **state["settings"])
         tracker = online._tracker
-        tracker.belief = Ensemble(**arrays) if "points" in arrays else Mixture(**arrays)
+        names = [name for name in arrays if name.startswith(_CARRIED)]
+        carried = {name.removeprefix(_CARRIED): arrays.pop(name) for name in names}
+        tracker.belief = (Ensemble if "points" in arrays else Mixture)(**arrays, carried=carried)
         tracker.rng.bit_generator.state = state["rng"]
         tracker.time, online._count, online._channels, online.loglik = state["progress"]
         return online

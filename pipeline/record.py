@@ -27,6 +27,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "loglik": (("time",), "log predictive density of the observation"),
     "rms_spread": (("time",), "root mean square of spread over components"),
     "cpu_seconds": ((), "CPU time of the filter alone"),
+    "model_steps": ((), "integrator steps of single points that the filter took"),
     "reason": ((), "why the run diverged or failed"),
     "status": ((), "state of the run"),
     "truth": (_BY_STATE, "true state"),
@@ -68,6 +69,7 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
         "observation": observations,
         **track.diagnostics,
         "cpu_seconds": track.cpu_seconds,
+        "model_steps": float(track.model_steps),
         "reason": track.breakdown,
         "status": DIVERGED if track.breakdown else DONE,
     }

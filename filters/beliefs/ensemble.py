@@ -1,6 +1,6 @@
 """Weighted points, and their marginal summaries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -89,10 +89,14 @@ def _summary(x: Array, weights: Array, correction: float, truth: Array) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Points (n, d), with weights (n,) that sum to 1; None means equal weights."""
+    """Points (n, d), with weights (n,) that sum to 1; None means equal weights.
+
+    `carried` holds whatever else the method needs at its next step, as arrays by name.
+    """
 
     points: Array
     weights: Array | None = None
+    carried: dict[str, Array] = field(default_factory=dict, repr=False)
 
     def summary(self, truth: Array | None = None) -> Array:
         count, dim = self.points.shape

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -71,11 +71,15 @@ def _summary(weights: Array, means: Array, covs: Array, truth: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Σₖ weights[k] · N(means[k], covs[k]), with shapes (K,), (K, d) and (K, d, d)."""
+    """Σₖ weights[k] · N(means[k], covs[k]), with shapes (K,), (K, d) and (K, d, d).
+
+    `carried` holds whatever else the method needs at its next step, as arrays by name.
+    """
 
     weights: Array
     means: Array
     covs: Array
+    carried: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @classmethod
     def gaussian(cls, mean: Array, cov: Array) -> "Mixture":

@@ -79,7 +79,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
         times = (observation.start + step * np.arange(count)).tolist()
         points = belief.sample(self.samples, rng)
         for time in times:
-            points = model.disturb(points + step * model.dynamics.drift(points), time, step, rng)
+            points = model.disturb(model.dynamics.euler(points, step), time, step, rng)
         is_prior = len(belief.weights) == 1 and np.array_equal(belief.means[0], model.prior_mean)
         density = belief if is_prior or self.variance == "kernel" else _as_function(belief)
         predicted = self._solve_backward(model, density, points, times, step, rng)
@@ -109,7 +109,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
         for _ in range(self.iterations):
             earlier = points
             for time in reversed(times):
-                earlier = model.disturb(earlier - step * model.dynamics.drift(earlier), time, step, rng)
+                earlier = model.disturb(model.dynamics.euler(earlier, -step), time, step, rng)
             logs.append(log_sum(density.log_terms(earlier)))
         # The iteration is linear in pₙ, so each point may have its own scale.
         scale = np.max(logs, axis=0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from models.build import sde
 from models.dynamics import Integrator
+from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, Operator, OperatorName
 from models.parameters import Count, NonNegative, Positive, checked
@@ -21,14 +22,17 @@ def double_well(
     steps: Count = 100,
     substeps: Count = 1,
     integrator: Integrator = "rk4",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """b = x − x³, seen as obs(x) + tilt·x. Only the tilt tells the wells apart."""
     even = OPERATORS[obs]
     model = sde(
         lambda x: x - x * x * x,
         diffusion,
-        Operator(lambda x: even(x) + tilt * x, lambda x: even.slope(x) + tilt),
+        Operator(lambda x: even(x) + tilt * x, lambda x: even.slope(x) + tilt, observe_every),
         obs_std=obs_std,
+        obs_noise=obs_noise,
         prior_std=prior_std,
         dim=dim,
         dt=dt,

@@ -6,6 +6,7 @@ import numpy as np
 
 from models.build import sde
 from models.dynamics import Integrator
+from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName
 from models.parameters import Count, NonNegative, Positive, checked
@@ -25,6 +26,8 @@ def linear(
     steps: Count = 50,
     substeps: Count = 1,
     integrator: Integrator = "rk4",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """bᵢ = −damping·xᵢ + coupling·(xᵢ₊₁ − xᵢ₋₁) on a chain with open ends: a damped wave."""
 
@@ -37,8 +40,9 @@ def linear(
     model = sde(
         drift,
         diffusion,
-        OPERATORS[obs],
+        OPERATORS[obs].every(observe_every),
         obs_std=obs_std,
+        obs_noise=obs_noise,
         prior_mean=np.full(dim, prior_mean),
         prior_std=prior_std,
         dt=dt,
@@ -47,5 +51,6 @@ def linear(
         integrator=integrator,
         divergence=-damping * dim,
         positions=np.arange(dim),
+        channel_positions=np.arange(0, dim, observe_every),
     )
     return replace(model, name="linear")

@@ -9,6 +9,7 @@ import numpy as np
 from models.arrays import Array, compiled
 from models.build import sde
 from models.dynamics import Integrator
+from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName
 from models.parameters import Count, NonNegative, Positive, checked
@@ -56,14 +57,17 @@ def lorenz63(
     steps: Count = 1001,
     substeps: Count = 25,
     integrator: Integrator = "rk4",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """The defaults are the set-up of Sakov, Oliver and Bertino (2012)."""
     constants = (sigma, rho, beta)
     model = sde(
         lambda x: np.stack(_velocity(x[..., 0], x[..., 1], x[..., 2], constants), axis=-1),
         diffusion,
-        OPERATORS[obs],
+        OPERATORS[obs].every(observe_every),
         obs_std=obs_std,
+        obs_noise=obs_noise,
         prior_mean=[1.509, -1.531, 25.46],
         prior_std=prior_std,
         dt=dt,

@@ -9,6 +9,7 @@ import numpy as np
 from models.arrays import Array, compiled
 from models.build import sde
 from models.dynamics import Integrator
+from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName
 from models.parameters import Count, NonNegative, Positive, Range, checked
@@ -76,17 +77,21 @@ def lorenz96(
     diffusion: NonNegative = 0.1,
     obs_std: Positive = 0.1,
     prior_std: Positive = 0.5,
-    start: Literal["guess", "first_axis", "spun_up"] = "guess",
+    start: Literal["guess", "first_axis", "spun_up", "zero", "attractor"] = "guess",
     dt: Positive = 0.02,
     steps: Count = 50,
     substeps: Count = 1,
     integrator: Integrator = "rk4",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """The defaults are those of Archibald and Bao. `start` sets the truth's origin and the prior:
 
     guess       truth 2 + 4·N(0, I); the prior is centred on the truth plus N(0, prior_std²)
     first_axis  the prior is N((1, 0, …, 0), prior_std²), and the truth a draw from it
     spun_up     truth 1,000 substeps on from 3·N(0, I); the prior is N(0, prior_std²)
+    zero        the prior is N(0, prior_std²), and the truth a draw from it
+    attractor   truth as for spun_up; the prior is centred on the truth plus N(0, prior_std²)
     """
 
     def drift(x: Array) -> Array:
@@ -99,22 +104,29 @@ def lorenz96(
     def spun_up(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
         return model.dynamics.flow(3 * rng.standard_normal((1, dim)), dt / substeps, 1000)[0], model
 
-    means = {"guess": np.full(dim, 2.0), "first_axis": np.eye(1, dim)[0], "spun_up": np.zeros(dim)}
+    def attractor(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
+        origin, _ = spun_up(model, rng)
+        return origin, model.guessing(origin, prior_std, rng)
+
+    # A start that makes its own guess has no seed when it filters a file: its prior is then wide.
+    guessed = start in ("guess", "attractor")
     model = sde(
         drift,
         diffusion,
-        OPERATORS[obs],
+        OPERATORS[obs].every(observe_every),
         obs_std=obs_std,
-        prior_mean=means[start],
-        prior_std=math.hypot(4, prior_std) if start == "guess" else prior_std,
+        obs_noise=obs_noise,
+        prior_mean=np.eye(1, dim)[0] if start == "first_axis" else np.full(dim, 2.0 * guessed),
+        prior_std=math.hypot(4, prior_std) if guessed else prior_std,
         dt=dt,
         steps=steps,
         substeps=substeps,
         integrator=integrator,
         divergence=-dim,
         positions=np.arange(dim),
+        channel_positions=np.arange(0, dim, observe_every),
         period=dim,
     )
     dynamics = replace(model.dynamics, fast_rk4=lambda x, step, count: _rk4(x, step, count, forcing))
-    starts = {"guess": guess, "first_axis": None, "spun_up": spun_up}
-    return replace(model, name="lorenz96", dynamics=dynamics, start=starts[start])
+    starts = {"guess": guess, "spun_up": spun_up, "attractor": attractor}
+    return replace(model, name="lorenz96", dynamics=dynamics, start=starts.get(start))

@@ -8,19 +8,22 @@ import numpy as np
 from models.arrays import Array, Field
 from models.build import sde
 from models.dynamics import Integrator
+from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName
 from models.parameters import Count, NonNegative, Positive, checked
 
 
-def _from_point(name: str, drift: Field, origin: tuple[float, float], obs: str, **settings: Any) -> Model:
+def _from_point(
+    name: str, drift: Field, origin: tuple[float, float], observe: Field, **settings: Any
+) -> Model:
     """The truth starts at `origin`, and the prior is centred on a noisy guess of it."""
     point = np.array(origin)
 
     def start(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
         return point, model.guessing(point, settings["prior_std"], rng)
 
-    return replace(sde(drift, observe=OPERATORS[obs], prior_mean=point, **settings), name=name, start=start)
+    return replace(sde(drift, observe=observe, prior_mean=point, **settings), name=name, start=start)
 
 
 @checked
@@ -34,6 +37,8 @@ def synthetic(
     steps: Count = 20,
     substeps: Count = 1,
     integrator: Integrator = "euler",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """b = α (sin x₂ + x₁/(1 + x₁), cos x₁ + x₂/(1 + x₂)), from (1, 1): well clear of the poles at −1."""
 
@@ -43,9 +48,9 @@ def synthetic(
         velocity[..., 1] += np.cos(x[..., 0])
         return alpha * velocity
 
-    noise = {"diffusion": diffusion, "obs_std": obs_std, "prior_std": prior_std}
+    noise = {"diffusion": diffusion, "obs_std": obs_std, "obs_noise": obs_noise, "prior_std": prior_std}
     clock = {"dt": dt, "steps": steps, "substeps": substeps, "integrator": integrator}
-    return _from_point("synthetic", drift, (1.0, 1.0), obs, **noise, **clock)
+    return _from_point("synthetic", drift, (1.0, 1.0), OPERATORS[obs].every(observe_every), **noise, **clock)
 
 
 @checked
@@ -60,6 +65,8 @@ def lennard_jones(
     steps: Count = 100,
     substeps: Count = 1,
     integrator: Integrator = "euler",
+    observe_every: Count = 1,
+    obs_noise: LawName = "gaussian",
 ) -> Model:
     """b = −∇V with V = repulsion/r¹² − attraction/r⁶, from (1.8, 2.2).
 
@@ -71,6 +78,8 @@ def lennard_jones(
         cubed = inverse * inverse * inverse
         return (12 * repulsion * cubed - 6 * attraction) * cubed * inverse * x
 
-    noise = {"diffusion": diffusion, "obs_std": obs_std, "prior_std": prior_std}
+    noise = {"diffusion": diffusion, "obs_std": obs_std, "obs_noise": obs_noise, "prior_std": prior_std}
     clock = {"dt": dt, "steps": steps, "substeps": substeps, "integrator": integrator}
-    return _from_point("lennard_jones", drift, (1.8, 2.2), obs, **noise, **clock)
+    return _from_point(
+        "lennard_jones", drift, (1.8, 2.2), OPERATORS[obs].every(observe_every), **noise, **clock
+    )

@@ -1,0 +1,49 @@
+"""The laws that observation noise can follow, each scaled to mean 0 and variance 1."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from models.arrays import Array, Field
+
+LawName = Literal["gaussian", "laplace", "student"]
+_FREEDOM = 5  # the fewest whole degrees of freedom at which Student's law has a kurtosis
+_STUDENT_CONSTANT = (
+    math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - 0.5 * math.log((_FREEDOM - 2) * math.pi)
+)
+
+
+@dataclass(frozen=True)
+class Law:
+    """A symmetric law. `log_density` and its derivative `slope` act on each number alone."""
+
+    log_density: Field
+    slope: Field
+    draw: Callable[[np.random.Generator, tuple[int, int]], Array]
+    kurtosis: float
+
+
+GAUSSIAN = Law(
+    lambda e: -0.5 * (e * e + math.log(2 * math.pi)),
+    np.negative,
+    lambda rng, shape: rng.standard_normal(shape),
+    kurtosis=3.0,
+)
+LAWS = {
+    "gaussian": GAUSSIAN,
+    "laplace": Law(
+        lambda e: -math.sqrt(2) * np.abs(e) - 0.5 * math.log(2),
+        lambda e: -math.sqrt(2) * np.sign(e),
+        lambda rng, shape: rng.laplace(0.0, math.sqrt(0.5), shape),
+        kurtosis=6.0,
+    ),
+    "student": Law(
+        lambda e: _STUDENT_CONSTANT - (_FREEDOM + 1) / 2 * np.log1p(e * e / (_FREEDOM - 2)),
+        lambda e: -(_FREEDOM + 1) * e / (_FREEDOM - 2 + e * e),
+        lambda rng, shape: math.sqrt(1 - 2 / _FREEDOM) * rng.standard_t(_FREEDOM, shape),
+        kurtosis=3 + 6 / (_FREEDOM - 4),
+    ),
+}
