@@ -1,4 +1,4 @@
-"""The backward solve for ablation studies."""
+"""The backward solve done backwards, as printed, to measure what each departure from that is worth."""
 
 import math
 
@@ -11,7 +11,10 @@ from models.arrays import Array
 
 
 class AblatedSolve:
-    """The solve with parts put back as printed, and no safeguards, to measure what each part is worth."""
+    """Y(x) = exp(−∫ div b dt) · E[pₙ(Ψ(x) + noise)], where Ψ undoes the flow of one interval.
+
+    The ablations step back by `euler`, sample the expectation by some `draws`, or drop the `divergence`.
+    """
 
     def __init__(
         self,
@@ -24,27 +27,28 @@ class AblatedSolve:
         draws: int,
         divergence: bool,
     ) -> None:
-        self.model, self.kernels, self.rng = model, kernels, rng
+        self.dynamics, self.kernels, self.rng = model.dynamics, kernels, rng
         self.euler, self.draws, self.divergence = euler, draws, divergence
         self.step, self.count = model.schedule(observation.start, observation.time)
         times = observation.start + self.step * np.arange(self.count)
         self.noise = sum((self.step * model.noise_at(t).cov for t in times), np.zeros_like(kernels.covs[0]))
-        self.fallbacks = 0
+        self.smoothed = Mixture(kernels.weights, kernels.means, kernels.covs + self.noise)
 
-    def log_terms(self, x: Array) -> Array:
-        dynamics, kernels = self.model.dynamics, self.kernels
-        growth: Array | float = 0.0
+    def tilt(self, x: Array) -> Array:
+        """log(ablated Y / sound Y) at points (n, d); 0 where the flow cannot be undone."""
+        origins, growth = self.dynamics.invert(x, self.step, self.count)
+        sound = log_sum(self.smoothed.log_terms(origins)) - growth
         if self.euler:
+            origins, growth = x, 0.0
             for _ in range(self.count):
-                x, growth = x - self.step * dynamics.drift(x), growth + self.step * dynamics.div(x)
-        else:
-            x, growth = dynamics.invert(x, self.step, self.count)
-        if self.draws:
-            noise = Mixture.gaussian(np.zeros(x.shape[1]), self.noise)
-            sampled = [
-                kernels.log_terms(x + noise.sample(len(x), self.rng)).ravel() for _ in range(self.draws)
-            ]
-            terms = log_sum(np.array(sampled)).reshape(-1, len(x)) - math.log(self.draws)
-        else:
-            terms = Mixture(kernels.weights, kernels.means, kernels.covs + self.noise).log_terms(x)
-        return terms - growth if self.divergence else terms
+                growth = growth + self.step * self.dynamics.div(origins)
+                origins = self.dynamics.euler(origins, -self.step)
+        ablated = self._expectation(origins) - (growth if self.divergence else 0.0)
+        return np.where(np.isfinite(sound), ablated - sound, 0.0)
+
+    def _expectation(self, origins: Array) -> Array:
+        if not self.draws:
+            return log_sum(self.smoothed.log_terms(origins))
+        noise, count = Mixture.gaussian(np.zeros(origins.shape[1]), self.noise), len(origins)
+        terms = [self.kernels.log_terms(origins + noise.sample(count, self.rng)) for _ in range(self.draws)]
+        return log_sum(np.concatenate(terms)) - math.log(self.draws)

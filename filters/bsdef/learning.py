@@ -10,6 +10,7 @@ from filters.weights import shares
 from models.arrays import Array, compiled, rows
 
 _SAMPLES_PER_PARAMETER = 6
+_ROOMY = 4  # kernels
 _LEAST_WEIGHT = 1e-12
 _SAME = 0.03  # Bhattacharyya distance below which two kernels are one
 _NEAR = 0.5  # and below which they give way to a kernel that must split
@@ -18,6 +19,33 @@ _SIGNIFICANT = 2.0  # misfit, as a multiple of what sampling noise would give
 
 def kernels_supported(samples: float, dim: int) -> float:
     return samples / (_SAMPLES_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
+
+
+def is_roomy(samples: float, dim: int) -> bool:
+    """Whether the samples support enough kernels to follow several modes."""
+    return kernels_supported(samples, dim) >= _ROOMY
+
+
+def learn_from_shares(x: Array, owned: Array, most: int) -> Mixture:
+    """At most `most` kernels for points (d, n), starting from the weight (K, n) that each kernel owns."""
+    if not math.isfinite(x.sum()):  # a runaway point has no weight, but 0·∞ is NaN
+        x = np.where(np.isfinite(x), x, 0.0)
+    masses, means, covs, sizes = moments(x, owned)
+    if len(masses) == most == 1:
+        return Mixture(masses / masses, means, covs)
+    kept = masses > _LEAST_WEIGHT * masses.max()
+    start = Mixture(masses[kept] / masses[kept].sum(), means[kept], covs[kept])
+    # A kernel that owns hardly any points has no shape of its own yet.
+    covs = start.covs + start.cov * np.exp(-sizes[kept] / (len(x) + 1))[:, None, None]
+    return learn(Mixture(start.weights, start.means, covs), x.T, owned.sum(axis=0), most)
+
+
+def floored(kernels: Mixture, floor: float) -> Mixture:
+    """With no eigenvalue of a correlation matrix below `floor`."""
+    stds = np.sqrt(kernels.covs.diagonal(axis1=1, axis2=2))[..., None]
+    values, vectors = np.linalg.eigh(kernels.covs / stds / stds.mT)
+    lift = stds * vectors * np.sqrt(np.maximum(floor - values, 0.0))[:, None]
+    return Mixture(kernels.weights, kernels.means, kernels.covs + lift @ lift.mT)
 
 
 def learn(start: Mixture, points: Array, weights: Array, most: int) -> Mixture:
@@ -95,7 +123,8 @@ def _joined(kernels: Mixture, a: int, b: int) -> Mixture:
 
 def _extended(kernels: Mixture, kept: list[int], *new: Array) -> Mixture:
     old = (kernels.weights, kernels.means, kernels.covs)
-    return Mixture(*(np.concatenate([a[kept], b]) for a, b in zip(old, new, strict=True)))
+    weights, means, covs = (np.concatenate([a[kept], b]) for a, b in zip(old, new, strict=True))
+    return Mixture(weights, means, covs)
 
 
 def _merge(kernels: Mixture, most: int, within: float) -> Mixture:

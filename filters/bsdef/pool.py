@@ -1,63 +1,83 @@
-"""Bayes' rule on points: their density values, and the density that they were drawn from."""
+"""Bayes' rule on paths: their density values, over the density that they were drawn from.
 
+A path's density value is pₙ(origin) · exp(−∫ div b dt), the solution of the backward equation along it.
+The proposal, carried by the same flow, has the same exponential, so a weight needs only the origin.
+"""
+
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from filters.beliefs import Mixture
-from filters.bsdef.sampling import Draws
+from filters.bsdef.sampling import Draws, allot, draw
+from filters.bsdef.window import Paths, Window
 from filters.weights import count_invalid, log_sum
-from models import Observation
+from models import Observation, Stream
 from models.arrays import Array
 
 
 class Pool:
-    """Points with log(likelihood · predicted density) at each. `log_terms` is the backward solve.
+    """Paths with their weights. The `observations` are keyed by their place among the window's times.
 
-    Seeded with the propagated samples, it keeps every round, and weighs each point against the blend of
-    all the densities drawn from. No weight can then exceed the likelihood, whatever a proposal misses.
+    With `keep`, all rounds stay, and each path is weighed against the blend of all the densities drawn from.
+    If the prior is one of them, no weight can exceed the likelihood, whatever a proposal misses.
+    `tilt` is an ablation's change to the log density values at the newest states.
     """
 
-    def __init__(self, log_terms: Callable[[Array], Array], observation: Observation) -> None:
-        self._log_terms, self._observation = log_terms, observation
+    def __init__(
+        self,
+        window: Window,
+        observations: dict[int, Observation],
+        keep: bool,
+        tilt: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._window, self._observations, self._keep, self._tilt = window, observations, keep, tilt
         self._proposals: list[tuple[Mixture, Array]] = []
-        self._tilt: Array | None = None
         self.invalid = 0
 
-    def seed(self, samples: Draws, weights: Array) -> None:
-        self._tilt = np.log(len(samples.points) * samples.shares / weights)[:, None]
-        self.points, self._values, self._drawn = self._evaluate(samples.points)
-        if not np.isfinite(self.points.sum()):
-            finite = np.isfinite(self.points).all(axis=1)
-            self.points, self._values, self._drawn = (
-                a[finite] for a in (self.points, self._values, self._drawn)
-            )
+    def sample(self, proposal: Mixture, total: int, rng: Stream, antithetic: bool) -> tuple[Draws, Paths]:
+        """Draw about `total` paths from a proposal, and add them."""
+        dim = self._window.dim
+        draws = draw(allot(proposal.weights, total, dim + 2), dim, rng, antithetic)
+        paths = self._window.push(draws.placed(proposal), rng, mirror=True)
+        points, values, counts = paths.points.T, self._log_values(paths), draws.counts
+        if self._keep and self._proposals:
+            self._proposals.append((proposal, counts))
+            earlier = np.concatenate([self._drawn[None], proposal.log_terms(self.paths.points.T, counts)])
+            fresh = np.concatenate([kernels.log_terms(points, each) for kernels, each in self._proposals])
+            self._drawn: Array = np.concatenate([log_sum(earlier), log_sum(fresh)])
+            self._values: Array = np.concatenate([self._values, values])
+            self.paths: Paths = self.paths.joined(paths)
+        else:
+            self._proposals, self.paths, self._values = [(proposal, counts)], paths, values
+            self._drawn = _log_drawn(proposal, draws, points)
+        return draws, paths
 
-    def _evaluate(self, points: Array) -> tuple[Array, Array, Array]:
-        terms, likelihoods = self._log_terms(points), self._observation.log_likelihood(points)
-        self.invalid += count_invalid(likelihoods)
-        if self._tilt is None:
-            return points, log_sum(terms) + likelihoods, likelihoods
-        earlier = [kernels.log_terms(points, counts) for kernels, counts in self._proposals]
-        drawn = log_sum(np.concatenate([terms + self._tilt, *earlier]))
-        return points, log_sum(terms) + likelihoods, drawn
-
-    def add(self, proposal: Mixture, draws: Draws) -> None:
-        counts = len(draws.points) * draws.shares
-        if self._tilt is None:
-            self.points, self._values, _ = self._evaluate(draws.points)
-            self._drawn = log_sum(proposal.log_terms(draws.points, counts))
-            return
-        self._proposals.append((proposal, counts))
-        drawn = log_sum(np.concatenate([self._drawn[None], proposal.log_terms(self.points, counts)]))
-        points, values, newly_drawn = self._evaluate(draws.points)
-        self.points = np.concatenate([self.points.T, points.T], axis=1).T
-        self._values, self._drawn = (
-            np.concatenate([self._values, values]),
-            np.concatenate([drawn, newly_drawn]),
-        )
+    def _log_values(self, paths: Paths) -> Array:
+        prior, newest = self._window.prior, paths.states[-1]
+        likelihoods = sum(each.log_likelihood(paths.states[at].T) for at, each in self._observations.items())
+        self.invalid += count_invalid(np.asarray(likelihoods))
+        if len(prior.weights) == 1:
+            values = _log_standard(paths.points) + likelihoods
+        else:
+            values = log_sum(prior.log_terms(paths.points.T)) + likelihoods
+        if not math.isfinite(newest.sum()):
+            values[~np.isfinite(newest).all(axis=0)] = -np.inf
+        return values + self._tilt(newest.T) if self._tilt else values
 
     @property
     def log_weights(self) -> Array:
-        """Their sum estimates the observation's predictive density."""
+        """Their sum estimates the observations' predictive density."""
         return self._values - self._drawn
+
+
+def _log_standard(points: Array) -> Array:
+    return -0.5 * (np.einsum("ji,ji->i", points, points) + len(points) * math.log(2 * math.pi))
+
+
+def _log_drawn(proposal: Mixture, draws: Draws, points: Array) -> Array:
+    if len(proposal.weights) > 1:
+        return log_sum(proposal.log_terms(points, draws.counts))
+    volume = np.log(proposal.factors[0][0].diagonal()).sum()
+    return _log_standard(draws.standard) + (math.log(len(points)) - volume)

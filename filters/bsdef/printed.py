@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from filters.base import Diagnostics, Filter
 from filters.beliefs import Mixture
-from filters.bsdef.method import KernelFilter
+from filters.bsdef.kernel_filter import KernelFilter
 from filters.weights import Diverged, count_invalid, log_sum, normalise
 from models import Model, Observation, Stream
 from models.arrays import Array, compiled
@@ -64,11 +64,26 @@ class PrintedBackwardSDEFilter(KernelFilter):
     variance: Literal["kernel", "lambda"] = "kernel"
     initial_weight: Positive = None  # type: ignore[assignment]  # for_model fills it in
     initial_width: Positive = None  # type: ignore[assignment]
+    paper_samples: ClassVar[dict[tuple[str, int], int]] = {
+        ("lorenz96", 10): 800,
+        ("lorenz96", 15): 1000,
+        ("lorenz96", 20): 1500,
+        ("lennard_jones", 2): 200,
+        ("synthetic", 2): 500,
+    }
+
+    def default_samples(self, model: Model) -> int:
+        return self.paper_samples.get((model.name, model.dim), max(1000, 100 * model.dim))
 
     def for_model(self, model: Model) -> Filter:
         weight, width = (0.5, 2.0) if model.name in ("synthetic", "lennard_jones") else (1.0, 1.0)
+        from_paper = model.dim if model.name == "lorenz96" else 4
+        usual = from_paper if (model.name, model.dim) in self.paper_samples else 8
         filled = replace(
-            self, initial_weight=self.initial_weight or weight, initial_width=self.initial_width or width
+            self,
+            kernels=self.kernels or usual,
+            initial_weight=self.initial_weight or weight,
+            initial_width=self.initial_width or width,
         )
         return KernelFilter.for_model(filled, model)
 

@@ -1,50 +1,87 @@
-"""Draws from kernels: in antithetic pairs, with their first two moments exact."""
+"""Draws from kernels: in mirrored pairs, with their first two moments exact."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from filters.beliefs import Mixture
-from filters.gaussians import mirrored
+from filters.gaussians import centre, factorise, products
 from models import Stream
-from models.arrays import Array
+from models.arrays import Array, compiled
 
 _FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight
-_WHOLE = np.ones(1)
 
 
 class Draws(NamedTuple):
-    """Points (n, d), kernel by kernel: `parts[k]` are those of kernel k, and `shares[k]` their share."""
+    """Standard normal draws (D, 2·pairs). Column i + pairs is the partner of column i.
 
-    points: Array
-    parts: list[slice]
-    shares: Array
+    Kernel k owns the pairs from ends[k] to ends[k + 1].
+    """
+
+    standard: Array
+    ends: Array
+
+    @property
+    def counts(self) -> Array:
+        return 2.0 * (self.ends[1:] - self.ends[:-1])
+
+    def of(self, values: Array, kernel: int) -> Array:
+        """The columns of values (..., 2·pairs) that belong to one kernel."""
+        if len(self.ends) == 2:
+            return values
+        start, stop, pairs = self.ends[kernel], self.ends[kernel + 1], self.ends[-1]
+        return np.concatenate([values[..., start:stop], values[..., pairs + start : pairs + stop]], axis=-1)
+
+    def placed(self, kernels: Mixture) -> Array:
+        """The draws as points (D, 2·pairs) of these kernels."""
+        return _place(self.standard, self.ends, kernels.means, kernels.factors[0])
 
 
-def allot(weights: Array, total: int, least: int) -> list[int]:
+@compiled
+def _place(standard: Array, ends: Array, means: Array, roots: Array) -> Array:
+    pairs = ends[-1]
+    if len(means) == 1:
+        points = np.dot(roots[0], standard)
+        for j in range(len(points)):
+            for i in range(2 * pairs):
+                points[j, i] += means[0, j]
+        return points
+    points = np.empty_like(standard)
+    for k in range(len(means)):
+        for half in (0, pairs):
+            part = slice(half + ends[k], half + ends[k + 1])
+            for j in range(len(points)):
+                target = points[j, part]
+                target[:] = means[k, j]
+                for m in range(j + 1):
+                    source, factor = standard[m, part], roots[k, j, m]
+                    for i in range(target.size):
+                        target[i] += factor * source[i]
+    return points
+
+
+def allot(weights: Array, total: int, least: int) -> Array:
     """Pairs for each kernel. A weak kernel gets more than its weight, which keeps its mode alive."""
     if len(weights) == 1:
-        return [max(total // 2, least)]
+        return np.array([max(total // 2, least)])
+    least = max(least, total // (8 * len(weights)))
     flat = weights**_FLATTENING
-    spare = max(total // 2 - least * len(weights), 0)
-    return [least + int(count) for count in spare * flat / flat.sum()]
+    return least + (max(total // 2 - least * len(weights), 0) * flat / flat.sum()).astype(np.int64)
 
 
-def gathered(blocks: list[Array]) -> Draws:
-    if len(blocks) == 1:
-        return Draws(blocks[0].T, [slice(None)], _WHOLE)
-    sizes = np.array([block.shape[1] for block in blocks])
-    ends = sizes.cumsum().tolist()
-    parts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
-    return Draws(np.concatenate(blocks, axis=1).T, parts, sizes / ends[-1])
+def _whitened(draws: Array) -> Array:
+    return factorise(products(draws, draws, True)[None] / draws.shape[1])[1][0] @ draws
 
 
-def draw(kernels: Mixture, total: int, rng: Stream, antithetic: bool = True) -> Draws:
-    (count, dim), roots = kernels.means.shape, kernels.factors[0]
-    blocks = []
-    for k, pairs in enumerate(allot(kernels.weights, total, max(total // (8 * count), 1))):
+def draw(pairs: Array, dim: int, rng: Stream, antithetic: bool = True) -> Draws:
+    """So many pairs for each kernel, which must be more than `dim`."""
+    ends = np.concatenate([[0], pairs.cumsum()])
+    standard = np.empty((dim, 2, ends[-1]))
+    for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
         if antithetic:
-            blocks.append(mirrored(rng.normals(pairs, dim).T, kernels.means[k], roots[k]))
+            standard[:, 0, start:stop] = block = _whitened(rng.normals(stop - start, dim).T)
+            np.negative(block, out=standard[:, 1, start:stop])
         else:
-            blocks.append(kernels.means[k, :, None] + roots[k] @ rng.normals(2 * pairs, dim).T)
-    return gathered(blocks)
+            centre(block := rng.normals(2 * (stop - start), dim).T)
+            standard[:, :, start:stop] = _whitened(block).reshape(dim, 2, -1)
+    return Draws(standard.reshape(dim, -1), ends)

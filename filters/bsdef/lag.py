@@ -1,0 +1,51 @@
+"""How many observations back the kernels stay."""
+
+import numpy as np
+
+from filters.bsdef.learning import is_roomy
+from filters.bsdef.window import Window
+from filters.gaussians import factorise, mean_and_cov, products
+from models.arrays import Array
+
+# Effective shares of the samples. Between 0.15 and 0.5 the error of Lorenz-96 changes by under 2%.
+_GROW_ABOVE, _SHRINK_BELOW = 0.4, 0.25
+STRAIGHT = 1e-12  # a bend that is rounding error
+_THIN = 0.3  # a bend that fills half of one direction's variance: worth the variables that noise adds
+_SAMPLES_PER_VARIABLE = 8
+
+
+def bend(states: Array, standard: Array | None = None) -> float:
+    """How far mirrored points (d, 2·pairs) are from Gaussian: 0 for a linear flow, and up to d.
+
+    It sums the squared shares of the variance that curvature makes. Given the draws, it takes off the share
+    of the noise that is not in the origin: a lagged kernel forgets what the observations said about that.
+    """
+    pairs = states.shape[1] // 2
+    plus, minus = states[:, :pairs], states[:, pairs:]
+    odd = plus - minus
+    curved, straight = mean_and_cov(plus + minus)[1], products(odd, odd, True) / pairs
+    rounding = np.diag((1e-10 * plus[:, 0]) ** 2 + 1e-9 * straight.diagonal())
+    inverse = factorise((curved + straight + rounding)[None])[1][0]
+    if standard is not None:
+        slope = odd @ standard[:, :pairs].T / pairs
+        curved = curved - (straight - slope @ slope.T)
+    shares = inverse @ curved @ inverse.T
+    return float(np.vdot(shares, shares)) if shares.trace() > 0 else 0.0
+
+
+def next_lag(window: Window, effective_share: float, bent: float, samples: int) -> int:
+    """One more while the weights stay even, one fewer when they do not, and none where it cannot help."""
+    dim, width = window.model.dim, max(window.widths)
+    if not bent > (_THIN if width else STRAIGHT):
+        return 0
+    lag = window.lag + (effective_share > _GROW_ABOVE) - (effective_share < _SHRINK_BELOW)
+    while lag > 0 and width and not _affordable(dim, width, lag, samples):
+        lag -= 1
+    return max(lag, 0)
+
+
+def _affordable(dim: int, width: int, lag: int, samples: int) -> bool:
+    """Each interval's noise adds variables. They must not crowd out the kernels that hold several modes."""
+    if is_roomy(samples, dim):
+        return is_roomy(samples, dim + lag * width)
+    return _SAMPLES_PER_VARIABLE * (dim + (lag + 1) * width) <= samples

@@ -1,0 +1,204 @@
+"""One step of BSDEF: guide, weigh by density values, choose the lag, learn kernels, and widen if need be."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from filters.base import Diagnostics
+from filters.beliefs import Mixture
+from filters.bsdef.ablated import AblatedSolve
+from filters.bsdef.carried import Carried, Pending
+from filters.bsdef.channels import Channels
+from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
+from filters.bsdef.lag import STRAIGHT, bend, next_lag
+from filters.bsdef.learning import floored, is_roomy, kernels_supported, learn, learn_from_shares
+from filters.bsdef.pool import Pool
+from filters.bsdef.widening import surprise_of, watch, widened, with_estimate
+from filters.bsdef.window import Window
+from filters.weights import normalise, shares, temper
+from models import Model, Observation, Stream
+from models.arrays import Array, rows
+
+if TYPE_CHECKING:
+    from filters.bsdef.method import BackwardSDEFilter
+
+_COLLAPSED = 0.02  # effective share of the samples below which tempering leaves nothing of the weights
+_NEARLY_GAUSSIAN = 0.45  # effective share of one kernel's draws at which a second is not worth its noise
+_LEAST_PER_VARIABLE = 3  # effective samples; with fewer, a weighted covariance is mostly noise
+_LOST = 0.5  # excess surprise at which the window's past is not to be trusted
+
+
+class Step:
+    """The work of one observation. Each stage leaves its results in attributes for the next."""
+
+    def __init__(
+        self,
+        method: "BackwardSDEFilter",
+        model: Model,
+        belief: Mixture,
+        observation: Observation,
+        rng: Stream,
+    ) -> None:
+        self.method, self.model, self.observation, self.rng = method, model, observation, rng
+        self.past = past = Carried.of(belief)
+        self.window = Window(model, past.kernels, [*past.times, observation.start, observation.time])
+        self.proposal, self.observations = self.window.prior, {-1: observation}
+        if past.pending:
+            posterior = past.pending.posterior
+            self.proposal = self.window.whitened(posterior.means[0], posterior.covs[0])
+            self.observations[-2] = Observation(model.sensor, past.pending.values, *self.window.times[-3:-1])
+        self.roomy = method.density_values and is_roomy(method.samples, past.kernels.means.shape[1])
+        self.ablation = None
+        euler, draws = method.backward == "euler", method.backward_draws
+        if euler or draws or not method.divergence:
+            self.ablation = AblatedSolve(
+                model, past.kernels, observation, rng, euler=euler, draws=draws, divergence=method.divergence
+            )
+
+    def taken(self) -> tuple[Mixture, Diagnostics]:
+        self.guidance = self._guide()
+        self._weigh()
+        present = self._kernels_for(self.pool.paths.states[-1])
+        surprise, excess = self._watch()
+        lag = 0 if self.collapsed or excess > _LOST or self.ablation else self._lag()
+        kernels, pending = self._lagged(lag, len(present.weights)) if lag else (present, None)
+        climate = with_estimate(self.past.climate, present.mean)
+        if excess:
+            kernels = widened(kernels, self.method.widening * excess, climate)
+        if self.method.floor and self._bend() > STRAIGHT and not self._noise_has_density():
+            kernels = floored(kernels, self.method.floor)
+        carried = Carried(kernels, self.window.times[-1 - lag : -1], pending, surprise, climate)
+        return carried.beside(present), {
+            "loglik": self.evidence - (self.past.pending.loglik if self.past.pending else 0.0),
+            "ess": self.ess,
+            "rounds": self.rounds + (self.guidance.rounds if self.guidance else 0),
+            "kernels": len(present.weights),
+            "lag": lag,
+            "fallbacks": self.linear,
+            "widened": excess > 0,
+            "invalid": self.pool.invalid,
+        }
+
+    def _noise_has_density(self) -> bool:
+        return self.model.noise_at(self.observation.start).has_density
+
+    def _guide(self) -> Guidance | None:
+        method = self.method
+        if self.model.sensor.noise is None or not method.guide or method.backward == "none":
+            return None
+        if all(each.missing for each in self.observations.values()):
+            return None
+        self.channels = Channels(self.model, self.observations)
+        return guide(self.window, self.proposal, self.channels, method.rounds, method.samples, self.rng)
+
+    def _weigh(self) -> None:
+        """Draw paths until enough of them count. Sets the pool, its weights, and what they tell."""
+        method, dim, rng = self.method, self.window.dim, self.rng
+        self.pool = pool = Pool(
+            self.window, self.observations, self.roomy, self.ablation.tilt if self.ablation else None
+        )
+        if self.guidance:
+            if self.roomy:
+                pool.sample(self.proposal, method.samples, rng, method.antithetic)
+            self.proposal = self.guidance.proposal
+        # In many dimensions the weights know less about the proposal than the guide does.
+        most = 1 if method.backward == "none" or (self.guidance and not self.roomy) else method.rounds
+        for self.rounds in range(1, most + 1):
+            self.draws, self.paths = pool.sample(self.proposal, method.samples, rng, method.antithetic)
+            size, log_weights = self.draws.standard.shape[1], pool.log_weights
+            self.weights, self.evidence, self.ess = normalise(log_weights)
+            if self.rounds == 1:
+                self.effective_share = self.ess / size
+            least = max(method.ess_target * size, min(_LEAST_PER_VARIABLE * dim, 0.9 * size))
+            if self.ess >= least:
+                break
+            self.weights = temper(log_weights, least)
+            if self.rounds < most:
+                count = max(self._most_kernels(dim), len(self.proposal.weights))
+                self.proposal = learn(self.proposal, pool.paths.points.T, self.weights, count)
+        self.collapsed = self.ess < _COLLAPSED * size
+        # A linear update of the guide's paths is the safe answer where the weights say nothing.
+        self.linearisable = self.guidance is not None and len(self.proposal.weights) == 1 and not self.roomy
+        unusable = self.collapsed or size < _LEAST_PER_VARIABLE * dim
+        self.linear = self.linearisable and (
+            not method.density_values or (unusable and method.fallback and not self.ablation)
+        )
+        if self.linear:
+            self.weights = np.full(size, 1 / size)
+
+    def _most_kernels(self, dim: int) -> int:
+        method = self.method
+        nearly_gaussian = len(self.proposal.weights) == 1 and self.effective_share > _NEARLY_GAUSSIAN
+        if nearly_gaussian and not is_roomy(method.samples, dim):
+            return 1
+        supported = int(kernels_supported(method.samples, dim)) if method.density_values else 1
+        return min(method.kernels, max(supported, 1))
+
+    def _kernels_for(self, values: Array) -> Mixture:
+        """The density of some values (m, n) of the pool's paths, given all the observations."""
+        if self.linear:
+            kernels = self._linear_update(values, self.channels, 1.0)[0]
+        else:
+            owned = self.weights[None]
+            if len(self.proposal.weights) > 1:
+                owned = shares(self.proposal.log_terms(self.pool.paths.points.T)) * self.weights
+            kernels = learn_from_shares(values, owned, self._most_kernels(len(values)))
+        if not (self.roomy or self.linear):
+            # Uneven weights add noise to a covariance, and noise shrinks its volume by about this factor.
+            noise = len(values) * (self.weights @ self.weights - 1 / len(self.weights))
+            kernels = Mixture(kernels.weights, kernels.means, kernels.covs * (1 + noise))
+        if self.method.covariance == "diagonal":
+            return Mixture(kernels.weights, kernels.means, kernels.covs * np.eye(len(values)))
+        return kernels
+
+    def _linear_update(
+        self, values: Array, channels: Channels, caution: float
+    ) -> tuple[Mixture, Mixture, float]:
+        signals = channels.signals(self.paths.states)
+        return linear_update(self.paths.points, values, signals, self.weights, channels, caution)
+
+    def _lagged(self, lag: int, modes: int) -> tuple[Mixture, Pending | None]:
+        """The kernels `lag` observations back.
+
+        One kernel takes in each observation a step late, when the next has shown better where to linearise.
+        """
+        origins, method = self.window.origins_from(self.pool.paths, self.window.lag + 1 - lag), self.method
+        waits = method.pending and method.covariance == "full" and not self.observation.missing
+        if not (waits and self.linearisable and modes == 1):
+            return self._kernels_for(origins), None
+        earlier = Channels(self.model, {at: each for at, each in self.observations.items() if at != -1})
+        kernel, posterior, evidence = self._linear_update(origins, earlier, CAUTION)
+        return kernel, Pending(self.observation.values, self.evidence - evidence, posterior)
+
+    def _bend(self) -> float:
+        """That of the heaviest kernel's newest states."""
+        draws, k = self.draws, int(self.proposal.weights.argmax())
+        standard = draws.of(draws.standard, k) if self.window.has_bridges else None
+        return bend(draws.of(self.paths.states[-1], k), standard)
+
+    def _lag(self) -> int:
+        lag = next_lag(self.window, self.effective_share, self._bend(), self.method.samples)
+        return min(lag, self.method.lag)
+
+    def _watch(self) -> tuple[float, float]:
+        """The running surprise, and its excess if the filter's own approximations may be to blame."""
+        observation, law = self.observation, self.model.sensor.law
+        if observation.missing or not self.method.widening:
+            return self.past.surprise, 0.0
+        if self.guidance:
+            residuals = rows(observation.residuals(self.guidance.forecast.T))
+            surprise, count = surprise_of(residuals, self.guidance.draws, law), len(residuals)
+        else:  # with no innovations, it is how far the observation moved the origin
+            count = self.window.dim
+            surprise = self.weights @ np.square(self.pool.paths.points).sum(axis=0) / count
+        running, excess = watch(self.past.surprise, surprise, count, law)
+        if excess and not self._is_linear():
+            return running, excess
+        return running, 0.0
+
+    def _is_linear(self) -> bool:
+        """On a linear model the answer is exact, however badly the model fits the data."""
+        values = self.paths.states[-1]
+        if self.model.sensor.noise is not None:
+            values = np.concatenate([values, rows(self.observation.residuals(values.T))])
+        return bend(self.draws.of(values, int(self.proposal.weights.argmax()))) <= STRAIGHT

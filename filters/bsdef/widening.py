@@ -1,0 +1,63 @@
+"""Notice that the observations contradict the filter, and widen the kernels until they no longer do."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import chdtri
+
+from filters.beliefs import Mixture
+from filters.bsdef.sampling import Draws
+from filters.gaussians import factorise, mean_and_cov
+from models.arrays import Array
+from models.laws import GAUSSIAN, Law
+
+_MEMORY = 0.2  # the newest observation's weight in the running surprise, which so spans nine of them
+_FALSE_ALARMS = 1e-3  # share of the steps of a sound filter
+_OUTLIER = 3.0  # deviations; beyond them a heavy-tailed channel says nothing against the filter
+
+
+def surprise_of(residuals: Array, draws: Draws, law: Law) -> float:
+    """The normalised innovation squared, a channel, of the kernel that fits best. It should average 1."""
+    least = math.inf
+    for k in range(len(draws.ends) - 1):
+        mean, cov = mean_and_cov(draws.of(residuals, k))
+        white = factorise((cov + np.eye(len(cov)))[None])[1][0] @ mean
+        white = white if law is GAUSSIAN else np.clip(white, -_OUTLIER, _OUTLIER)
+        least = min(least, white @ white / len(white))
+    return least
+
+
+@functools.cache
+def _limit(channels: int, kurtosis: float) -> float:
+    freedom = (2 / _MEMORY - 1) * channels * 2 / (kurtosis - 1)
+    return float(chdtri(freedom, _FALSE_ALARMS) / freedom)
+
+
+def watch(running: float, surprise: float, channels: int, law: Law) -> tuple[float, float]:
+    """The new running surprise, and by how much it and the newest one both exceed what chance explains."""
+    if not math.isfinite(surprise):
+        return running, 0.0
+    limit = _limit(channels, law.kurtosis)
+    running += _MEMORY * (surprise - running)
+    # The cap lets one wild observation be forgotten within a few steps.
+    return min(running, 4 * limit), max(min(running, surprise) - limit, 0.0)
+
+
+def with_estimate(climate: Array, estimate: Array) -> Array:
+    """Welford's update of (count, mean, sum of squared deviations), each (d,), by one more estimate."""
+    count, mean, squares = climate
+    offset = estimate - mean
+    return np.array([count + 1, mean + offset / (count + 1), squares + offset * offset * count / (count + 1)])
+
+
+def widened(kernels: Mixture, share: float, climate: Array) -> Mixture:
+    """Each state variance grown by this share, in every direction, but not beyond the climate's.
+
+    The climate is how far the estimate has ranged so far. Without that bound, a sensor that is noisier than
+    its model says would widen the components that it cannot see for ever.
+    """
+    state, covs = np.arange(climate.shape[1]), kernels.covs.copy()
+    variances = covs[:, state, state]
+    covs[:, state, state] += np.clip(climate[2] / climate[0] - variances, 0.0, share * variances)
+    return Mixture(kernels.weights, kernels.means, covs)
