@@ -7,17 +7,20 @@ import numpy as np
 from filters.base import Diagnostics, SamplingFilter, require_gaussian_noise
 from filters.beliefs import Ensemble
 from filters.gaussians import centre
+from filters.inflation import Inflation, carried_factor, next_inflation
 from filters.weights import Diverged
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
-from models.parameters import Positive
 
 
 @dataclass(frozen=True)
 class EnsembleFilter(SamplingFilter):
-    """`inflation` multiplies the anomalies (members less their mean) after each analysis."""
+    """`inflation` multiplies the anomalies (members less their mean) after each analysis.
 
-    inflation: Positive = 1.0
+    With "adaptive" the factor is learned from the innovations, and it acts before each analysis.
+    """
+
+    inflation: Inflation = 1.0
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
@@ -33,14 +36,25 @@ class EnsembleFilter(SamplingFilter):
     ) -> tuple[Ensemble, Diagnostics]:
         forecast = model.advance(belief.points, observation.start, observation.time, rng)
         if observation.missing:
-            return Ensemble(forecast), {"loglik": 0.0}
+            return Ensemble(forecast, carried=belief.carried), {"loglik": 0.0}
         members = forecast.T.copy() if forecast is belief.points else rows(forecast)
+        if self.inflation != "adaptive":
+            members, loglik = self.analyse(model, members, observation, rng)
+            return Ensemble(_inflated(members, self.inflation).T), {"loglik": loglik}
+        factor = carried_factor(belief.carried)
+        residual, anomalies = observed_anomalies(_inflated(members, factor**0.5), observation)
+        carried = next_inflation(factor, residual, anomalies.var(axis=1, ddof=1))
         members, loglik = self.analyse(model, members, observation, rng)
-        if self.inflation != 1:
-            mean = centre(members)
-            members *= self.inflation
-            members += mean[:, None]
-        return Ensemble(members.T), {"loglik": loglik}
+        return Ensemble(members.T, carried=carried), {"loglik": loglik, "adapted_inflation": factor**0.5}
+
+
+def _inflated(members: Array, factor: float) -> Array:
+    """In place."""
+    if factor != 1:
+        mean = centre(members)
+        members *= factor
+        members += mean[:, None]
+    return members
 
 
 def observed_anomalies(members: Array, observation: Observation) -> tuple[Array, Array]:

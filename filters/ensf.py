@@ -45,7 +45,9 @@ class EnsembleScoreFilter(EnsembleFilter):
     usual_samples: ClassVar[int] = 100
 
     def check(self, model: Model) -> None:
-        """Any likelihood will do: its score is found by differences."""
+        """Any likelihood will do, since its score is found by differences. Only adapting needs innovations."""
+        if self.inflation == "adaptive":
+            super().check(model)
 
     def analyse(
         self, model: Model, members: Array, observation: Observation, rng: Stream

@@ -43,17 +43,31 @@ class KalmanFilter(Filter):
     def start(self, model: Model, rng: Stream) -> Mixture:
         return Mixture.gaussian(model.prior_mean, model.prior.cov)
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
+    def linearise(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """A function's value and matrix at the mean."""
+        return _affine(function, mean, cov)
+
+    def forecast(self, model: Model, belief: Mixture, observation: Observation) -> tuple[Array, Array]:
+        """The mean and covariance at the observation's time."""
         mean, cov = belief.means[0], belief.covs[0]
         step, count = model.schedule(observation.start, observation.time)
         for index in range(count):
-            mean, matrix = _affine(partial(model.dynamics.flow, step=step), mean, cov)
+            mean, matrix = self.linearise(partial(model.dynamics.flow, step=step), mean, cov)
             cov = matrix @ cov @ matrix.T + step * model.noise_at(observation.start + index * step).cov
-        if observation.missing:
-            return Mixture.gaussian(mean, cov), {"loglik": 0.0}
-        miss, matrix = _affine(observation.residuals, mean, cov)
+        return mean, cov
+
+    def analyse(self, mean: Array, cov: Array, observation: Observation) -> tuple[Array, Array, float]:
+        """The mean and covariance given the observation, and its log-likelihood."""
+        miss, matrix = self.linearise(observation.residuals, mean, cov)
         cross = matrix @ cov
         mean, cov, evidence = condition(mean, cov, miss, cross, cross @ matrix.T)
-        return Mixture.gaussian(mean, (cov + cov.T) / 2), {"loglik": observation.log_constant + evidence}
+        return mean, (cov + cov.T) / 2, observation.log_constant + evidence
+
+    def step(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
+    ) -> tuple[Mixture, Diagnostics]:
+        mean, cov = self.forecast(model, belief, observation)
+        if observation.missing:
+            return Mixture.gaussian(mean, cov), {"loglik": 0.0}
+        mean, cov, loglik = self.analyse(mean, cov, observation)
+        return Mixture.gaussian(mean, cov), {"loglik": loglik}

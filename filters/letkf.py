@@ -11,33 +11,20 @@ from filters.eigen import batched_eigh
 from filters.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.etkf import rotated
 from filters.gaussians import centre
-from models import InputError, Model, Observation, Stream
+from filters.localisation import in_reach, require_separate_channels
+from models import Model, Observation, Stream
 from models.arrays import Array
 from models.model import Geometry
 from models.parameters import Positive
 
-_HALF_WIDTH = 1.82  # times the radius, where the taper has then fallen to about exp(−½)
 _BATCH_NUMBERS = 200_000
-
-
-def gaspari_cohn(z: Array) -> Array:
-    """The fifth-order taper at distance / half-width: 1 at 0, and 0 from 2 on."""
-    far = np.clip(z, 1.0, 2.0)
-    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    return np.where(z <= 1, inner, (2 - far) ** 4 * (far * far + 2 * far - 0.5) / (12 * far))
 
 
 @functools.lru_cache(maxsize=4)
 def _neighbours(geometry: Geometry, radius: float) -> tuple[Array, Array]:
     """For each component, the channels in reach and the root of their taper: (d, most) each."""
-    from scipy.spatial import KDTree
-
-    period, reach = geometry.period, 2 * _HALF_WIDTH * radius
-    states, channels = (x % period if period else x for x in (geometry.states, geometry.channels))
-    tree = KDTree(channels, boxsize=period)
-    most = max(int(tree.query_ball_point(states, reach, return_length=True).max()), 1)
-    distances, indices = tree.query(states, k=list(range(1, most + 1)))
-    return indices, np.sqrt(gaspari_cohn(distances / (_HALF_WIDTH * radius)))
+    indices, tapers = in_reach(geometry.states, geometry.channels, radius, geometry.period)
+    return indices, np.sqrt(tapers)
 
 
 @dataclass(frozen=True)
@@ -53,8 +40,7 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if model.geometry and model.sensor.noise and model.sensor.noise.root.ndim == 2:
-            raise InputError("it localises channel by channel, so it needs uncorrelated observation noise")
+        require_separate_channels(model)
 
     def analyse(
         self, model: Model, members: Array, observation: Observation, rng: Stream

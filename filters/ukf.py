@@ -56,6 +56,10 @@ class UnscentedKalmanFilter(Filter):
             cov = cov + step * model.noise_at(observation.start + index * step).cov
         if observation.missing:
             return Mixture.gaussian(mean, cov), {"loglik": 0.0}
+        mean, cov, loglik = self.analyse(mean, cov, observation)
+        return Mixture.gaussian(mean, self.inflation**2 * cov), {"loglik": loglik}
+
+    def analyse(self, mean: Array, cov: Array, observation: Observation) -> tuple[Array, Array, float]:
+        """The mean and covariance given the observation, and its log-likelihood."""
         mean, cov, evidence = condition(mean, cov, *self._transform(observation.residuals, mean, cov))
-        cov = self.inflation**2 * (cov + cov.T) / 2
-        return Mixture.gaussian(mean, cov), {"loglik": observation.log_constant + evidence}
+        return mean, (cov + cov.T) / 2, observation.log_constant + evidence

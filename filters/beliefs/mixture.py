@@ -82,8 +82,10 @@ class Mixture:
     carried: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def gaussian(cls, mean: Array, cov: Array) -> "Mixture":
-        return cls(np.ones(1), np.array(mean[None], float, order="C"), np.array(cov[None], float, order="C"))
+    def gaussian(cls, mean: Array, cov: Array, carried: dict[str, Array] | None = None) -> "Mixture":
+        """The mixture with one kernel, from its mean (d,) and covariance (d, d)."""
+        means, covs = np.array(mean[None], float, order="C"), np.array(cov[None], float, order="C")
+        return cls(np.ones(1), means, covs, carried or {})
 
     @cached_property
     def factors(self) -> tuple[Array, Array, Array]:

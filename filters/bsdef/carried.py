@@ -22,10 +22,14 @@ class Pending:
 
 @dataclass(frozen=True)
 class Carried:
-    """The `kernels` hold at times[0], or at the present if there are no `times`."""
+    """The `kernels` hold at times[0], or at the present if there are no `times`.
+
+    `gains` is the information, in nats, of the observation that follows each of the times.
+    """
 
     kernels: Mixture
     times: list[float]
+    gains: list[float]
     pending: Pending | None
     surprise: float
     climate: Array
@@ -35,12 +39,13 @@ class Carried:
         """A plain mixture, such as the prior, is a filter with no lag and no past."""
         arrays, pending = belief.carried, None
         if not arrays:
-            return cls(belief, [], None, 1.0, np.zeros((3, belief.means.shape[1])))
+            return cls(belief, [], [], None, 1.0, np.zeros((3, belief.means.shape[1])))
         if "pending" in arrays:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])
             pending = Pending(arrays["pending"], float(arrays["pending_loglik"]), posterior)
         kernels = Mixture(arrays["weights"], arrays["means"], arrays["covs"])
-        return cls(kernels, arrays["times"].tolist(), pending, float(arrays["surprise"]), arrays["climate"])
+        times, gains = arrays["times"].tolist(), arrays["gains"].tolist()
+        return cls(kernels, times, gains, pending, float(arrays["surprise"]), arrays["climate"])
 
     def beside(self, present: Mixture) -> Mixture:
         """The density at the present, carrying all this."""
@@ -49,6 +54,7 @@ class Carried:
             "means": self.kernels.means,
             "covs": self.kernels.covs,
             "times": np.array(self.times),
+            "gains": np.array(self.gains),
             "surprise": np.array(self.surprise),
             "climate": self.climate,
         }

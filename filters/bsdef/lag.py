@@ -12,6 +12,7 @@ _GROW_ABOVE, _SHRINK_BELOW = 0.4, 0.25
 STRAIGHT = 1e-12  # a bend that is rounding error
 _THIN = 0.3  # a bend that fills half of one direction's variance: worth the variables that noise adds
 _SAMPLES_PER_VARIABLE = 8
+_NATS_PER_COMPONENT = 0.3  # at 1.2 the error on Rössler's attractor was up to 40% larger
 
 
 def bend(states: Array, standard: Array | None = None) -> float:
@@ -42,6 +43,15 @@ def next_lag(window: Window, effective_share: float, bent: float, samples: int) 
     while lag > 0 and width and not _affordable(dim, width, lag, samples):
         lag -= 1
     return max(lag, 0)
+
+
+def informed_lag(gains: list[float], dim: int) -> int:
+    """The most observations, of those with these information gains, that the kernels should stay behind.
+
+    Each observation squeezes the origin's density. In the end that is as thin and curved a sheet as the
+    present's, and the weights do not show it, because each step's kernels have hidden the last step's loss.
+    """
+    return max(int((np.cumsum(gains[::-1]) <= _NATS_PER_COMPONENT * dim).sum()), 1)
 
 
 def _affordable(dim: int, width: int, lag: int, samples: int) -> bool:

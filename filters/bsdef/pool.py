@@ -41,22 +41,26 @@ class Pool:
         dim = self._window.dim
         draws = draw(allot(proposal.weights, total, dim + 2), dim, rng, antithetic)
         paths = self._window.push(draws.placed(proposal), rng, mirror=True)
-        points, values, counts = paths.points.T, self._log_values(paths), draws.counts
+        points, (values, newest), counts = paths.points.T, self._log_values(paths), draws.counts
         if self._keep and self._proposals:
             self._proposals.append((proposal, counts))
             earlier = np.concatenate([self._drawn[None], proposal.log_terms(self.paths.points.T, counts)])
             fresh = np.concatenate([kernels.log_terms(points, each) for kernels, each in self._proposals])
             self._drawn: Array = np.concatenate([log_sum(earlier), log_sum(fresh)])
             self._values: Array = np.concatenate([self._values, values])
+            self.newest: Array = np.concatenate([self.newest, newest])
             self.paths: Paths = self.paths.joined(paths)
         else:
-            self._proposals, self.paths, self._values = [(proposal, counts)], paths, values
+            self._proposals, self.paths = [(proposal, counts)], paths
+            self._values, self.newest = values, newest
             self._drawn = _log_drawn(proposal, draws, points)
         return draws, paths
 
-    def _log_values(self, paths: Paths) -> Array:
+    def _log_values(self, paths: Paths) -> tuple[Array, Array]:
+        """The log of density value times likelihoods, and the newest observation's log-likelihood alone."""
         prior, newest = self._window.prior, paths.states[-1]
-        likelihoods = sum(each.log_likelihood(paths.states[at].T) for at, each in self._observations.items())
+        terms = {at: each.log_likelihood(paths.states[at].T) for at, each in self._observations.items()}
+        likelihoods = sum(terms.values())
         self.invalid += count_invalid(np.asarray(likelihoods))
         if len(prior.weights) == 1:
             values = _log_standard(paths.points) + likelihoods
@@ -64,7 +68,7 @@ class Pool:
             values = log_sum(prior.log_terms(paths.points.T)) + likelihoods
         if not math.isfinite(newest.sum()):
             values[~np.isfinite(newest).all(axis=0)] = -np.inf
-        return values + self._tilt(newest.T) if self._tilt else values
+        return (values + self._tilt(newest.T) if self._tilt else values), terms[-1]
 
     @property
     def log_weights(self) -> Array:

@@ -10,7 +10,7 @@ from filters.bsdef.ablated import AblatedSolve
 from filters.bsdef.carried import Carried, Pending
 from filters.bsdef.channels import Channels
 from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
-from filters.bsdef.lag import STRAIGHT, bend, next_lag
+from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
 from filters.bsdef.learning import floored, is_roomy, kernels_supported, learn, learn_from_shares
 from filters.bsdef.pool import Pool
 from filters.bsdef.widening import surprise_of, watch, widened, with_estimate
@@ -60,6 +60,8 @@ class Step:
         self._weigh()
         present = self._kernels_for(self.pool.paths.states[-1])
         surprise, excess = self._watch()
+        loglik = self.evidence - (self.past.pending.loglik if self.past.pending else 0.0)
+        self.gains = [*self.past.gains, self._gain(loglik)]
         lag = 0 if self.collapsed or excess > _LOST or self.ablation else self._lag()
         kernels, pending = self._lagged(lag, len(present.weights)) if lag else (present, None)
         climate = with_estimate(self.past.climate, present.mean)
@@ -67,9 +69,10 @@ class Step:
             kernels = widened(kernels, self.method.widening * excess, climate)
         if self.method.floor and self._bend() > STRAIGHT and not self._noise_has_density():
             kernels = floored(kernels, self.method.floor)
-        carried = Carried(kernels, self.window.times[-1 - lag : -1], pending, surprise, climate)
+        times, gains = self.window.times[-1 - lag : -1], self.gains[len(self.gains) - lag :]
+        carried = Carried(kernels, times, gains, pending, surprise, climate)
         return carried.beside(present), {
-            "loglik": self.evidence - (self.past.pending.loglik if self.past.pending else 0.0),
+            "loglik": loglik,
             "ess": self.ess,
             "rounds": self.rounds + (self.guidance.rounds if self.guidance else 0),
             "kernels": len(present.weights),
@@ -124,7 +127,8 @@ class Step:
             not method.density_values or (unusable and method.fallback and not self.ablation)
         )
         if self.linear:
-            self.weights = np.full(size, 1 / size)
+            finite = np.isfinite(log_weights)
+            self.weights = finite / finite.sum()
 
     def _most_kernels(self, dim: int) -> int:
         method = self.method
@@ -176,9 +180,14 @@ class Step:
         standard = draws.of(draws.standard, k) if self.window.has_bridges else None
         return bend(draws.of(self.paths.states[-1], k), standard)
 
+    def _gain(self, loglik: float) -> float:
+        """The information in the observation: the Kullback–Leibler divergence of posterior from forecast."""
+        counted = self.weights > 0
+        return max(float(self.weights[counted] @ self.pool.newest[counted]) - loglik, 0.0)
+
     def _lag(self) -> int:
         lag = next_lag(self.window, self.effective_share, self._bend(), self.method.samples)
-        return min(lag, self.method.lag)
+        return min(lag, self.method.lag, informed_lag(self.gains, self.model.dim))
 
     def _watch(self) -> tuple[float, float]:
         """The running surprise, and its excess if the filter's own approximations may be to blame."""

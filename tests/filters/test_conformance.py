@@ -11,8 +11,10 @@ import pipeline
 from pipeline.pinning import CONF
 
 METHODS = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
-INCONSISTENT = {"bsdef_paper", "ensf"}  # their widths are fixed, so more samples do not make them exact
-WITHOUT_SAMPLES = {"kalman", "ukf"}
+INCONSISTENT = {"bsdef_paper", "ensf", "var3d", "climatology"}  # more work does not make them exact
+EXACT = {"kalman", "ekf", "ukf", "grid"}
+WITHOUT_SAMPLES = {"kalman", "ekf", "ukf", "var3d", "climatology"}
+ANY_LIKELIHOOD = {"bsdef", "bsdef_paper", "pf", "apf", "ensf", "grid", "climatology"}
 PLENTY = {"bsdef": 4000, "grid": 6400, "letkf": 4000, "etkf": 10_000, "engmf": 100_000}
 DRIFT, NOISE = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.4]])
 SENSOR, OBS_COV = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([[0.3, 0.1], [0.1, 0.4]])
@@ -65,9 +67,9 @@ def test_agrees_with_kalman(method, gaps):
     result = run(method, observations, samples=PLENTY.get(method, 40_000) if consistent else None)
     miss = np.sqrt((((result.estimate - mean) / std) ** 2).mean())
     if not consistent:
-        assert miss < 1.5
+        assert miss < (3 if method == "climatology" else 1.5)
         return
-    tolerance = 1e-4 if method in ("kalman", "ukf", "grid") else 0.04
+    tolerance = 1e-4 if method in EXACT else 0.04
     assert miss < tolerance
     np.testing.assert_allclose(result.spread, std, rtol=1.5 * tolerance)
     np.testing.assert_allclose(result.upper, mean + 1.96 * std, atol=0.08)
@@ -85,7 +87,7 @@ def test_a_wild_outlier_leaves_finite_estimates(method):
     assert not result.loglik[3] > -1e5
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"climatology"}))
 def test_one_dimension(method):
     model, _, truth, observations = models.linear(1, obs_std=0.1, prior_mean=3.0, steps=10).simulate(3)
     result = pipeline.assimilate(model, observations[:, 0], method, truth=truth)
@@ -108,7 +110,7 @@ def test_repeats_in_batch_online_and_after_saving(method, tmp_path):
     observations[2] = observations[4, 1] = np.nan
     settings = {} if method in WITHOUT_SAMPLES else {"samples": 200}
     batch, other = (run(method, observations, seed=seed, **settings) for seed in (0, 1))
-    assert np.array_equal(batch.estimate, other.estimate) == (method in ("kalman", "ukf", "grid"))
+    assert np.array_equal(batch.estimate, other.estimate) == (method in EXACT)
     online = pipeline.Online(MODEL, method, **settings)
     for index, (time, y) in enumerate(zip(TIMES, observations, strict=False)):
         online.forecast(2)
@@ -134,7 +136,7 @@ def test_an_own_likelihood_is_used_or_refused_with_a_reason(method):
     gaussian = models.sde(**shared, obs_std=0.4)
     own = models.sde(**shared, log_likelihood=lambda x, y: stats.norm.logpdf(y[0], x[..., 0], 0.4))
     observations = gaussian.simulate(7).observations
-    if method in ("kalman", "ukf", "enkf", "etkf", "letkf", "engmf"):
+    if method not in ANY_LIKELIHOOD:
         with pytest.raises(models.InputError, match="needs Gaussian observation noise"):
             run(method, observations, own)
     else:

@@ -8,7 +8,8 @@ import pipeline
 from filters.eigen import batched_eigh
 from filters.enkf import EnsembleKalmanFilter
 from filters.etkf import EnsembleTransformFilter
-from filters.letkf import LocalEnsembleTransformFilter, gaspari_cohn
+from filters.letkf import LocalEnsembleTransformFilter
+from filters.localisation import gaspari_cohn
 
 
 @given(st.integers(1, 32), st.integers(2, 40))

@@ -1,0 +1,1 @@
+_target_: filters.var3d.Var3D

@@ -1,0 +1,83 @@
+"""The serial ensemble adjustment Kalman filter of Anderson (2001, 2003), with localisation."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.etkf import rotated
+from filters.gaussians import centre
+from filters.inflation import Inflation
+from filters.localisation import in_reach, require_separate_channels
+from models import Model, Observation, Stream
+from models.arrays import Array, compiled
+from models.model import Geometry
+from models.parameters import Positive
+
+
+@functools.lru_cache(maxsize=4)
+def _neighbours(geometry: Geometry | None, radius: float, dim: int, channels: int) -> tuple[Array, Array]:
+    """For each channel, the rows in reach among the components and then the channels, and their tapers."""
+    if geometry is None:
+        return np.tile(np.arange(dim + channels), (channels, 1)), np.ones((channels, dim + channels))
+    places = np.concatenate([geometry.states, geometry.channels])
+    return in_reach(geometry.channels, places, radius, geometry.period)
+
+
+@compiled
+def _adjust(means: Array, anomalies: Array, seen: Array, indices: Array, tapers: Array) -> float:
+    """Update in place by each seen channel in turn. Gives the log evidence, less its constant."""
+    dim, count, evidence = len(means) - len(seen), anomalies.shape[1], 0.0
+    for channel in range(len(seen)):
+        if not seen[channel]:
+            continue
+        residual, own = means[dim + channel], anomalies[dim + channel].copy()
+        total = 1 + np.dot(own, own) / (count - 1)
+        evidence -= 0.5 * (math.log(total) + residual * residual / total)
+        for near in range(indices.shape[1]):
+            row = indices[channel, near]
+            if dim <= row <= dim + channel:
+                continue
+            target, covariance = anomalies[row], 0.0
+            for i in range(count):
+                covariance += target[i] * own[i]
+            covariance *= tapers[channel, near] / (count - 1)
+            means[row] -= covariance * residual / total
+            shrink = covariance / (total + math.sqrt(total))
+            for i in range(count):
+                target[i] -= shrink * own[i]
+    return evidence
+
+
+@dataclass(frozen=True)
+class EnsembleAdjustmentFilter(EnsembleFilter):
+    """Takes the channels one by one, and spreads each one's increments by regression, times the taper.
+
+    `radius` is the distance at which the taper is about exp(−½). A model without `positions` is not
+    localised. `rotate` mixes the members at random after each analysis.
+    """
+
+    inflation: Inflation = "adaptive"
+    radius: Positive = 4.0
+    rotate: bool = True
+    usual_samples: ClassVar[int] = 40
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        require_separate_channels(model)
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        (dim, count), channels = members.shape, len(observation.values)
+        means, anomalies = np.zeros(dim + channels), np.zeros((dim + channels, count))
+        observed = dim + np.flatnonzero(observation.seen)
+        means[observed], anomalies[observed] = observed_anomalies(members, observation)
+        means[:dim], anomalies[:dim] = centre(members), members
+        reach = _neighbours(model.geometry, self.radius, dim, channels)
+        evidence = _adjust(means, anomalies, observation.seen, *reach)
+        members = rotated(anomalies[:dim], rng) if self.rotate else anomalies[:dim]
+        return members + means[:dim, None], observation.log_constant + evidence

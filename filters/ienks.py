@@ -1,0 +1,155 @@
+"""The iterative ensemble Kalman smoother of Bocquet and Sakov (2014), used as a filter.
+
+With X the anomalies at the window's start, Gauss–Newton iterations on the weights w minimise
+½ζ|w|² + ½|R^(−1/2)(y − h(M(mean + Xw)))|², where M runs the model to the newest observation y. The slopes
+come from the members themselves, spread by the transform of the last iteration. ζ is N − 1, or with
+adaptive inflation that of the finite-size prior (Bocquet, 2011).
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, ClassVar, NamedTuple
+
+import numpy as np
+
+from filters.base import Diagnostics, SamplingFilter, require_gaussian_noise
+from filters.beliefs import Ensemble
+from filters.ensemble_filter import observed_anomalies
+from filters.etkf import rotated
+from filters.gaussians import centre
+from filters.inflation import Inflation
+from models import Model, Observation, Stream
+from models.arrays import Array, rows
+from models.parameters import Count, NonNegative, Range
+
+
+# Squared length, for each channel, of a last step that shows the iterations to have gone astray. Without this
+# check, a run on Lorenz-96 with an interval of 0.4 could be lost for good.
+_ASTRAY = 1.0
+
+
+class _Transform(NamedTuple):
+    """The symmetric matrix scale · (I + V diag(factors − 1) Vᵀ), for orthonormal `directions` V (N, m)."""
+
+    directions: Array
+    factors: Array
+    scale: float
+
+    def of(self, anomalies: Array, power: int = 1) -> Array:
+        along = anomalies @ self.directions * (self.factors**power - 1)
+        return self.scale**power * (anomalies + along @ self.directions.T)
+
+
+@dataclass(frozen=True)
+class IterativeEnsembleSmoother(SamplingFilter):
+    """The iterative ensemble Kalman smoother. It reports the state at the newest observation.
+
+    lag         how many observations back the window starts; 1 is the iterative ensemble Kalman filter
+    iterations  the most Gauss–Newton iterations for one observation
+    tolerance   they stop at a step whose squared length, in posterior deviations, is below this
+    inflation   multiplies the anomalies at the window's start after each analysis, or "adaptive"
+    rotate      mixes the members at random after each analysis
+
+    Each member's process noise in the window is estimated along with its start. If the iterations go astray,
+    the forecast is analysed directly, the window starts again there, and `fallbacks` is 1.
+    """
+
+    lag: Annotated[int, Range(1)] = 2
+    iterations: Count = 10
+    tolerance: NonNegative = 0.1
+    inflation: Inflation = "adaptive"
+    rotate: bool = True
+    usual_samples: ClassVar[int] = 100
+
+    def check(self, model: Model) -> None:
+        require_gaussian_noise(model)
+
+    def step(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
+    ) -> tuple[Ensemble, Diagnostics]:
+        times = [*belief.carried.get("times", np.empty(0)).tolist(), observation.start, observation.time]
+        noise = self._noise(model, observation, rng)
+        origins = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
+        if observation.missing:
+            present, diagnostics = _run(model, origins, times)[: model.dim], {"loglik": 0.0}
+        else:
+            origins, present, diagnostics = self._analyse(model, origins, times, observation)
+            if diagnostics["fallbacks"]:
+                forecast = _run(model, np.concatenate([belief.points.T, *noise]), times[-2:])
+                times = times[-1:]
+                origins, present, _ = self._analyse(model, forecast, times, observation)
+            mean = centre(origins)
+            if self.inflation != "adaptive":
+                origins[: model.dim] *= self.inflation
+            origins = (rotated(origins, rng) if self.rotate else origins) + mean[:, None]
+        if len(times) > self.lag:
+            origins, times = _run(model, origins, times[:2]), times[1:]
+        return Ensemble(present.T, carried={"origins": origins, "times": np.array(times[:-1])}), diagnostics
+
+    def _noise(self, model: Model, observation: Observation, rng: Stream) -> list[Array]:
+        """What each substep up to this observation adds to each member: (d, N) each."""
+        step, count = model.schedule(observation.start, observation.time)
+        zeros, count = np.zeros((self.samples, model.dim)), 0 if model.is_deterministic else count
+        return [model.disturb(zeros, observation.start + index * step, step, rng).T for index in range(count)]
+
+    def _analyse(
+        self, model: Model, anomalies: Array, times: list[float], observation: Observation
+    ) -> tuple[Array, Array, Diagnostics]:
+        """The members at the window's start and at its end, given the observation."""
+        mean, count = centre(anomalies), anomalies.shape[1]
+        weights, transform = np.zeros(count), _Transform(np.zeros((count, 0)), np.zeros(0), 1.0)
+        for iteration in range(1, self.iterations + 1):
+            origins = (mean + anomalies @ weights)[:, None] + transform.of(anomalies)
+            present = _run(model, origins, times)
+            residual, observed = observed_anomalies(present, observation)
+            slopes, former = transform.of(observed, -1), transform
+            left, values, right = np.linalg.svd(slopes, full_matrices=False)
+            certainty = self._certainty(weights)
+            factors = np.sqrt(certainty / (certainty + values**2))
+            transform = _Transform(right.T, factors, math.sqrt((count - 1) / certainty))
+            gradient = residual @ slopes + certainty * weights
+            change = -transform.of(gradient, 2) / (count - 1)
+            weights = weights + change
+            if iteration == 1:
+                distance = residual @ residual - np.square(residual @ left) @ (1 - factors**2)
+                loglik = observation.log_constant + np.log(factors).sum() - 0.5 * distance
+            if (length := -change @ gradient) < self.tolerance:
+                break
+        # The last step is small, so the members at the end take it linearly, without another run.
+        centres = centre(present)
+        present = former.of(present, -1)
+        return (
+            (mean + anomalies @ weights)[:, None] + transform.of(anomalies),
+            (centres + present @ change)[:, None] + transform.of(present),
+            {
+                "loglik": loglik,
+                "rounds": iteration,
+                "fallbacks": iteration > 2 and length > _ASTRAY * len(residual),
+            },
+        )
+
+    def _certainty(self, weights: Array) -> float:
+        count = len(weights)
+        if self.inflation != "adaptive":
+            return count - 1.0
+        return count / (1 + 1 / count + weights @ weights)
+
+    def work(self, model: Model) -> float:
+        return 4 * self.lag * super().work(model) + 20.0 * self.samples * model.dim**2
+
+    def memory(self, model: Model) -> float:
+        return super().memory(model) * (2 if model.is_deterministic else 2 + self.lag * model.substeps)
+
+
+def _run(model: Model, origins: Array, times: list[float]) -> Array:
+    """The members at times[-1], followed by the rows of noise that they have not used yet."""
+    x, noise = origins[: model.dim], origins[model.dim :]
+    for start, stop in pairwise(times):
+        step, count = model.schedule(start, stop)
+        if model.is_deterministic:
+            x = rows(model.dynamics.flow(x.T, step, count))
+            continue
+        for _ in range(count):
+            x, noise = rows(model.dynamics.flow(x.T, step)) + noise[: model.dim], noise[model.dim :]
+    return np.concatenate([x, noise])

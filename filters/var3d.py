@@ -1,0 +1,74 @@
+"""3D-Var: minimise ½(x − f)ᵀB⁻¹(x − f) + ½|R^(−1/2)(y − h(x))|², for the forecast f and a fixed shape of B."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from filters.base import Diagnostics, require_gaussian_noise
+from filters.beliefs import Mixture
+from filters.climatology import ClimateFilter
+from filters.ekf import tangent
+from filters.gaussians import condition, factorise
+from filters.inflation import Inflation, adapted
+from models import Model, Observation, Stream
+from models.arrays import Array
+from models.parameters import Count
+
+_PRIOR_STD = 0.3  # of the scale's logarithm; it has decades to travel, where an inflation has a few percent
+_SETTLED = 1e-3  # fall in the cost, which is of the order of the number of channels
+
+
+@dataclass(frozen=True)
+class Var3D(ClimateFilter):
+    """B is `scale` times the climate's covariance. An "adaptive" scale is learned from the innovations.
+
+    A sensor that is not linear takes up to `iterations` Gauss–Newton steps.
+    """
+
+    scale: Inflation = "adaptive"
+    iterations: Count = 10
+
+    def check(self, model: Model) -> None:
+        require_gaussian_noise(model)
+
+    def start(self, model: Model, rng: Stream) -> Mixture:
+        climate = self.climate(model, rng).covs[0]
+        # Before any innovation, the prior is the best guide to the size of a forecast's error.
+        first = np.clip(model.prior.cov.trace() / (climate.trace() + 1e-300), 0.01, 1.0)
+        carried = {"climate": climate, "scale": np.array(first if self.scale == "adaptive" else self.scale)}
+        return Mixture.gaussian(model.prior_mean, model.prior.cov, carried)
+
+    def step(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
+    ) -> tuple[Mixture, Diagnostics]:
+        forecast = model.dynamics.flow(belief.means, *model.schedule(observation.start, observation.time))[0]
+        carried, scale = belief.carried, float(belief.carried["scale"])
+        background = scale * carried["climate"]
+        if observation.missing:
+            return Mixture.gaussian(forecast, background, carried), {"loglik": 0.0}
+        if self.scale == "adaptive":
+            residual, matrix = tangent(observation.residuals, forecast, background)
+            variances = (matrix @ background * matrix).sum(axis=1)
+            carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
+        mean, cov, loglik = self._minimise(forecast, background, observation)
+        return Mixture.gaussian(mean, cov, carried), {"loglik": loglik, "background_scale": scale}
+
+    def _minimise(
+        self, forecast: Array, background: Array, observation: Observation
+    ) -> tuple[Array, Array, float]:
+        """The minimum, the inverse Hessian there, and the log-likelihood by Laplace's approximation."""
+        x, inverse = forecast, factorise(background[None])[1][0]
+        lengths = np.append(0.5 ** np.arange(6), 0.0)[:, None]
+        for _ in range(self.iterations):
+            residual, matrix = tangent(observation.residuals, x, background)
+            cross = matrix @ background
+            target, cov, evidence = condition(
+                forecast, background, residual + matrix @ (forecast - x), cross, cross @ matrix.T
+            )
+            trials = x + lengths * (target - x)
+            costs = np.square(np.hstack([(trials - forecast) @ inverse.T, observation.residuals(trials)]))
+            costs = np.nan_to_num(costs.sum(axis=1), nan=np.inf)
+            x = trials[costs.argmin()]
+            if not costs[-1] - costs.min() > _SETTLED:
+                break
+        return x, (cov + cov.T) / 2, observation.log_constant + evidence
