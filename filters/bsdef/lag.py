@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filters.bsdef.learning import is_roomy
+from filters.bsdef.learning import is_roomy, kernels_supported
 from filters.bsdef.window import Window
 from filters.gaussians import factorise, mean_and_cov, products
 from models.arrays import Array
@@ -34,13 +34,13 @@ def bend(states: Array, standard: Array | None = None) -> float:
     return float(np.vdot(shares, shares)) if shares.trace() > 0 else 0.0
 
 
-def next_lag(window: Window, effective_share: float, bent: float, samples: int) -> int:
+def next_lag(window: Window, effective_share: float, bent: float, samples: int, kernels: int) -> int:
     """One more while the weights stay even, one fewer when they do not, and none where it cannot help."""
     dim, width = window.model.dim, max(window.widths)
     if not bent > (_THIN if width else STRAIGHT):
         return 0
     lag = window.lag + (effective_share > _GROW_ABOVE) - (effective_share < _SHRINK_BELOW)
-    while lag > 0 and width and not _affordable(dim, width, lag, samples):
+    while lag > 0 and width and not _affordable(dim, width, lag, samples, kernels):
         lag -= 1
     return max(lag, 0)
 
@@ -54,8 +54,8 @@ def informed_lag(gains: list[float], dim: int) -> int:
     return max(int((np.cumsum(gains[::-1]) <= _NATS_PER_COMPONENT * dim).sum()), 1)
 
 
-def _affordable(dim: int, width: int, lag: int, samples: int) -> bool:
+def _affordable(dim: int, width: int, lag: int, samples: int, kernels: int) -> bool:
     """Each interval's noise adds variables. They must not crowd out the kernels that hold several modes."""
     if is_roomy(samples, dim):
-        return is_roomy(samples, dim + lag * width)
+        return kernels_supported(samples, dim + lag * width) >= kernels
     return _SAMPLES_PER_VARIABLE * (dim + (lag + 1) * width) <= samples

@@ -19,7 +19,7 @@ class BackwardSDEFilter(KernelFilter):
     """The kernel-learning backward SDE filter, with kernels learned where the backward solve lands.
 
     samples     paths drawn in a round; by default 1,000, and more in many dimensions
-    kernels     the most kernels in the mixture; by default 8
+    kernels     the most kernels in the mixture; by default 16
     lag         the most observations that the kernels may stay behind
     rounds      the most rounds of the guide, and the most rounds of weighing
     ess_target  the effective share of the samples below which weights are tempered
@@ -48,7 +48,7 @@ class BackwardSDEFilter(KernelFilter):
         return max(1000, (100 if model.sensor.noise is None else 25) * model.dim)
 
     def for_model(self, model: Model) -> Filter:
-        return super(BackwardSDEFilter, replace(self, kernels=self.kernels or 8)).for_model(model)
+        return super(BackwardSDEFilter, replace(self, kernels=self.kernels or 16)).for_model(model)
 
     def check(self, model: Model) -> None:
         unguided = model.sensor.noise is None or not self.guide or self.backward == "none"

@@ -164,11 +164,13 @@ class Step:
     def _lagged(self, lag: int, modes: int) -> tuple[Mixture, Pending | None]:
         """The kernels `lag` observations back.
 
-        One kernel takes in each observation a step late, when the next has shown better where to linearise.
+        Where the samples are too few for the weights to shape even one kernel well, that kernel takes in each
+        observation a step late, when the next has shown better where to linearise.
         """
         origins, method = self.window.origins_from(self.pool.paths, self.window.lag + 1 - lag), self.method
         waits = method.pending and method.covariance == "full" and not self.observation.missing
-        if not (waits and self.linearisable and modes == 1):
+        scarce = kernels_supported(method.samples, len(origins)) < 1
+        if not (waits and scarce and self.linearisable and modes == 1):
             return self._kernels_for(origins), None
         earlier = Channels(self.model, {at: each for at, each in self.observations.items() if at != -1})
         kernel, posterior, evidence = self._linear_update(origins, earlier, CAUTION)
@@ -186,8 +188,9 @@ class Step:
         return max(float(self.weights[counted] @ self.pool.newest[counted]) - loglik, 0.0)
 
     def _lag(self) -> int:
-        lag = next_lag(self.window, self.effective_share, self._bend(), self.method.samples)
-        return min(lag, self.method.lag, informed_lag(self.gains, self.model.dim))
+        method = self.method
+        lag = next_lag(self.window, self.effective_share, self._bend(), method.samples, method.kernels)
+        return min(lag, method.lag, informed_lag(self.gains, self.model.dim))
 
     def _watch(self) -> tuple[float, float]:
         """The running surprise, and its excess if the filter's own approximations may be to blame."""
