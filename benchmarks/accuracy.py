@@ -45,10 +45,6 @@ def against_grid(results, along):
     )
     print("RMS distance from the grid's mean, in its deviations:")
     print(misses.max([dim for dim in misses.dims if dim not in ("method", along)]).to_pandas().round(3))
-    print("Share of kernels in the forward form:")
-    own = results.sel({"method": "bsdef"})
-    others = [dim for dim in own.kernels.dims if dim != along]
-    print((own.fallbacks.sum(others) / own.kernels.sum(others)).to_pandas().round(3).to_string())
 
 
 if __name__ == "__main__":
@@ -61,12 +57,7 @@ if __name__ == "__main__":
         )
         errors = results.rmse.sum("time")
         print("Worst ratio to the EnKF on one seed:", float((errors / errors.sel({"method": "enkf"})).max()))
-        sweep(
-            "dim=40 method=bsdef,enkf seeds=50",
-            "dim=100 method=bsdef,enkf seeds=10",
-            "dim=100 method.samples=4000 seeds=10",
-        )
-        sweep("experiment=sakov2012 method=bsdef,enkf seeds=20")
+        sweep("dim=40 method=bsdef,enkf seeds=50", "dim=100 method=bsdef,enkf seeds=10")
         sweep(
             *(
                 f"model=lennard_jones,synthetic seeds=100 method={m}"

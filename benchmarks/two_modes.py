@@ -1,4 +1,4 @@
-"""Models whose posterior has several modes. No setting of BSDEF was chosen on any of them."""
+"""Models whose posterior has several modes."""
 
 import numpy as np
 

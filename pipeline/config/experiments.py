@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from models import InputError
@@ -16,6 +16,7 @@ _KEYS: dict[str, tuple[Any, bool]] = {
     **dict.fromkeys(("title", "source", "shared"), (str, False)),
     **dict.fromkeys(("tuning", "skip_unsuitable"), (bool, False)),
     **dict.fromkeys(("include", "sweeps"), (str, True)),
+    "record": (dict, False),
     "kick": (Positive, False),
     "kernel_times": (float, True),
     "published": (dict, True),
@@ -31,6 +32,7 @@ class Line:
     notes: dict[str, Any] = field(default_factory=dict)
     published: list[dict[str, Any]] = field(default_factory=list)
     skip_unsuitable: bool = False
+    record: dict[str, Any] | None = None
 
 
 def lines_of(groups: Groups, given: Choices) -> list[Line]:
@@ -44,9 +46,8 @@ def lines_of(groups: Groups, given: Choices) -> list[Line]:
     for group in ("model", "method"):
         lines = _narrowed(lines, group, list(given.pop(group, [])), groups.defaults[group])
     # A published score stands only beside the set-up that it was published for.
-    altered = any(
-        key.startswith(("model.", "method.", "data.")) or key in ("obs", "burn_in") for key in given
-    )
+    other_problem = any(key.startswith(("model.", "data.")) or key in ("obs", "burn_in") for key in given)
+    other_method = any(key.startswith("method.") for key in given)
     for line in lines:
         own = dict(given)
         if "dim" in own and "dim" not in line.choices and any("dim" in other.choices for other in lines):
@@ -56,7 +57,8 @@ def lines_of(groups: Groups, given: Choices) -> list[Line]:
                 key: values for key, values in line.choices.items() if key not in ("seed", "seeds")
             }
         resized = set(own.get("dim", [])) - set(line.choices.get("dim", []))
-        line.published = [] if altered or resized else line.published
+        line.record = None if other_problem or resized else line.record
+        line.published = [] if other_problem or other_method or resized else line.published
         line.choices = {**line.choices, **own}
     return lines
 
@@ -76,6 +78,12 @@ def _check(config: dict[str, Any]) -> None:
             check(key, kind, item)
     for entry in config.get("published", []):
         check("a published entry's score", float, entry.get("score") if isinstance(entry, dict) else None)
+    if "record" in config:
+        if not isinstance(config["record"], dict) or config["record"].keys() != {"score", "by"}:
+            raise InputError(
+                "record must give a score and its method, as in record: {score: 0.4, by: an EnKF}"
+            )
+        check("the record's score", float, config["record"]["score"])
 
 
 def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
@@ -96,6 +104,7 @@ def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
             {key: config[key] for key in _NOTES if key in config},
             config.get("published", []),
             config.get("skip_unsuitable", False),
+            config.get("record"),
         )
 
 
@@ -108,8 +117,9 @@ def _narrowed(lines: list[Line], group: str, wanted: list[Any], default: str) ->
     narrowed = []
     for line in lines:
         if kept := [name for name in line.choices.get(group, [default]) if name in wanted]:
-            narrowed.append(Line(**{**vars(line), "choices": {**line.choices, group: kept}}))
+            narrowed.append(replace(line, choices={**line.choices, group: kept}))
         if new:
             rest = {key: values for key, values in line.choices.items() if not key.startswith(f"{group}.")}
-            narrowed.append(Line(**{**vars(line), "choices": {**rest, group: new}, "published": []}))
+            record = line.record if group == "method" else None
+            narrowed.append(replace(line, choices={**rest, group: new}, published=[], record=record))
     return narrowed

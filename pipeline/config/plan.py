@@ -211,7 +211,8 @@ class _Planner:
                 if job.burn_in >= cell.times[-1] - 1e-9:
                     raise InputError(f"burn_in={burn_in:g} is not valid: the last time is {cell.times[-1]:g}")
             if line.experiment:
-                own = {"method": cell.method.name, "dim": cell.dim}
+                own = {**cell.method.settings, "method": cell.method.name, "dim": cell.dim}
                 scores = [p["score"] for p in line.published if all(p.get(k, v) == v for k, v in own.items())]
                 published = {"published": scores[0] if scores else None, "burn_in": values["burn_in"]}
-                job.experiments[line.experiment] = {**line.notes, **published}
+                record = {"record": line.record} if line.record else {}
+                job.experiments[line.experiment] = {**line.notes, **published, **record}

@@ -17,7 +17,7 @@ from pipeline.record import FAILED
 from pipeline.report.estimates import estimates_csv
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
 from pipeline.report.sections import Section, sections_of
-from pipeline.report.tables import main_table, tables_of, tuning_table
+from pipeline.report.tables import frontier_table, main_table, tables_of, tuning_table
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
@@ -29,7 +29,7 @@ _MANIFEST = ".files.json"
 
 def print_tables(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> None:
     for section in sections_of(leaves, experiments):
-        for table in (main_table(section), tuning_table(section)):
+        for table in (main_table(section), frontier_table(section), tuning_table(section)):
             if table:
                 print(f"\n{as_text(table)}", end="", flush=True)
     print(flush=True)

@@ -17,10 +17,12 @@ from pipeline.report.state_plots import (
     shown_seed,
     with_kernels,
 )
+from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.totals import totals_of
 
 _MOST_SWEEPS = 4
+_MOST_CURVES = 20
 
 
 @dataclass
@@ -37,14 +39,22 @@ def drawings_of(section: Section) -> list[Drawing]:
     drawings = []
     on_truth = any(leaf.has_truth for leaf in leaves)
     most = max(map(len, by_problem(leaves)))
+    race = any(map(is_race, by_problem(leaves)))
     if on_truth:
         caption = (
             "RMSE over time, across seeds and components. Diverged runs are left out, and counted as lost."
         )
-        drawings.append(Drawing("error", caption, partial(plot_error, leaves)))
+        shown = leaves
+        if race and most > _MOST_CURVES:
+            shown = [leaf for cells in by_problem(leaves) for leaf in representatives(cells)]
+            caption += " Each method is shown with its most samples."
+        drawings.append(Drawing("error", caption, partial(plot_error, shown)))
     if most > 1:
         caption = "Accuracy against CPU time, with 95% intervals. Hollow markers have lost runs."
         drawings.append(Drawing("cost", caption, partial(plot_cost, leaves)))
+    if race:
+        caption = "Accuracy against model steps, which is the cost when the model is expensive."
+        drawings.append(Drawing("steps", caption, partial(plot_cost, leaves, "model_steps")))
     if most > 4:
         drawings.append(
             Drawing("ranking", "Cells from best to worst, with 95% intervals.", partial(plot_scores, leaves))

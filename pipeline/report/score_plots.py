@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from models import InputError
 from pipeline.report.style import MOST_PANELS, legend, log_if_wide, lost_note, panels, style, styles_of, text
 from pipeline.report.tables import TITLES
+from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name, short, shown
-from pipeline.scoring.totals import badness, headline, totals_of
+from pipeline.scoring.totals import COSTS, badness, headline, totals_of
 from pipeline.store.labelled import Source, leaves_of
 from pipeline.store.reader import Leaf, telling_keys
 
@@ -68,29 +69,34 @@ def plot_error(source: Source) -> Figure:
     return figure
 
 
-def plot_cost(source: Source) -> Figure:
-    """Accuracy against CPU time, with 95% intervals. A hollow marker has lost runs."""
+def plot_cost(source: Source, cost: str = "cpu_seconds") -> Figure:
+    """Accuracy against a `cost`, "cpu_seconds" or "model_steps", with 95% intervals.
+
+    A line joins cells that differ only in their sample count. A hollow marker has lost runs.
+    """
+    if cost not in COSTS:
+        raise InputError(f"cost={cost!r} is not valid: expected one of {', '.join(COSTS)}")
     leaves = leaves_of(source)
-    names, handles = method_names(leaves), {}
+    names, handles = method_names(leaves, hide=["method.samples"]), {}
     styles = styles_of(names)
-    figure, places = _problem_panels(leaves)
+    figure, places = _problem_panels(leaves, **({"width": 4.8, "height": 4.0} if is_race(leaves) else {}))
     for ax, cells in places:
-        name = headline(cells[0])
-        costs = [totals_of(leaf).score("cpu_seconds")[0] for leaf in cells]
-        values, bars = _bars([totals_of(leaf).score(name) for leaf in cells])
-        for index, leaf in enumerate(cells):
-            look = {**styles[leaf], "linestyle": "none", "markersize": 7}
-            ax.errorbar(
-                costs[index],
-                values[index],
-                bars[:, [index]],
-                **look,
-                markerfacecolor="white" if lost_note(leaf) else None,
-            )
-            (handles[names[leaf]],) = ax.plot([], [], **look)
-        ax.set(xlabel="CPU seconds a run", ylabel=TITLES[name])
-        log_if_wide(ax, "x", costs)
-        log_if_wide(ax, "y", values.tolist(), 4.0)
+        name, spent, reached = headline(cells[0]), [], []
+        for label, line in grouped(cells, names.__getitem__).items():
+            line.sort(key=lambda leaf: leaf.settings.get("method.samples", 0))
+            costs = [totals_of(leaf).score(cost)[0] or math.nan for leaf in line]  # 0 has no logarithm
+            values, bars = _bars([totals_of(leaf).score(name) for leaf in line])
+            look = {**styles[line[0]], "linestyle": "none", "markersize": 7 if len(line) == 1 else 5}
+            ax.plot(costs, values, **{**styles[line[0]], "marker": "none"}, linewidth=1)
+            for index, leaf in enumerate(line):
+                face = "white" if lost_note(leaf) else None
+                ax.errorbar(costs[index], values[index], bars[:, [index]], **look, markerfacecolor=face)
+            (handles[label],) = ax.plot([], [], **look)
+            spent += costs
+            reached += values.tolist()
+        ax.set(xlabel=TITLES[cost], ylabel=TITLES[name])
+        log_if_wide(ax, "x", spent)
+        log_if_wide(ax, "y", reached, 4.0)
         ax.margins(0.1)
     _legend(figure, handles, names)
     return figure

@@ -19,9 +19,17 @@ class Section:
     notes: dict[str, Any] = field(default_factory=dict)
 
     def published(self, leaf: Leaf) -> float | None:
-        """Only while the cell is scored over the times that the published score covers."""
+        """The score that others measured for this method and setting."""
+        return self._outside(leaf).get("published")
+
+    def record(self, leaf: Leaf) -> dict[str, Any] | None:
+        """The best `score` that others measured on this problem, and the method that it is `by`."""
+        return self._outside(leaf).get("record")
+
+    def _outside(self, leaf: Leaf) -> dict[str, Any]:
+        """Outside scores hold only while the cell is scored over the times that they cover."""
         own = leaf.notes["experiments"].get(self.experiment, {})
-        return own.get("published") if own.get("burn_in") == leaf.notes.get("burn_in") else None
+        return own if own.get("burn_in") == leaf.notes.get("burn_in") else {}
 
 
 def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> list[Section]:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
 from pipeline.scoring.comparisons import compare, tune
+from pipeline.scoring.frontier import frontier, is_race
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_keys, short, shown
 from pipeline.scoring.table import scores
-from pipeline.scoring.totals import badness, headline, totals_of
+from pipeline.scoring.totals import COSTS, badness, headline, totals_of
 from pipeline.store.reader import Leaf
 
 TITLES = {
@@ -19,6 +21,7 @@ TITLES = {
     "crps": "CRPS",
     "loglik": "log-likelihood",
     "cpu_seconds": "CPU s / run",
+    "model_steps": "model steps / run",
 }
 
 
@@ -51,14 +54,20 @@ def _lost(leaf: Leaf) -> str:
     return f"{counts['lost']}/{counts['runs']}"
 
 
-def _table(section: Section, name: str, caption: str, columns: dict[str, Callable[[Leaf], str]]) -> Table:
-    leaves = [leaf for cells in by_problem(section.leaves) for leaf in cells]
+def _table(
+    section: Section,
+    name: str,
+    caption: str,
+    columns: dict[str, Callable[[Leaf], str]],
+    only: list[Leaf] | None = None,
+) -> Table:
+    leaves = only or [leaf for cells in by_problem(section.leaves) for leaf in cells]
     if not any(leaf.has_truth for leaf in leaves):
         leaves.sort(key=badness)
     keys = sorted(
         dict.fromkeys([*problem_keys(leaves), "dim"]), key=lambda key: (key != "model", key != "dim")
     )
-    names = method_names(leaves, hide=["method.samples"])
+    names = method_names(section.leaves, hide=["method.samples"])
     columns = {
         "samples": lambda leaf: str(leaf.settings.get("method.samples", "–")),
         **columns,
@@ -78,6 +87,8 @@ def _table(section: Section, name: str, caption: str, columns: dict[str, Callabl
     data = scores(leaves)
     if any(section.published(leaf) is not None for leaf in leaves):
         data["published"] = [section.published(leaf) for leaf in leaves]
+    if any(section.record(leaf) for leaf in leaves):
+        data["record"] = [(section.record(leaf) or {}).get("score") for leaf in leaves]
     return Table(
         name, caption, [*map(short, keys), "method", *columns], rows, len(keys) + 1, data, _notes(leaves)
     )
@@ -106,11 +117,18 @@ def _notes(leaves: list[Leaf]) -> list[str]:
     return notes
 
 
+def _as_published(score: float | None) -> str:
+    return "–" if score is None else f"{score:.3f}".removesuffix("0")
+
+
 def main_table(section: Section) -> Table:
     columns: dict[str, Callable[[Leaf], str]] = {
         TITLES["cpu_seconds"]: lambda leaf: number(totals_of(leaf).score("cpu_seconds")[0])
     }
     headlines = {headline(leaf) for leaf in section.leaves}
+    records = [record for leaf in section.leaves if (record := section.record(leaf))]
+    if records:  # a record is a mean RMSE, with or without a burn-in
+        headlines.add("rmse")
     for name in ("accumulated_rmse", "rmse", "loglik"):
         if name in headlines:
             columns[f"{TITLES[name]} [95%]"] = _score(name)
@@ -118,11 +136,13 @@ def main_table(section: Section) -> Table:
         columns["median RMSE"] = lambda leaf: number(totals_of(leaf).median_rmse)
     published = any(section.published(leaf) is not None for leaf in section.leaves)
     if published:
-        columns["published"] = lambda leaf: f"{section.published(leaf) or math.nan:.3f}".removesuffix(
-            "0"
-        ).replace("nan", "–")
+        columns["published"] = lambda leaf: _as_published(section.published(leaf))
+    if records:
+        columns["record"] = lambda leaf: _as_published((section.record(leaf) or {}).get("score"))
     table = _table(section, "table", section.title, columns)
-    if published:
+    if records:
+        table.notes.append(f"The record is the best published mean RMSE, by {records[0]['by']}.")
+    if published or records:
         table.notes.append(f"Published scores: {section.notes.get('source', 'see the experiment')}.")
     return table
 
@@ -136,7 +156,35 @@ def tables_of(section: Section) -> list[Table]:
         tables.append(
             _table(section, "scores", "Error and calibration, with 95% intervals over seeds", columns)
         )
-    return tables + [table for table in (paired_table(section), tuning_table(section)) if table]
+    others = (frontier_table(section), paired_table(section), tuning_table(section))
+    return tables + [table for table in others if table]
+
+
+def frontier_table(section: Section) -> Table | None:
+    races = [cells for cells in by_problem(section.leaves) if is_race(cells)]
+    unbeaten = {cost: [leaf for cells in races for leaf in frontier(cells, cost)] for cost in COSTS}
+    leaves = [
+        leaf
+        for cells in races
+        for leaf in sorted(cells, key=badness, reverse=True)
+        if any(leaf in own for own in unbeaten.values())
+    ]
+    if not leaves:
+        return None
+    columns: dict[str, Callable[[Leaf], str]] = {
+        TITLES[cost]: partial(_cost, cost=cost, marked=unbeaten[cost]) for cost in COSTS
+    }
+    columns.update({f"{TITLES[name]} [95%]": _score(name) for name in dict.fromkeys(map(headline, leaves))})
+    table = _table(section, "frontier", "The frontier of error against cost", columns, leaves)
+    for cost in COSTS:
+        table.data[f"on_{cost}_frontier"] = [leaf in unbeaten[cost] for leaf in leaves]
+    table.notes.append("* No other cell is both cheaper by this measure and more accurate.")
+    return table
+
+
+def _cost(leaf: Leaf, cost: str, marked: list[Leaf]) -> str:
+    value = totals_of(leaf).score(cost)[0]
+    return (f"{value:,.0f}" if value >= 1000 else number(value)) + ("*" if leaf in marked else "")
 
 
 def paired_table(section: Section) -> Table | None:

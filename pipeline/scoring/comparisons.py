@@ -23,6 +23,7 @@ _LOWER_IS_BETTER = {
     "rmse": True,
     "crps": True,
     "cpu_seconds": True,
+    "model_steps": True,
     "loglik": False,
 }
 

@@ -15,7 +15,8 @@ _BLOCK_VALUES = 2**17
 # Off track at a time: the error is both far outside the filter's own spread and large for the problem.
 _SPREADS, _SHARE_OF_SIGNAL = 5.0, 0.1
 _MOST_TIME_OFF_TRACK = 0.1
-SCORES = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps", "loglik", "cpu_seconds")
+COSTS = ("cpu_seconds", "model_steps")
+SCORES = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps", "loglik", *COSTS)
 
 
 @dataclass
@@ -63,7 +64,9 @@ def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
     loglik = leaf.read("loglik", rows)[:, scored]
     values = {
         "runs": np.ones(len(rows)),
-        "cpu_seconds": leaf.read("cpu_seconds", rows),
+        **{
+            name: leaf.read(name, rows) for name in COSTS if name in leaf.dataset
+        },  # format 1 counted no steps
         "loglik": loglik.sum(axis=1) if loglik.size else np.full(len(rows), np.nan),
     }
     if leaf.has_truth:

@@ -1,0 +1,1 @@
+include: [spantini2019, sparse, bocquet2010_m40, long_interval, bocquet2010, todter2015, log_abs, sakov2008]
