@@ -28,7 +28,13 @@ def test_two_modes_follow_the_grid_filter(dim):
     results, exact = runs(model, "bsdef", range(3)), runs(model, "grid", range(3))
     assert miss(results, exact) < 0.12
     assert miss(runs(model, "bsdef", range(3), kernels=1), exact) > 2 * miss(results, exact)
-    assert np.mean([result.fallbacks.sum() / result.kernels.sum() for result in results]) < 0.05
+
+
+def test_two_modes_need_the_density_values():
+    model = models.double_well(steps=30, diffusion=0.5, prior_std=0.6, substeps=4)
+    exact = runs(model, "grid", range(5))
+    with_values, without = (runs(model, "bsdef", range(5), density_values=each) for each in (True, False))
+    assert miss(without, exact) > 3 * miss(with_values, exact)
 
 
 def test_error_falls_as_samples_grow():
@@ -70,11 +76,10 @@ def test_lorenz96_needs_each_part(switch):
     )
 
 
-def test_folds_of_lennard_jones_are_noticed():
+def test_the_kicks_of_lennard_jones_are_followed():
     model, seeds = models.lennard_jones(), range(4)
     results = runs(model, "bsdef", seeds)
     assert miss(results, runs(model, "pf", seeds)) < 0.15
-    assert sum(result.fallbacks.sum() for result in results) > 10
 
 
 def test_a_thin_attractor_is_tracked():

@@ -91,7 +91,7 @@ def configs(cli, line):
 
 
 def test_default_counts_follow_the_paper(cli):
-    found = configs(cli, "-m dim=10,15,20 method=bsdef,apf,enkf")
+    found = configs(cli, "-m dim=10,15,20 method=bsdef_paper,apf,enkf")
     assert [c["method"]["samples"] for c in found] == [800, 2000, 3000, 1000, 3000, 5000, 1500, 6000, 10000]
     assert [c["method"]["kernels"] for c in found[::3]] == [10, 15, 20]
     assert {c["seeds"] for c in found} == {50}
@@ -138,6 +138,7 @@ def test_help_imports_nothing_heavy(spawn, h):
         ("sweeps: [dim='4]", "No closing quotation"),
         ("sweeps: [dim=4]\npublished: [3]", "published entry"),
         ("sweeps: [time_limit=1, time_limit=2]", "time_limit takes one value"),
+        ("sweeps: [dim=4]\nrecord: {score: 1}", "record must give a score and its method"),
         ("[dim=4]", "mine.yaml"),
     ],
 )

@@ -193,3 +193,20 @@ def test_memory_is_that_of_the_results():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * result.nbytes
+
+
+@pytest.mark.parametrize(
+    ("method", "saved", "last", "slack"),
+    [
+        ("etkf", [-0.544074, 0.031652], [-0.240997, 0.070180], 1e-6),
+        ("bsdef", [-0.066297, -0.032999], [-0.076378, -0.054325], 0.04),
+    ],
+)
+def test_an_online_state_of_format_1_goes_on(method, saved, last, slack):
+    """The means are those of the release that saved the state. BSDEF has changed since."""
+    run = models.double_well(2, steps=8).simulate(0)
+    online = pipeline.Online.load(Path(__file__).with_name(f"online_1_{method}.npz"), run.model)
+    np.testing.assert_allclose(online.belief.mean, saved, atol=1e-6)
+    for y in run.observations[4:]:
+        online.update(y)
+    np.testing.assert_allclose(online.belief.mean, last, atol=slack)

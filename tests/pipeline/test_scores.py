@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import models
@@ -11,6 +12,7 @@ from pipeline.scoring.totals import Totals
 LINEAR = "model=linear dim=2 model.steps=12"
 FLAKY = """
 import numpy as np
+import pandas as pd
 
 def step(model, belief, observation, rng, fate="fine"):
     points = model.advance(belief.points, observation.start, observation.time, rng)
@@ -92,7 +94,9 @@ def test_lost_runs_are_counted_and_shown(cli, h):
 @pytest.mark.parametrize(
     ("experiment", "shorter", "published", "slack"),
     [
-        ("sakov2008", "model.steps=600 seeds=3", [0.22, 0.18, 0.22], 0.15),
+        ("sakov2008", "model.steps=600 seeds=3 method=enkf,etkf,letkf", [0.22, 0.18, 0.22], 0.15),
+        ("sakov2008", "model.steps=600 seeds=3 method=var3d,climatology,ekf", [0.41, 3.6, 0.24], 0.1),
+        ("sakov2012", "model.steps=400 seeds=5 method=ienks", [0.31], 0.15),
         ("sakov2012", "model.steps=600 seeds=7 method=enkf,etkf,pf", [0.56, 0.60, 0.28], 0.15),
         ("ensf2023", "seeds=3", [0.193], 0.2),
     ],
@@ -154,3 +158,23 @@ def test_scores_of_a_slice_are_those_of_the_slice(cli):
     for call in (lambda: pipeline.scores(sweep[["rmse"]]), lambda: pipeline.plot_estimates(sweep, 0, [7])):
         with pytest.raises(models.InputError):
             call()
+
+
+def test_a_record_stands_only_beside_its_own_problem(cli):
+    line = "experiment=bocquet2010 seeds=1 method=etkf method.samples=20"
+    assert "record" in cli(line).out
+    assert "record" not in cli(line, "model.obs_std=1").out
+    assert "record" not in cli(line, "dim=12").out
+
+
+def test_the_frontier_holds_the_cells_that_nothing_beats(cli):
+    result = cli("model=linear dim=4 method=enkf,pf,kalman method.samples=5,20,200 seeds=5 report=true")
+    assert "frontier" in result.out
+    assert Path("s.report/linear_steps.png").exists()
+    scores, listed = pipeline.scores("s.zarr"), pd.read_csv("s.report/linear_frontier.csv")
+    for cost in ("cpu_seconds", "model_steps"):
+        errors, costs = scores.accumulated_rmse, scores[cost]
+        unbeaten = [e for e, c in zip(errors, costs, strict=True) if not ((errors < e) & (costs <= c)).any()]
+        assert sorted(listed.accumulated_rmse[listed[f"on_{cost}_frontier"]]) == pytest.approx(
+            sorted(unbeaten)
+        )

@@ -41,10 +41,21 @@ def test_plain_xarray_finds_the_contract(cli):
     )
 
 
-def test_a_store_of_format_1_opens_and_resumes(cli):
+def test_a_store_of_format_1_opens_and_takes_new_cells(cli):
     shutil.unpack_archive(Path(__file__).with_name("format_1.tar.gz"), ".", filter="data")
     assert pipeline.scores("s.zarr").runs.tolist() == [2]
-    assert "2 in s.zarr, 1 to compute" in cli(QUICK, "seeds=3").err
+    (before,) = pipeline.scores("s.zarr").rmse
+    # BSDEF has changed since, so its runs go to a new cell beside the old one.
+    assert "0 in s.zarr, 3 to compute" in cli(QUICK, "seeds=3", "report=true").err
+    scores = pipeline.scores(pipeline.load("s.zarr"))
+    assert (scores.runs.tolist(), scores.rmse[0]) == ([2, 3], before)
+    assert scores.model_steps.isna().tolist() == [True, False]
+
+
+def test_a_cell_of_format_1_takes_more_seeds(cli):
+    shutil.unpack_archive(Path(__file__).with_name("format_1_enkf.tar.gz"), ".", filter="data")
+    assert "2 in s.zarr, 1 to compute" in cli(QUICK, "method=enkf", "seeds=3").err
+    np.testing.assert_array_equal(pipeline.load("s.zarr").model_steps.squeeze(), [np.nan, np.nan, 400])
 
 
 def test_the_density_is_rebuilt_from_kept_kernels(cli, h):
