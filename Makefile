@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint install
+.PHONY: run test lint docs conf install
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.run -m dim=10,15,20 method=bsdef,apf,enkf $(ARGS)
@@ -14,6 +14,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+conf: $(VENV)/.runtime
+	$(BIN)/python -m pipeline.config.generate
 
 install: $(VENV)/.dev
 

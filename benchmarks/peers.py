@@ -15,7 +15,7 @@ import plain_numpy
 
 import models
 import pipeline
-from pipeline.threads import dedicate_process
+from pipeline.runtime.threads import dedicate_process
 
 ROUNDS = 5
 PAPER = models.lorenz96(20)

@@ -1,15 +1,27 @@
-# docs/configuration.md describes every key. The defaults of models and methods are in their code.
+# The primary config. Each group's file shows its own settings, and docs/configuration.md has the rest.
 defaults:
   - model: lorenz96
   - method: bsdef
   - cluster: local
   - _self_
+  - experiment: null
 
+# Short for model.dim and model.obs. Null leaves them to the model.
 dim: null
 obs: null
+
+# Run seeds 0 to seeds − 1. Null means 50, or the model's own number, or 1 with a data file.
 seeds: null
+# Run exactly these seeds instead.
 seed: null
+
+# Score only the times after this one.
 burn_in: null
+
+# Seconds after which a run is stopped and marked as failed.
 time_limit: null
+
+# Where the results go. The report is written beside it.
 store: outputs/results.zarr
+# Whether to write the report. The table is printed in any case.
 report: true

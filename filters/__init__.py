@@ -1,7 +1,12 @@
-"""How it is estimated: one method a module, on one shared time loop."""
+"""How the state is estimated. Each method is one module here, and all run on the time loop in `core`."""
 
-from filters.base import Filter, SamplingFilter
-from filters.beliefs import Ensemble, Mixture
-from filters.weights import Diverged
+import sys
+
+from filters.core import beliefs
+from filters.core.base import Filter, SamplingFilter
+from filters.core.beliefs import Ensemble, Mixture
+from filters.numerics.weights import Diverged
+
+sys.modules["filters.beliefs"] = beliefs  # a released import path
 
 __all__ = ["Diverged", "Ensemble", "Filter", "Mixture", "SamplingFilter"]

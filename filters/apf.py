@@ -1,4 +1,9 @@
-"""The auxiliary particle filter, looking ahead with auxiliary samples."""
+"""The auxiliary particle filter of Pitt and Shephard (1999), in the form that Archibald and Bao compare with.
+
+Each particle xᵢ first looks ahead: λᵢ is the mean likelihood of a few forward draws from it. Ancestors are
+drawn with probabilities in proportion to wᵢλᵢ and moved by the model. A new particle x′ with ancestor a has
+the weight p(y | x′) / λₐ.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.base import Diagnostics, SamplingFilter
-from filters.beliefs import Ensemble
+from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.beliefs import Ensemble
+from filters.numerics.weights import count_invalid, log_sum, normalise, resample
 from filters.pf import log_weights, offspring
-from filters.weights import count_invalid, log_sum, normalise, resample
 from models import Model, Observation, Stream
 from models.arrays import Array
 from models.parameters import Count, NonNegative
@@ -17,20 +22,23 @@ from models.parameters import Count, NonNegative
 
 @dataclass(frozen=True)
 class AuxiliaryParticleFilter(SamplingFilter):
-    """The first-stage weight is the mean likelihood of `auxiliary` forward draws; the second divides by it.
+    """The auxiliary particle filter, which looks at the observation before it resamples.
 
-    `jitter` is that of `pf`. By default there is none, unless process noise cannot part the duplicates.
+    Args:
+        samples: Number of particles. By default 10,000, or the paper's count on the paper's problems.
+        auxiliary: Forward draws of each particle for the look ahead.
+        jitter: Spread of duplicates, as for `pf`. By default 0 if every component has process noise, and
+            otherwise 0.9.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "apf", samples=200).estimate.shape
+        (5, 2)
     """
 
     auxiliary: Count = 10
     jitter: NonNegative | None = None
     usual_samples: ClassVar[int] = 10_000
-    paper_samples: ClassVar[dict[tuple[str, int], int]] = {
-        ("lorenz96", 10): 2000,
-        ("lorenz96", 15): 3000,
-        ("lorenz96", 20): 6000,
-        ("lennard_jones", 2): 500,
-    }
 
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
@@ -49,16 +57,16 @@ class AuxiliaryParticleFilter(SamplingFilter):
 
         draws = 1 if model.is_deterministic else self.auxiliary
         trials = np.array([observation.log_likelihood(finish(drifted)) for _ in range(draws)])
-        promise = log_sum(trials) - math.log(draws)
-        first_weights, first_evidence, _ = normalise(promise + log_weights(belief))
-        parents = resample(first_weights, self.samples, rng)
+        log_lookahead = log_sum(trials) - math.log(draws)
+        first_weights, first_evidence, _ = normalise(log_lookahead + log_weights(belief))
+        ancestors = resample(first_weights, self.samples, rng)
 
         noise = model.noise_at(start)
         jitter = (0.0 if noise.has_density else 0.9) if self.jitter is None else self.jitter
         supplied = (stop - start) * noise.cov if jitter else np.zeros(0)
-        points = finish(offspring(drifted, first_weights, parents, jitter, supplied, rng))
+        points = finish(offspring(drifted, first_weights, ancestors, jitter, supplied, rng))
         likelihoods = observation.log_likelihood(points)
-        weights, second_evidence, ess = normalise(likelihoods - promise[parents])
+        weights, second_evidence, ess = normalise(likelihoods - log_lookahead[ancestors])
         loglik = first_evidence + second_evidence - math.log(self.samples)
         return Ensemble(points, weights), {
             "loglik": loglik,

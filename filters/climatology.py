@@ -1,4 +1,7 @@
-"""Climatology: what the model says in the long run, whatever is observed. Every filter should beat it."""
+"""Climatology, the usual baseline of forecasting. Every filter should beat it.
+
+The belief is N(mean, covariance) of long free runs of the model, whatever is observed.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +9,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from filters.base import Diagnostics, Filter
-from filters.beliefs import Mixture
-from filters.gaussians import mean_and_cov
+from filters.core.base import Diagnostics, Filter
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
 from models import Model, Observation, Stream
 from models.arrays import rows
 from models.parameters import Count
 
-_PATHS = 50
+_PATHS = 50  # with the snapshots, 5,000 points: a variance to about 2% if they are independent
 _SNAPSHOTS = 100  # of each path
 
 
@@ -43,7 +46,19 @@ class ClimateFilter(Filter):
 
 @dataclass(frozen=True)
 class Climatology(ClimateFilter):
-    """The belief is the climate at every time. It has a log-likelihood if the sensor's noise is added."""
+    """The model's long-run mean and covariance, which ignore the observations.
+
+    It has a log-likelihood only if the sensor has added noise.
+
+    Args:
+        spin_up: Intervals of length dt that free runs of the model get to settle. As many more give the
+            climate's mean and covariance.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "climatology", spin_up=20).estimate.shape
+        (5, 2)
+    """
 
     def start(self, model: Model, rng: Stream) -> Mixture:
         return self.climate(model, rng)

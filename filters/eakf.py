@@ -1,4 +1,10 @@
-"""The serial ensemble adjustment Kalman filter of Anderson (2001, 2003), with localisation."""
+"""The serial ensemble adjustment Kalman filter of Anderson (2001, 2003), with localisation.
+
+The channels are taken one by one. The members' values z of a whitened channel have variance s. Their mean
+gets the scalar Kalman update, and their anomalies shrink by 1/√(1 + s). Every other variable x then moves by
+
+    Δx = taper(distance) · Cov(x, z)/s · Δz.
+"""
 
 import functools
 import math
@@ -7,11 +13,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.etkf import rotated
-from filters.gaussians import centre
-from filters.inflation import Inflation
-from filters.localisation import in_reach, require_separate_channels
+from filters.numerics.gaussians import centre
+from filters.numerics.inflation import Inflation
+from filters.numerics.localisation import in_reach, require_separate_channels
 from models import Model, Observation, Stream
 from models.arrays import Array, compiled
 from models.model import Geometry
@@ -54,10 +60,21 @@ def _adjust(means: Array, anomalies: Array, seen: Array, indices: Array, tapers:
 
 @dataclass(frozen=True)
 class EnsembleAdjustmentFilter(EnsembleFilter):
-    """Takes the channels one by one, and spreads each one's increments by regression, times the taper.
+    """The serial, localised ensemble adjustment Kalman filter.
 
-    `radius` is the distance at which the taper is about exp(−½). A model without `positions` is not
-    localised. `rotate` mixes the members at random after each analysis.
+    Args:
+        samples: Number of members. By default 40.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis.
+        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. A
+            model without `positions` is not localised.
+        rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
+            covariance.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "eakf").estimate.shape
+        (5, 2)
     """
 
     inflation: Inflation = "adaptive"

@@ -1,13 +1,17 @@
-"""The extended Kalman filter: the Kalman filter on the tangents at the mean."""
+"""The extended Kalman filter, as in Jazwinski (1970).
+
+It has the equations of `kalman`, with F the Jacobian of one integrator step and H that of the sensor. Both
+are taken at the mean, by central differences.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from filters.base import Diagnostics, require_gaussian_noise
-from filters.beliefs import Mixture
-from filters.inflation import Inflation, carried_factor, next_inflation
+from filters.core.base import Diagnostics, require_gaussian_noise
+from filters.core.beliefs import Mixture
 from filters.kalman import KalmanFilter
+from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from models import Model, Observation, Stream
 from models.arrays import Array, Field
 
@@ -25,7 +29,17 @@ def tangent(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class ExtendedKalmanFilter(KalmanFilter):
-    """`inflation` multiplies the standard deviations after each analysis, or is "adaptive"."""
+    """The extended Kalman filter, which linearises the model at the mean.
+
+    Args:
+        inflation: Factor on the standard deviations after each analysis. With "adaptive", a factor is learned
+            from the innovations and acts before each analysis.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "ekf").estimate.shape
+        (5, 2)
+    """
 
     inflation: Inflation = 1.0
 

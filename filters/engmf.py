@@ -1,4 +1,8 @@
-"""The ensemble Gaussian mixture filter: a kernel on each member, each with its own Kalman update."""
+"""The ensemble Gaussian mixture filter, after Anderson and Anderson (1999).
+
+The forecast is the mixture of N(xᵢ, B) over the members, where B is a share of their covariance. Each kernel
+gets a Kalman update and the weight N(y; h(xᵢ), HBHᵀ + R). The new members are drawn from that mixture.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +10,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from filters.ensemble_filter import EnsembleFilter
-from filters.gaussians import factorise, mean_and_cov, root_of, silverman
-from filters.weights import normalise, resample
+from filters.core.ensemble_filter import EnsembleFilter
+from filters.numerics.gaussians import factorise, mean_and_cov, root_of, silverman
+from filters.numerics.weights import normalise, resample
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
 from models.parameters import Positive
@@ -16,10 +20,20 @@ from models.parameters import Positive
 
 @dataclass(frozen=True)
 class EnsembleMixtureFilter(EnsembleFilter):
-    """Kernels have `bandwidth` times Silverman's share of the sample covariance.
+    """The ensemble Gaussian mixture filter, with a kernel on each member.
 
-    The sensor is linearised around each `kernel`, or once over the `ensemble`, which is far cheaper;
-    `auto` takes the first up to four dimensions.
+    Args:
+        samples: Number of members. By default 2,000.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis.
+        bandwidth: Factor on the kernels' covariance. At 1 it follows Silverman's rule.
+        linearise: Whether the sensor is linearised around each "kernel", or once over the "ensemble", which
+            is far cheaper. "auto" takes the first up to four dimensions.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "engmf", samples=100).estimate.shape
+        (5, 2)
     """
 
     bandwidth: Positive = 1.0
@@ -42,21 +56,21 @@ class EnsembleMixtureFilter(EnsembleFilter):
 
 
 def _update_together(
-    members: Array, misses: Array, share: float, observation: Observation, rng: Stream
+    members: Array, residuals: Array, share: float, observation: Observation, rng: Stream
 ) -> tuple[Array, float]:
-    (dim, count), channels = members.shape, len(misses)
-    joint = share * mean_and_cov(np.concatenate([members, misses]))[1]
+    (dim, count), channels = members.shape, len(residuals)
+    joint = share * mean_and_cov(np.concatenate([members, residuals]))[1]
     _, (inverse,), _ = factorise((joint[dim:, dim:] + np.eye(channels))[None])
-    gain, white = inverse @ joint[dim:, :dim], inverse @ misses
-    weights, evidence, _ = normalise(-0.5 * np.einsum("ij,ij->j", white, white))
-    centres = (members - gain.T @ white).take(resample(weights, count, rng), axis=1)
+    gain, whitened = inverse @ joint[dim:, :dim], inverse @ residuals
+    weights, evidence, _ = normalise(-0.5 * np.einsum("ij,ij->j", whitened, whitened))
+    centres = (members - gain.T @ whitened).take(resample(weights, count, rng), axis=1)
     values, vectors = np.linalg.eigh(joint[:dim, :dim] - gain.T @ gain)
     noise = (vectors * np.sqrt(np.maximum(values, 0.0))) @ rng.normals(count, dim).T
     return centres + noise, evidence + np.log(inverse.diagonal()).sum()
 
 
 def _update_each(
-    members: Array, misses: Array, share: float, observation: Observation, rng: Stream
+    members: Array, residuals: Array, share: float, observation: Observation, rng: Stream
 ) -> tuple[Array, float]:
     dim, count = members.shape
     root = root_of(share * mean_and_cov(members)[1])
@@ -66,9 +80,9 @@ def _update_each(
     ]
     slopes = np.stack(differences, axis=-1) / 2
     _, inverses, _ = factorise(np.ascontiguousarray(np.einsum("nri,nrj->nij", slopes, slopes) + np.eye(dim)))
-    pull = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, misses))
-    distances = np.square(misses).sum(axis=0) - np.square(pull).sum(axis=1)
+    shifts = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, residuals))
+    distances = np.square(residuals).sum(axis=0) - np.square(shifts).sum(axis=1)
     weights, evidence, _ = normalise(np.log(np.einsum("nii->ni", inverses)).sum(axis=1) - distances / 2)
-    parents = resample(weights, count, rng)
-    moves = np.einsum("nji,nj->in", inverses[parents], rng.normals(count, dim) - pull[parents])
-    return members.take(parents, axis=1) + root @ moves, evidence
+    ancestors = resample(weights, count, rng)
+    moves = np.einsum("nji,nj->in", inverses[ancestors], rng.normals(count, dim) - shifts[ancestors])
+    return members.take(ancestors, axis=1) + root @ moves, evidence

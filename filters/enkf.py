@@ -1,4 +1,9 @@
-"""The ensemble Kalman filter with perturbed observations."""
+"""The ensemble Kalman filter of Evensen (1994), with the perturbed observations of Burgers and others (1998).
+
+    xᵢ ← xᵢ + K (y + εᵢ − h(xᵢ)),    K = Cov(x, h) (Cov(h) + R)⁻¹
+
+The covariances are those of the members. The perturbations εᵢ are drawn from N(0, R) and centred.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,22 +11,22 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import blas
 
-from filters.ensemble_filter import EnsembleFilter, observed_anomalies
-from filters.gaussians import factorise, products
+from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.numerics.gaussians import factorise, products
 from models import Model, Observation, Stream
 from models.arrays import Array, compiled
 
 
 @compiled
-def _perturb(draws: Array, seen: Array, miss: Array) -> None:
+def _perturb(draws: Array, obs_anomalies: Array, residual: Array) -> None:
     """Turn normal draws into the innovations y + ε − h(x), in place."""
     for j in range(len(draws)):
         total = 0.0
         for i in range(draws.shape[1]):
             total += draws[j, i]
-        shift = total / draws.shape[1] + miss[j]
+        shift = total / draws.shape[1] + residual[j]
         for i in range(draws.shape[1]):
-            draws[j, i] -= seen[j, i] + shift
+            draws[j, i] -= obs_anomalies[j, i] + shift
 
 
 def _add_product(target: Array, left: Array, right: Array) -> Array:
@@ -31,33 +36,44 @@ def _add_product(target: Array, left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class EnsembleKalmanFilter(EnsembleFilter):
-    """xᵢ += Cov(x, h) (Cov(h) + R)⁻¹ (y + εᵢ − h(xᵢ)), with the perturbations εᵢ centred."""
+    """The ensemble Kalman filter with perturbed observations.
+
+    Args:
+        samples: Number of members. By default 10,000, or the paper's count on the paper's problems.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "enkf", samples=50).estimate.shape
+        (5, 2)
+    """
 
     usual_samples: ClassVar[int] = 10_000
-    paper_samples: ClassVar[dict[tuple[str, int], int]] = {
-        ("lorenz96", 10): 3000,
-        ("lorenz96", 15): 5000,
-        ("lorenz96", 20): 10_000,
-        ("lennard_jones", 2): 1000,
-    }
 
     def analyse(
         self, model: Model, members: Array, observation: Observation, rng: Stream
     ) -> tuple[Array, float]:
-        miss, seen = observed_anomalies(members, observation)
-        channels, count = seen.shape
+        residual, obs_anomalies = observed_anomalies(members, observation)
+        channels, count = obs_anomalies.shape
         innovations = rng.normals(count, channels).T
-        _perturb(innovations, seen, miss)
+        _perturb(innovations, obs_anomalies, residual)
         # Solve in the smaller of observation space and ensemble space.
-        gram = products(seen, seen, True) if channels <= count else seen.T @ seen
+        gram = (
+            products(obs_anomalies, obs_anomalies, True)
+            if channels <= count
+            else obs_anomalies.T @ obs_anomalies
+        )
         _, (inverse,), _ = factorise((gram / (count - 1) + np.eye(len(gram)))[None])
         precision = inverse.T @ inverse / (count - 1)
         if channels <= count:
             # The observed anomalies sum to zero, so the members need no centring.
-            members = _add_product(members, products(members, seen, False) @ precision, innovations)
-            distance = np.square(inverse @ miss).sum()
+            members = _add_product(members, products(members, obs_anomalies, False) @ precision, innovations)
+            distance = np.square(inverse @ residual).sum()
         else:
-            pull = miss @ seen
-            members += (members - members.mean(axis=1, keepdims=True)) @ (precision @ (seen.T @ innovations))
-            distance = miss @ miss - pull @ precision @ pull
+            projected = residual @ obs_anomalies
+            members += (members - members.mean(axis=1, keepdims=True)) @ (
+                precision @ (obs_anomalies.T @ innovations)
+            )
+            distance = residual @ residual - projected @ precision @ projected
         return members, observation.log_constant + np.log(inverse.diagonal()).sum() - 0.5 * distance

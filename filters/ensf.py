@@ -1,4 +1,11 @@
-"""The ensemble score filter of Bao, Zhang and Zhang (arXiv 2309.00983)."""
+"""The ensemble score filter of Bao, Zhang and Zhang (arXiv 2309.00983).
+
+Each member is made by a reverse diffusion in a pseudo-time τ, from 1 to 0. It follows the score
+
+    (α(τ) xᵢ − z)/β²(τ) + (1 − τ) ∇ log p(y | z),
+
+where xᵢ is that member's forecast, α(τ) = 1 − τ/2 and β²(τ) = 0.025 + 0.975τ.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +13,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.ensemble_filter import EnsembleFilter
-from filters.gaussians import centre
+from filters.core.ensemble_filter import EnsembleFilter
+from filters.numerics.gaussians import centre
 from models import Model, Observation, Stream
 from models.arrays import Array, compiled, rows
 from models.parameters import Count, Positive
 
-_LAST_ALPHA = 0.5
+_LAST_ALPHA = 0.5  # α(1). This and the next two are the settings of the method's authors
 _FIRST_BETA2 = 0.025
 _SCORE_LIMIT = 1000.0
 
@@ -34,10 +41,21 @@ def _reverse_step(
 
 @dataclass(frozen=True)
 class EnsembleScoreFilter(EnsembleFilter):
-    """A reverse diffusion from τ=1 to 0, steered by each member's own forecast and the likelihood's score.
+    """The ensemble score filter, which samples by a reverse diffusion.
 
     Its noise scales are fixed in the state's units, so it does not converge to the Bayesian answer.
-    `clip` bounds the forecasts.
+
+    Args:
+        samples: Number of members. By default 100.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis.
+        diffusion_steps: Euler steps of the reverse diffusion. A sharp likelihood needs more.
+        clip: Bound on the absolute values of the forecasts. By default there is none.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "ensf", samples=10).estimate.shape
+        (5, 2)
     """
 
     diffusion_steps: Count = 200

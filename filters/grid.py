@@ -1,4 +1,8 @@
-"""The point-mass filter: Bayes' rule on a grid that follows the density, in one or two dimensions."""
+"""The point-mass filter of Bucy and Senne (1971), on a grid that follows the density.
+
+A new node x has the mass Σᵢ wᵢ N(x; flow(xᵢ), Q) times its cell's volume, summed over the old nodes xᵢ.
+Bayes' rule multiplies that by p(y | x). The grid lies along the axes of Q, and zooms in on the posterior.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.base import Diagnostics, SamplingFilter
-from filters.beliefs import Ensemble
-from filters.gaussians import root_of
-from filters.weights import Diverged, count_invalid, normalise
+from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.beliefs import Ensemble
+from filters.numerics.gaussians import root_of
+from filters.numerics.weights import Diverged, count_invalid, normalise
 from models import InputError, Model, Observation, Stream
 from models.arrays import Array
 
-_NEGLIGIBLE = 1e-13  # of the heaviest node
-_REACH = 7.5  # noise deviations beyond the outermost node
+_NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
+_REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
 _FINEST = 0.6  # cells; a narrower kernel would fall between the nodes
-_MOST_ZOOMS = 6
+_MOST_ZOOMS = 6  # each at least halves the cells; a bound on the work
 
 
 class Axis(NamedTuple):
@@ -78,18 +82,27 @@ def _zoomed(axis: Axis, log_posterior: Array, masses: Array) -> Axis:
     return Axis(nodes, axis.cell * kept.sum() / count)
 
 
-def _spacing(white: Array) -> Array:
+def _spacing(whitened: Array) -> Array:
     """The usual distance between the nodes (d, n) along each axis."""
-    gaps = [np.diff(np.unique(row.round(9))) for row in white]
+    gaps = [np.diff(np.unique(row.round(9))) for row in whitened]
     return np.array([np.median(gap) if len(gap) else 0.0 for gap in gaps])
 
 
 @dataclass(frozen=True)
 class GridFilter(SamplingFilter):
-    """`samples` nodes in all, along the axes of the process noise.
+    """Bayes' rule on a grid, which is the reference answer in one or two dimensions.
 
-    The diagnostic `cell` is the node spacing in noise deviations: above 1.7 the noise is overstated.
-    `support` is the predicted mass under the posterior's bulk: below 1e-10 the tails that were cut matter.
+    The diagnostic `cell` is the node spacing in noise deviations. Above 1.7, the noise is overstated.
+    `support` is the predicted mass under the bulk of the posterior. Below 1e-10, the tails that were cut off
+    matter.
+
+    Args:
+        samples: Number of nodes in all. By default 1,000 in one dimension, and 100² in two.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "grid", samples=400).estimate.shape
+        (5, 2)
     """
 
     def default_samples(self, model: Model) -> int:
@@ -121,9 +134,11 @@ class GridFilter(SamplingFilter):
             root = root_of(step * model.noise_at(time).cov)
             source = _pruned(points, masses)
             centres = np.linalg.solve(root, model.dynamics.flow(source.points, step).T).T
-            white = np.linalg.solve(root, source.points.T)
-            centres, weights = _without_runaways(centres, np.asarray(source.weights), np.ptp(white, axis=1))
-            widths = np.maximum(_FINEST * _spacing(white), 1.0)
+            whitened = np.linalg.solve(root, source.points.T)
+            centres, weights = _without_runaways(
+                centres, np.asarray(source.weights), np.ptp(whitened, axis=1)
+            )
+            widths = np.maximum(_FINEST * _spacing(whitened), 1.0)
             reach, shape = _REACH * widths, (self._side(model),) * model.dim
             axes = [_even(c.min() - r, c.max() + r, shape[0]) for c, r in zip(centres.T, reach, strict=True)]
             for _ in range(_MOST_ZOOMS):

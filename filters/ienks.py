@@ -13,16 +13,15 @@ from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.base import Diagnostics, SamplingFilter, require_gaussian_noise
-from filters.beliefs import Ensemble
-from filters.ensemble_filter import observed_anomalies
+from filters.core.base import Diagnostics, SamplingFilter, require_gaussian_noise
+from filters.core.beliefs import Ensemble
+from filters.core.ensemble_filter import observed_anomalies
 from filters.etkf import rotated
-from filters.gaussians import centre
-from filters.inflation import Inflation
+from filters.numerics.gaussians import centre
+from filters.numerics.inflation import Inflation
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
 from models.parameters import Count, NonNegative, Range
-
 
 # Squared length, for each channel, of a last step that shows the iterations to have gone astray. Without this
 # check, a run on Lorenz-96 with an interval of 0.4 could be lost for good.
@@ -43,16 +42,26 @@ class _Transform(NamedTuple):
 
 @dataclass(frozen=True)
 class IterativeEnsembleSmoother(SamplingFilter):
-    """The iterative ensemble Kalman smoother. It reports the state at the newest observation.
+    """The iterative ensemble Kalman smoother, used as a filter.
 
-    lag         how many observations back the window starts; 1 is the iterative ensemble Kalman filter
-    iterations  the most Gauss–Newton iterations for one observation
-    tolerance   they stop at a step whose squared length, in posterior deviations, is below this
-    inflation   multiplies the anomalies at the window's start after each analysis, or "adaptive"
-    rotate      mixes the members at random after each analysis
+    It reports the state at the newest observation. Each member's process noise in the window is estimated
+    along with its start. If the iterations do not settle, the forecast is analysed directly, the window
+    starts again there, and the diagnostic `fallbacks` is 1.
 
-    Each member's process noise in the window is estimated along with its start. If the iterations go astray,
-    the forecast is analysed directly, the window starts again there, and `fallbacks` is 1.
+    Args:
+        samples: Number of members. By default 100.
+        lag: How many observations back the window starts. 1 gives the iterative ensemble Kalman filter.
+        iterations: The most Gauss–Newton iterations for one observation.
+        tolerance: The iterations stop at a step whose squared length, in posterior deviations, is below this.
+        inflation: Factor on the anomalies at the window's start after each analysis. "adaptive" uses the
+            finite-size prior instead.
+        rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
+            covariance.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "ienks", lag=3).estimate.shape
+        (5, 2)
     """
 
     lag: Annotated[int, Range(1)] = 2

@@ -1,13 +1,17 @@
-"""The Kalman filter: exact for linear models."""
+"""The filter of Kalman (1960), which is exact for linear models.
+
+forecast:  m ← F m + f,    P ← F P Fᵀ + Q
+analysis:  K = P Hᵀ (H P Hᵀ + R)⁻¹,    m ← m + K (y − h(m)),    P ← P − K H P
+"""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from filters.base import Diagnostics, Filter, require_gaussian_noise
-from filters.beliefs import Mixture
-from filters.gaussians import condition
+from filters.core.base import Diagnostics, Filter, require_gaussian_noise
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import condition
 from models import InputError, Model, Observation, Stream
 from models.arrays import Array, Field
 
@@ -31,7 +35,16 @@ def _is_affine(function: Field, model: Model) -> bool:
 
 @dataclass(frozen=True)
 class KalmanFilter(Filter):
-    """The matrices are read off the model's own functions, so any linear `models.sde` works."""
+    """The Kalman filter, which is exact for a linear model with Gaussian noise.
+
+    The matrices are read from the model's own functions, so any linear `models.sde` works. It has no
+    settings.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "kalman").estimate.shape
+        (5, 2)
+    """
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
@@ -58,9 +71,9 @@ class KalmanFilter(Filter):
 
     def analyse(self, mean: Array, cov: Array, observation: Observation) -> tuple[Array, Array, float]:
         """The mean and covariance given the observation, and its log-likelihood."""
-        miss, matrix = self.linearise(observation.residuals, mean, cov)
+        residual, matrix = self.linearise(observation.residuals, mean, cov)
         cross = matrix @ cov
-        mean, cov, evidence = condition(mean, cov, miss, cross, cross @ matrix.T)
+        mean, cov, evidence = condition(mean, cov, residual, cross, cross @ matrix.T)
         return mean, (cov + cov.T) / 2, observation.log_constant + evidence
 
     def step(

@@ -1,4 +1,9 @@
-"""The local ensemble transform Kalman filter: one small analysis a component, batched."""
+"""The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
+
+Each component has an analysis of its own, with the equations of `etkf`. In it, a channel's inverse variance
+is multiplied by the Gaspari–Cohn taper of its distance: R⁻¹ ← taper(distance) · R⁻¹. The analyses are
+computed in batches.
+"""
 
 import functools
 import math
@@ -7,17 +12,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.eigen import batched_eigh
-from filters.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.etkf import rotated
-from filters.gaussians import centre
-from filters.localisation import in_reach, require_separate_channels
+from filters.numerics.eigen import batched_eigh
+from filters.numerics.gaussians import centre
+from filters.numerics.localisation import in_reach, require_separate_channels
 from models import Model, Observation, Stream
 from models.arrays import Array
 from models.model import Geometry
 from models.parameters import Positive
 
-_BATCH_NUMBERS = 200_000
+_BATCH_NUMBERS = 200_000  # 1.6 MB for each array of a batch, so that memory does not grow with d
 
 
 @functools.lru_cache(maxsize=4)
@@ -29,9 +34,23 @@ def _neighbours(geometry: Geometry, radius: float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class LocalEnsembleTransformFilter(EnsembleFilter):
-    """The taper multiplies the inverse observation variance. Local analyses give no joint likelihood.
+    """The local ETKF, for large models with spatial structure.
 
-    A model without `positions` has every channel in reach of every component.
+    Local analyses give no joint log-likelihood.
+
+    Args:
+        samples: Number of members. By default 40.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis.
+        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. A
+            model without `positions` is not localised.
+        rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
+            covariance.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "letkf", radius=2).estimate.shape
+        (5, 2)
     """
 
     radius: Positive = 4.0
@@ -46,11 +65,11 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
         self, model: Model, members: Array, observation: Observation, rng: Stream
     ) -> tuple[Array, float]:
         (dim, count), channels = members.shape, len(observation.values)
-        miss, seen = np.zeros(channels), np.zeros((channels, count))
-        miss[observation.seen], seen[observation.seen] = observed_anomalies(members, observation)
+        residual, obs_anomalies = np.zeros(channels), np.zeros((channels, count))
+        residual[observation.seen], obs_anomalies[observation.seen] = observed_anomalies(members, observation)
         mean = centre(members)
         if model.geometry is None:
-            shift, members = _transform(members[None], seen[None], miss[None])
+            shift, members = _transform(members[None], obs_anomalies[None], residual[None])
             mean, members = mean + shift[0], members[0]
         else:
             indices, tapers = _neighbours(model.geometry, self.radius)
@@ -59,7 +78,7 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
                 part = slice(start, start + batch)
                 near, taper = indices[part], tapers[part]
                 shift, moved = _transform(
-                    members[part, None], seen[near] * taper[..., None], miss[near] * taper
+                    members[part, None], obs_anomalies[near] * taper[..., None], residual[near] * taper
                 )
                 mean[part] += shift[:, 0]
                 members[part] = moved[:, 0]
@@ -69,16 +88,16 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
         return super().work(model) + 150.0 * model.dim * min(self.samples, 8 * self.radius) ** 2
 
 
-def _transform(anomalies: Array, seen: Array, miss: Array) -> tuple[Array, Array]:
-    """Batched analyses: anomalies (b, m, N), seen (b, r, N), miss (b, r) to mean shifts and new anomalies."""
-    channels, count = seen.shape[1:]
-    seen, miss = seen / math.sqrt(count - 1), miss[..., None] / math.sqrt(count - 1)
+def _transform(anomalies: Array, obs_anomalies: Array, residual: Array) -> tuple[Array, Array]:
+    """Mean shifts and new anomalies of b analyses, from arrays (b, m, N), (b, r, N) and (b, r)."""
+    channels, count = obs_anomalies.shape[1:]
+    obs_anomalies, residual = obs_anomalies / math.sqrt(count - 1), residual[..., None] / math.sqrt(count - 1)
     if channels < count:
-        values, vectors = batched_eigh(seen @ seen.mT)
-        basis, along = seen.mT @ vectors, vectors.mT @ miss
+        values, vectors = batched_eigh(obs_anomalies @ obs_anomalies.mT)
+        basis, along = obs_anomalies.mT @ vectors, vectors.mT @ residual
     else:
-        values, basis = batched_eigh(seen.mT @ seen)
-        along = basis.mT @ (seen.mT @ miss)
+        values, basis = batched_eigh(obs_anomalies.mT @ obs_anomalies)
+        along = basis.mT @ (obs_anomalies.mT @ residual)
     root = np.sqrt(1 + np.maximum(values, 0.0))[:, None]
     shrink = 1 / (root * (1 + root)) if channels < count else 1 - 1 / root
     projected = anomalies @ basis

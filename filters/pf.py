@@ -1,4 +1,9 @@
-"""The bootstrap particle filter, with adaptive resampling and regularisation."""
+"""The bootstrap particle filter of Gordon, Salmond and Smith (1993).
+
+Particles move by the model, and their weights become wᵢ ∝ wᵢ · p(y | xᵢ). When the effective sample size
+1/Σwᵢ² is too small, they are resampled systematically. Duplicates are then moved apart by Gaussian noise, as
+in the regularised filter of Musso, Oudjane and Le Gland (2001).
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.base import Diagnostics, SamplingFilter
-from filters.beliefs import Ensemble
-from filters.gaussians import factorise, mean_and_cov, moments
-from filters.weights import count_invalid, normalise, resample, take
+from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.beliefs import Ensemble
+from filters.numerics.gaussians import factorise, mean_and_cov, moments
+from filters.numerics.weights import count_invalid, normalise, resample, take
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
 from models.parameters import Fraction, NonNegative
@@ -20,37 +25,49 @@ def log_weights(belief: Ensemble) -> Array | float:
 
 
 def offspring(
-    points: Array, weights: Array, parents: Array, jitter: float, noise: Array, rng: Stream
+    points: Array, weights: Array, ancestors: Array, jitter: float, noise: Array, rng: Stream
 ) -> Array:
     """points[parents], with every duplicate spread by (jitter·N^(−1/(d+4)))² times the weighted covariance.
 
     The process `noise` (d, d) that is about to be added counts toward that, so ample noise means no jitter.
     """
-    children = take(points, parents)
+    children = take(points, ancestors)
     if jitter == 0:
         return children
     count, dim = points.shape
     if not np.isfinite(points.sum()):
         alive = np.isfinite(points).all(axis=1)
         points, weights = points[alive], weights[alive]
-    spare = 1 - weights @ weights
+    unbiasing = 1 - weights @ weights
     # With all the weight on one particle, the weighted covariance says nothing.
     x = rows(points)
-    cov = moments(x, weights[None])[2][0] / spare if spare > 1e-9 else mean_and_cov(x)[1]
+    cov = moments(x, weights[None])[2][0] / unbiasing if unbiasing > 1e-9 else mean_and_cov(x)[1]
     (root,), (inverse,), _ = factorise(((jitter * count ** (-1 / (dim + 4))) ** 2 * cov)[None])
     if noise.any():
         supplied, directions = np.linalg.eigh(inverse @ noise @ inverse.T)
         if supplied[0] >= 1:
             return children
         root = root @ directions * np.sqrt(np.clip(1 - supplied, 0.0, 1.0))
-    duplicate = np.bincount(parents)[parents] > 1
+    duplicate = np.bincount(ancestors)[ancestors] > 1
     children += (root @ rng.normals(count, dim).T * duplicate).T
     return children
 
 
 @dataclass(frozen=True)
 class ParticleFilter(SamplingFilter):
-    """Resamples when the effective sample size is at most `threshold` · samples. jitter=0 is the plain one."""
+    """The bootstrap particle filter, with adaptive resampling and regularisation.
+
+    Args:
+        samples: Number of particles. By default 10,000.
+        threshold: It resamples when the effective sample size is at most this share of the particles.
+        jitter: Duplicates are spread by (jitter · N^(−1/(d+4)))² times the weighted covariance, less the
+            process noise that is about to be added. 0 gives the plain filter.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "pf", samples=200).estimate.shape
+        (5, 2)
+    """
 
     threshold: Fraction = 0.3
     jitter: NonNegative = 0.9
@@ -61,9 +78,9 @@ class ParticleFilter(SamplingFilter):
     ) -> tuple[Ensemble, Diagnostics]:
         weights = belief.weights
         if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
-            parents = resample(weights, self.samples, rng)
+            ancestors = resample(weights, self.samples, rng)
             noise = (observation.time - observation.start) * model.noise_at(observation.start).cov
-            belief = Ensemble(offspring(belief.points, weights, parents, self.jitter, noise, rng))
+            belief = Ensemble(offspring(belief.points, weights, ancestors, self.jitter, noise, rng))
         points = model.advance(belief.points, observation.start, observation.time, rng)
         likelihoods = observation.log_likelihood(points)
         weights, loglik, ess = normalise(likelihoods + log_weights(belief))

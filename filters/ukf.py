@@ -1,13 +1,18 @@
-"""The unscented Kalman filter, with scaled sigma points."""
+"""The unscented Kalman filter of Julier and Uhlmann (1997), with the weights of Wan and van der Merwe (2000).
+
+The sigma points are m and m ± √c · Lⱼ, where Lⱼ are the columns of P's Cholesky root and c = α²(d + κ). The
+outer points weigh 1/(2c) each. The centre weighs 1 − d/c in means, and 1 − α² + β more in covariances. The
+moments of the mapped points go into the Kalman equations.
+"""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from filters.base import Diagnostics, Filter, require_gaussian_noise
-from filters.beliefs import Mixture
-from filters.gaussians import condition, root_of
+from filters.core.base import Diagnostics, Filter, require_gaussian_noise
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import condition, root_of
 from models import Model, Observation, Stream
 from models.arrays import Array, Field
 from models.parameters import NonNegative, Positive
@@ -15,9 +20,18 @@ from models.parameters import NonNegative, Positive
 
 @dataclass(frozen=True)
 class UnscentedKalmanFilter(Filter):
-    """Sigma points lie alpha·√(d + kappa) deviations out; kappa defaults to max(3 − d, 0).
+    """The unscented Kalman filter, with scaled sigma points.
 
-    `inflation` multiplies the standard deviations after each analysis.
+    Args:
+        alpha: The sigma points lie alpha · √(d + kappa) standard deviations from the mean.
+        beta: Extra weight of the centre in covariances. 2 is best for a Gaussian.
+        kappa: See alpha. By default max(3 − d, 0).
+        inflation: Factor on the standard deviations after each analysis.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "ukf").estimate.shape
+        (5, 2)
     """
 
     alpha: Positive = 1.0

@@ -1,15 +1,19 @@
-"""3D-Var: minimise ½(x − f)ᵀB⁻¹(x − f) + ½|R^(−1/2)(y − h(x))|², for the forecast f and a fixed shape of B."""
+"""Three-dimensional variational assimilation (3D-Var), as in Lorenc (1986).
+
+The estimate minimises ½(x − f)ᵀB⁻¹(x − f) + ½|R^(−1/2)(y − h(x))|², where f is the forecast of the last
+estimate. The background covariance B is a multiple of the climate's covariance.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from filters.base import Diagnostics, require_gaussian_noise
-from filters.beliefs import Mixture
 from filters.climatology import ClimateFilter
+from filters.core.base import Diagnostics, require_gaussian_noise
+from filters.core.beliefs import Mixture
 from filters.ekf import tangent
-from filters.gaussians import condition, factorise
-from filters.inflation import Inflation, adapted
+from filters.numerics.gaussians import condition, factorise
+from filters.numerics.inflation import Inflation, adapted
 from models import Model, Observation, Stream
 from models.arrays import Array
 from models.parameters import Count
@@ -20,9 +24,19 @@ _SETTLED = 1e-3  # fall in the cost, which is of the order of the number of chan
 
 @dataclass(frozen=True)
 class Var3D(ClimateFilter):
-    """B is `scale` times the climate's covariance. An "adaptive" scale is learned from the innovations.
+    """3D-Var, whose background covariance has a fixed shape.
 
-    A sensor that is not linear takes up to `iterations` Gauss–Newton steps.
+    Args:
+        spin_up: Intervals of length dt that free runs of the model get to settle. As many more give the
+            climate's mean and covariance.
+        scale: The background covariance is this times the climate's. An "adaptive" scale is learned from the
+            innovations.
+        iterations: The most Gauss–Newton steps, for a sensor that is not linear.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "var3d", spin_up=20).estimate.shape
+        (5, 2)
     """
 
     scale: Inflation = "adaptive"

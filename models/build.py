@@ -41,11 +41,50 @@ def sde(
     channel_positions: ArrayLike | None = None,
     period: float | None = None,
 ) -> Model:
-    """The model dX = drift(X) dt + diffusion dW, seen as observe(X) + noise every `dt`.
+    """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
 
-    Functions map (..., d) arrays row by row. After each of the `substeps` integrator steps of length h,
-    diffusion·√h·N(0, I) is added. Arguments named `_std` are standard deviations (a number, a vector, or a
-    matrix root), and those named `_cov` are covariance matrices. docs/own-model.md describes each one.
+    Functions map arrays (..., d) row by row, so index them with x[..., i]. They are tried on a few points
+    here. After each integrator step of length h, diffusion · √h · N(0, I) is added.
+
+    Args:
+        drift: The function b, from (..., d) to (..., d).
+        diffusion: σ, as a number, a vector (d,) or a matrix (d, m), or a function of time that gives one of
+            these. Zeros are allowed.
+        observe: The function h, from (..., d) to (..., r). By default the state itself is observed.
+        obs_std: Standard deviation of the observation noise, as a number, a vector (r,) or a matrix root. By
+            default 1.
+        obs_cov: The noise's covariance matrix (r, r), in place of obs_std.
+        obs_noise: The noise's law. A law other than the Gaussian needs uncorrelated channels.
+        log_likelihood: In place of added noise, any log p(y | x) with its constants. It maps x (..., d) and y
+            (r,) to (...), and must skip the channels of y that are NaN.
+        sample_observation: Draws observations (..., r) from x (..., d) and a generator. A model with its own
+            likelihood needs this to be simulated.
+        prior_mean: Mean of the Gaussian prior, as a number or a vector (d,).
+        prior_std: Its standard deviation, as a number, a vector (d,) or a matrix root. By default 1.
+        prior_cov: Its covariance matrix (d, d), in place of prior_std.
+        prior_time: When the prior holds. By default, one dt before the first observation.
+        dim: The number d of components. By default it is the length of the vectors given, or else the least
+            that the functions accept.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        divergence: div b, as a constant or a function from (..., d) to (...). Only `bsdef_paper` and the
+            ablations of `bsdef` use it. By default it is found by finite differences.
+        positions: Where the components lie, (d,) or (d, k), for localisation.
+        channel_positions: Where the channels lie, (r,) or (r, k). By default the same as positions.
+        period: The length of the ring, if the positions lie on one.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If a value or a function's result has the wrong shape or range.
+
+    Examples:
+        >>> model = models.sde(lambda x: x - x**3, diffusion=0.9, observe=np.square, obs_std=0.3, steps=20)
+        >>> model.simulate(seed=0).observations.shape
+        (20, 1)
     """
     observe = OPERATORS["identity"] if observe is None else observe
     prior_time = check("prior_time", float | None, prior_time)

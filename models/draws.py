@@ -2,6 +2,7 @@
 
 Each call takes one 64-bit key from a NumPy generator, so seeding and saving work as they do in NumPy.
 The radius has 52 random bits, which cuts the tail at 8.5 deviations.
+It is over 3 times as fast as NumPy's standard_normal (benchmarks/kernels.py).
 """
 
 import math
@@ -76,11 +77,42 @@ def normals(rng: np.random.Generator, count: int, width: int) -> Array:
 
 
 class Stream(np.random.Generator):
-    """The generator that a filter is given: NumPy's, plus `normals(count, width)`."""
+    """The random generator that a filter is given. It is NumPy's, with one more method, `normals`.
 
-    normals = normals
+    Examples:
+        >>> models.Stream.of(0, "filter").uniform(size=3).shape
+        (3,)
+    """
+
+    def normals(self, count: int, width: int) -> Array:
+        """Draw independent standard normal numbers, faster than `standard_normal` does.
+
+        Args:
+            count: Number of rows.
+            width: Number of columns.
+
+        Returns:
+            An array (count, width), stored column by column.
+
+        Examples:
+            >>> models.Stream.of(0, "filter").normals(1000, 3).shape
+            (1000, 3)
+        """
+        return normals(self, count, width)
 
     @classmethod
     def of(cls, seed: int, purpose: str) -> "Stream":
-        """Streams of one seed with different purposes are independent."""
+        """Make the stream of one seed for one purpose.
+
+        Args:
+            seed: A whole number of at least 0.
+            purpose: Any text. Streams with different purposes are independent.
+
+        Returns:
+            The stream.
+
+        Examples:
+            >>> models.Stream.of(7, "truth").random() == models.Stream.of(7, "truth").random()
+            True
+        """
         return cls(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))))

@@ -10,8 +10,8 @@ import numpy as np
 from models.arrays import Array, Field, rows
 
 Integrator = Literal["rk4", "euler"]
-_DIFFERENCE_STEP = 1e-5
-_INVERSE_ITERATIONS = 40
+_DIFFERENCE_STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
+_INVERSE_ITERATIONS = 40  # enough for five digits when each iteration leaves 3/4 of the error
 _RUNAWAY = 10.0  # |step · slope| at which RK4 has long been unstable
 
 

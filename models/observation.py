@@ -62,7 +62,26 @@ class Sensor:
 
 
 class Observation:
-    """The `values` measured at `time`, NaN where not observed. The filter's last state holds at `start`."""
+    """One observation y, with its likelihood. A filter's step is given one of these.
+
+    Args:
+        sensor: The model's `sensor`.
+        values: The measured values (r,), with NaN for the channels that were not observed.
+        start: The time of the filter's last belief.
+        time: The time of this observation.
+
+    Attributes:
+        seen: For each channel, whether it was observed, with shape (r,).
+        missing: Whether no channel was observed.
+        log_constant: The log of the Gaussian density's constant on the seen channels. It exists only if the
+            sensor has added noise and something was observed.
+
+    Examples:
+        >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+        >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+        >>> observation.seen
+        array([ True, False])
+    """
 
     def __init__(self, sensor: Sensor, values: Array, start: float, time: float) -> None:
         self.values, self.start, self.time = values.copy(), start, time  # a filter may write into its own
@@ -82,13 +101,41 @@ class Observation:
         return predicted if self._complete else predicted[self.seen]
 
     def residuals(self, x: Array) -> Array:
-        """R^(-1/2)(h(x) − y) on the seen channels: (n, d) -> (n, seen). Not for an own likelihood."""
+        """Compute R^(−1/2)(h(x) − y), which is the whitened innovation with its sign reversed.
+
+        The sensor must have added noise, and some channel must have been observed.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            An array (n, seen channels).
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.residuals(np.zeros((1, 2)))
+            array([[-2.]])
+        """
         if self._root.ndim == 1:
             return _standardise(self._predict(x), self._seen_values, self._root).T
         return (self._root @ (self._predict(x) - self._seen_values[:, None])).T
 
     def log_likelihood(self, x: Array) -> Array:
-        """log p(y | x), constants included: (n, d) -> (n,). Zero when nothing was observed."""
+        """Compute log p(y | x) on the seen channels, with its constants.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            Values (n,). They are 0 when nothing was observed.
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.log_likelihood(np.zeros((1, 2))).round(3)
+            array([-2.226])
+        """
         if self.missing:
             return np.zeros(len(x))
         if self._sensor.log_likelihood is not None:
@@ -100,13 +147,26 @@ class Observation:
         return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)
 
     def score(self, x: Array) -> Array:
-        """∇ log p(y | x): (n, d) -> (n, d)."""
+        """Compute the gradient of log p(y | x) with respect to x.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            Gradients (n, d).
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.score(np.zeros((1, 2)))
+            array([[4., 0.]])
+        """
         operator = self._sensor.observe
         if self._sensor.noise is None or not isinstance(operator, Operator) or self._root.ndim == 2:
             return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
-        pull = self._sensor.law.slope(self.residuals(x)) * self._root
+        slopes = self._sensor.law.slope(self.residuals(x)) * self._root
         if self._complete and operator.stride == 1:
-            return pull * operator.slope(x)
+            return slopes * operator.slope(x)
         score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)
-        score[:, observed] = pull * operator.slope(x[:, observed])
+        score[:, observed] = slopes * operator.slope(x[:, observed])
         return score

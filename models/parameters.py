@@ -17,7 +17,13 @@ _Result = TypeVar("_Result")
 
 
 class InputError(ValueError):
-    """A model, setting or file that cannot be used. The message says why."""
+    """A model, setting or file that cannot be used. The message says why.
+
+    Examples:
+        >>> models.lorenz96(dim=3)
+        Traceback (most recent call last):
+        models.parameters.SettingError: dim=3 is not valid: expected a whole number of at least 4
+    """
 
 
 class SettingError(InputError):
@@ -52,14 +58,14 @@ _NOUNS = {
 }
 
 
-def _describe(kind: Any) -> str:
+def describe_kind(kind: Any) -> str:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is Annotated:
-        return f"{_describe(arguments[0])} {arguments[1]}"
+        return f"{describe_kind(arguments[0])} {arguments[1]}"
     if origin is Literal:
-        return "one of " + ", ".join(map(str, arguments))
+        return "one of " * (len(arguments) > 1) + ", ".join(map(str, arguments))
     if origin in (typing.Union, types.UnionType):
-        return " or ".join(map(_describe, arguments))
+        return " or ".join(map(describe_kind, arguments))
     return _NOUNS.get(kind, "a list")
 
 
@@ -96,7 +102,7 @@ def check(name: str, kind: Any, value: Any) -> Any:
     try:
         return _convert(kind, value)
     except ValueError:
-        raise SettingError(f"{name}={value!r} is not valid: expected {_describe(kind)}") from None
+        raise SettingError(f"{name}={value!r} is not valid: expected {describe_kind(kind)}") from None
 
 
 def annotations(target: Any) -> dict[str, Any]:
@@ -118,7 +124,7 @@ def resolve(target: Callable[..., Any], given: Mapping[str, Any], skip: int = 0)
     for name, value in values.items():
         if value is inspect.Parameter.empty:
             raise SettingError(f"{name} has no default and must be given")
-        if name in given or value is not None:
+        if value is not None or named.get(name, ...) is not None:  # a default of None can always be asked for
             values[name] = check(name, kinds.get(name, Any), value)
     return values
 

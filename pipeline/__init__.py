@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pipeline import pinning
-from pipeline.version import __version__
+from pipeline.runtime import pinning
+from pipeline.runtime.version import __version__
 
 if TYPE_CHECKING:
-    from pipeline.batch import assimilate
-    from pipeline.online import Online
-    from pipeline.record import density
+    from pipeline.api.assimilate import assimilate
+    from pipeline.api.density import density
+    from pipeline.api.online import Online
     from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
@@ -20,9 +20,9 @@ pinning.install()
 
 # Imported on first use, so that --help and the workers do not wait for xarray or Matplotlib.
 _HOMES = {
-    "batch": ["assimilate"],
-    "online": ["Online"],
-    "record": ["density"],
+    "api.assimilate": ["assimilate"],
+    "api.online": ["Online"],
+    "api.density": ["density"],
     "report.score_plots": ["plot_cost", "plot_error", "plot_scores", "plot_sweep"],
     "report.state_plots": ["plot_estimates", "plot_kernels"],
     "scoring.comparisons": ["compare", "tune"],

@@ -2,10 +2,11 @@
 
 import argparse
 import sys
+import textwrap
 from collections.abc import Sequence
 
-from pipeline.pinning import CONF
-from pipeline.version import __version__
+from pipeline.config.folders import GROUPS, Folders
+from pipeline.runtime.version import __version__
 
 _KEYS = """\
 keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
@@ -16,49 +17,96 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   model.KEY=VALUE    a model's parameter; model.path=mine.py with model=file
   method.KEY=VALUE   a method's setting, such as method.samples=500
   cluster.KEY=VALUE  cluster.workers=4; cluster.address=tcp://... with cluster=remote
-  dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs or square
+  dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs, square or log_abs
   seeds=N  seed=S    seeds 0 to N-1, or exactly these
   data=FILE          filter a CSV, TSV, .xlsx, .npy or NetCDF file; data.KEY says how to read it
   store=PATH         where results go (outputs/results.zarr); the report goes beside it
   burn_in=T  time_limit=SECONDS  report=false
 
 examples:
+  filterbench list                 the methods, models, experiments and clusters
+  filterbench describe bsdef       the settings of one of them
   filterbench -m dim=10,15,20 method=bsdef,apf,enkf
   filterbench experiment=paper seeds=5
   filterbench model=file model.path=mine.py data=obs.csv
 
 exit status: 0 complete, 1 some runs failed, 2 bad config or input"""
+# Hydra's flags that mean nothing here, and what to use in their place.
+_UNSUPPORTED = {
+    ("--info", "-i"): "--cfg job prints the configuration, and `filterbench list` the options",
+    ("--hydra-help",): "--help lists the flags that work",
+    ("--experimental-rerun",): "run the same command again, which computes only what is missing",
+}
 
 
 def _parser() -> argparse.ArgumentParser:
-    groups = ("model", "method", "experiment", "cluster")
-    options = {group: ", ".join(sorted(p.stem for p in (CONF / group).glob("*.yaml"))) for group in groups}
+    names = {group: textwrap.wrap(", ".join(Folders().options(group)), 80) for group in GROUPS}
     parser = argparse.ArgumentParser(
         prog="filterbench",
         description="Run filters on models and seeds, and compare them. A rerun computes only what is missing.",
-        epilog=_KEYS.format(**options),
+        epilog=_KEYS.format(**{group: ("\n" + 21 * " ").join(lines) for group, lines in names.items()}),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    parser.add_argument("-m", "--multirun", action="store_true", help="sweep (implied by several values)")
-    parser.add_argument("-c", "--cfg", choices=["job"], help="print each resolved configuration and stop")
-    parser.add_argument(
-        "-cd", "--config-dir", metavar="DIR", help="more model/, method/ and experiment/ files"
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides; or `list`; or `describe NAME`")
+    add("-m", "--multirun", action="store_true", help="sweep (implied by several values)")
+    add("-c", "--cfg", choices=["job"], help="print each resolved configuration and stop")
+    add("--resolve", action="store_true", help="with --cfg, which always resolves references")
+    add("-p", "--package", metavar="KEY", help="with --cfg: print only this part, such as method")
+    add(
+        "-cd",
+        "--config-dir",
+        "-cp",
+        "--config-path",
+        metavar="DIR",
+        action="append",
+        help="your own config files",
     )
-    parser.add_argument("--version", action="version", version=f"filterbench {__version__}")
+    add("-cn", "--config-name", metavar="NAME", default="config", help="the primary config file")
+    add("-sc", "--shell-completion", action="store_true", help='eval "$(filterbench -sc install=bash)"')
+    add("--version", action="version", version=f"filterbench {__version__}")
+    for flags in _UNSUPPORTED:
+        add(*flags, nargs="?", const=True, help=argparse.SUPPRESS)
     return parser
 
 
+def _carry_out(arguments: argparse.Namespace) -> int:
+    from models import InputError
+    from pipeline.config.groups import Groups
+
+    for (flag, *_), instead in _UNSUPPORTED.items():
+        if getattr(arguments, flag[2:].replace("-", "_")):
+            raise InputError(f"{flag} is not supported: {instead}")
+    if (arguments.resolve or arguments.package) and not arguments.cfg:
+        raise InputError("--resolve and --package go with --cfg job")
+    groups, words = Groups(*reversed(arguments.config_dir or [])), arguments.overrides
+    if words[:1] in (["list"], ["describe"]):
+        from pipeline.commands.catalogue import describe, list_options
+
+        (describe if words[0] == "describe" else list_options)(groups, words[1:])
+        return 0
+    from pipeline.commands.sweep import run_sweep, show_config
+    from pipeline.config.overrides import parse
+    from pipeline.config.plan import make_plan
+
+    plan = make_plan(groups, parse(words), arguments.config_name)
+    return show_config(plan, arguments.package) if arguments.cfg else run_sweep(plan)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_intermixed_args(argv)
-    from pipeline.exits import exit_status
+    """Run the command with these arguments, or with the process's own. Returns the exit status."""
+    parser = _parser()
+    arguments = parser.parse_intermixed_args(argv)
+    if arguments.shell_completion:
+        from pipeline.commands.completion import complete
 
-    def command() -> int:
-        from pipeline.sweep import run_command
+        if (answer := complete(arguments.overrides)) is None:
+            parser.error("-sc takes install=SHELL or uninstall=SHELL, where SHELL is bash, zsh or fish")
+        print(answer)
+        return 0
+    from pipeline.runtime.exits import exit_status
 
-        return run_command(arguments.overrides, arguments.config_dir, show_only=bool(arguments.cfg))
-
-    return exit_status(command)
+    return exit_status(lambda: _carry_out(arguments))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from pipeline.threads import one_thread
+from pipeline.runtime.threads import one_thread
 
 settings.register_profile(
     "quick",

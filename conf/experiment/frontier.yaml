@@ -1,1 +1,7 @@
-include: [frontier_paper, frontier_spantini2019, frontier_lorenz63]
+# @package _global_
+title: Error against cost for every method, on three problems
+
+hydra:
+  sweeper:
+    params:
+      experiment: frontier_paper,frontier_spantini2019,frontier_lorenz63

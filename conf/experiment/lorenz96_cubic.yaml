@@ -1,6 +1,17 @@
+# @package _global_
+defaults:
+  - override /model: lorenz96
+
 title: Lorenz-96 with cube-root observations
-sweeps:
-  - model=lorenz96 obs=cbrt dim=10,15,20 method=bsdef,bsdef_paper,apf,enkf
+
+obs: cbrt
+
+hydra:
+  sweeper:
+    params:
+      dim: 10,15,20
+      method: bsdef,bsdef_paper,apf,enkf
+
 source: Archibald and Bao
 published:
   - {method: bsdef, dim: 10, score: 3.92}

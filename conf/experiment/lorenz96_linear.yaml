@@ -1,3 +1,13 @@
+# @package _global_
+defaults:
+  - override /model: lorenz96
+
 title: Lorenz-96 with linear observations
-sweeps:
-  - model=lorenz96 obs=identity dim=10,15,20 method=bsdef,bsdef_paper,apf,enkf
+
+obs: identity
+
+hydra:
+  sweeper:
+    params:
+      dim: 10,15,20
+      method: bsdef,bsdef_paper,apf,enkf

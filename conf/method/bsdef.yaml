@@ -1,1 +1,56 @@
+# The kernel-learning backward SDE filter (BSDEF).
 _target_: filters.bsdef.BackwardSDEFilter
+
+# Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and at least 1,000.
+samples: null
+
+# The most kernels in the mixture. By default 16.
+kernels: null
+
+# Whether to store the kernels of every step, for `pipeline.density`.
+keep_kernels: false
+
+# The most rounds of the guide, and also the most rounds of weighing.
+rounds: 8
+
+# Effective share of the samples below which the weights are tempered and more paths are drawn.
+ess_target: 0.3
+
+# Least eigenvalue of a kernel's correlation matrix, where the process noise has no density. 0 is no floor.
+floor: 0.0
+
+# Ablation. "inverse" undoes the model's own steps, "euler" steps back as the paper prints it, and "none"
+# weighs by the likelihood alone. It is one of inverse, euler, none.
+backward: inverse
+
+# Ablation. Draws that sample the backward expectation. 0 is the exact form.
+backward_draws: 0
+
+# Ablation. Whether the density values have their divergence term.
+divergence: true
+
+# Ablation. Whether the kernels' covariances are "full" or "diagonal". It is one of full, diagonal.
+covariance: full
+
+# Ablation. Whether the draws come in mirrored pairs.
+antithetic: true
+
+# Ablation. Whether iterated linearisation places the paths.
+guide: true
+
+# Ablation. Whether a linear update steps in when the weights collapse.
+fallback: true
+
+# The most observations that the kernels may stay behind. The lag adapts below this.
+lag: 24
+
+# How much the kernels' variances grow for each unit of excess surprise. 0 is never.
+widening: 0.3
+
+# Ablation. Whether density values weigh the paths. Without them, only the guide's linear update is left.
+density_values: true
+
+# Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
+pending: true
+
+# `make conf` writes the lines above from the code.

@@ -1,1 +1,17 @@
+# The ensemble score filter, which samples by a reverse diffusion.
 _target_: filters.ensf.EnsembleScoreFilter
+
+# Number of members. By default 100.
+samples: null
+
+# Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
+# learned from the innovations and acts before each analysis.
+inflation: 1.0
+
+# Euler steps of the reverse diffusion. A sharp likelihood needs more.
+diffusion_steps: 200
+
+# Bound on the absolute values of the forecasts. By default there is none.
+clip: null
+
+# `make conf` writes the lines above from the code.

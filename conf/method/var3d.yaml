@@ -1,1 +1,14 @@
+# 3D-Var, whose background covariance has a fixed shape.
 _target_: filters.var3d.Var3D
+
+# Intervals of length dt that free runs of the model get to settle. As many more give the climate's mean and
+# covariance.
+spin_up: 500
+
+# The background covariance is this times the climate's. An "adaptive" scale is learned from the innovations.
+scale: adaptive
+
+# The most Gauss–Newton steps, for a sensor that is not linear.
+iterations: 10
+
+# `make conf` writes the lines above from the code.

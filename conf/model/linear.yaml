@@ -1,1 +1,48 @@
+# A damped wave on a chain, for which the Kalman filter is exact.
 _target_: models.linear
+
+# Number of components.
+dim: 10
+
+# The function through which each observed component is seen. It is one of cbrt, identity, arctan, abs,
+# square, log_abs.
+obs: identity
+
+# Rate at which each component decays.
+damping: 0.5
+
+# Strength of the link between neighbours.
+coupling: 1.0
+
+# σ, the process noise on each component. A step of length h adds noise with standard deviation σ√h.
+diffusion: 0.5
+
+# Standard deviation of the observation noise.
+obs_std: 0.5
+
+# Mean of the prior, for each component.
+prior_mean: 0.0
+
+# Standard deviation of the prior, for each component.
+prior_std: 1.0
+
+# Time between observations.
+dt: 0.1
+
+# Number of observations in a simulation.
+steps: 50
+
+# Integrator steps in one dt.
+substeps: 1
+
+# Runge–Kutta of order four, or Euler. It is one of rk4, euler.
+integrator: rk4
+
+# Components 0, k, 2k, … are observed, where k is this number.
+observe_every: 1
+
+# Law of the observation noise. Student's has five degrees of freedom. It is one of gaussian, laplace,
+# student.
+obs_noise: gaussian
+
+# `make conf` writes the lines above from the code.

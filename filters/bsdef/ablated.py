@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from filters.beliefs import Mixture
-from filters.weights import log_sum
+from filters.core.beliefs import Mixture
+from filters.numerics.weights import log_sum
 from models import Model, Observation, Stream
 from models.arrays import Array
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.beliefs import Mixture
+from filters.core.beliefs import Mixture
 from models.arrays import Array
 
 

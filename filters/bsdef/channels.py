@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from filters.gaussians import condition_joint
+from filters.numerics.gaussians import condition_joint
 from models import Model, Observation
 from models.arrays import Array, compiled, rows
 from models.laws import GAUSSIAN

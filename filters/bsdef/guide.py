@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.beliefs import Mixture
 from filters.bsdef.channels import Channels
 from filters.bsdef.sampling import Draws, draw
 from filters.bsdef.window import Window
-from filters.gaussians import factorise, moments
-from filters.weights import normalise
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import factorise, moments
+from filters.numerics.weights import normalise
 from models import Stream
 from models.arrays import Array, compiled
 

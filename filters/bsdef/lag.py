@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from filters.bsdef.learning import is_roomy, kernels_supported
+from filters.bsdef.learning import kernels_supported, supports_mixture
 from filters.bsdef.window import Window
-from filters.gaussians import factorise, mean_and_cov, products
+from filters.numerics.gaussians import factorise, mean_and_cov, products
 from models.arrays import Array
 
 # Effective shares of the samples. Between 0.15 and 0.5 the error of Lorenz-96 changes by under 2%.
 _GROW_ABOVE, _SHRINK_BELOW = 0.4, 0.25
 STRAIGHT = 1e-12  # a bend that is rounding error
 _THIN = 0.3  # a bend that fills half of one direction's variance: worth the variables that noise adds
-_SAMPLES_PER_VARIABLE = 8
+_SAMPLES_PER_VARIABLE = 8  # chosen by hand: a covariance from fewer is too noisy to be worth a lag
 _NATS_PER_COMPONENT = 0.3  # at 1.2 the error on Rössler's attractor was up to 40% larger
 
 
@@ -56,6 +56,6 @@ def informed_lag(gains: list[float], dim: int) -> int:
 
 def _affordable(dim: int, width: int, lag: int, samples: int, kernels: int) -> bool:
     """Each interval's noise adds variables. They must not crowd out the kernels that hold several modes."""
-    if is_roomy(samples, dim):
+    if supports_mixture(samples, dim):
         return kernels_supported(samples, dim + lag * width) >= kernels
     return _SAMPLES_PER_VARIABLE * (dim + (lag + 1) * width) <= samples

@@ -4,26 +4,26 @@ import math
 
 import numpy as np
 
-from filters.beliefs import Mixture
-from filters.gaussians import factorise, moments
-from filters.weights import shares
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import factorise, moments
+from filters.numerics.weights import shares
 from models.arrays import Array, compiled, rows
 
-_SAMPLES_PER_PARAMETER = 6
-_ROOMY = 4  # kernels
-_LEAST_WEIGHT = 1e-12
-_SAME = 0.03  # Bhattacharyya distance below which two kernels are one
-_NEAR = 0.5  # and below which they give way to a kernel that must split
-_SIGNIFICANT = 2.0  # misfit, as a multiple of what sampling noise would give
+_SAMPLES_PER_PARAMETER = 6  # a rule of thumb for fitting a kernel's weight, mean and covariance
+_KERNELS_FOR_MODES = 4  # chosen by hand: two modes, with two kernels for the shape of each
+_LEAST_WEIGHT = 1e-12  # of the heaviest kernel; near the rounding error of the sums
+_SAME = 0.03  # Bhattacharyya distance at which kernels merge: their means are half a deviation apart
+_NEAR = 0.5  # and at which they give way to a kernel that must split: two deviations, still one mode
+_SIGNIFICANT = 2.0  # chosen by hand: misfit, as a multiple of what sampling noise would give
 
 
 def kernels_supported(samples: float, dim: int) -> float:
     return samples / (_SAMPLES_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
 
 
-def is_roomy(samples: float, dim: int) -> bool:
+def supports_mixture(samples: float, dim: int) -> bool:
     """Whether the samples support enough kernels to follow several modes."""
-    return kernels_supported(samples, dim) >= _ROOMY
+    return kernels_supported(samples, dim) >= _KERNELS_FOR_MODES
 
 
 def learn_from_shares(x: Array, owned: Array, most: int) -> Mixture:
@@ -137,12 +137,12 @@ def _merge(kernels: Mixture, most: int, within: float) -> Mixture:
     return kernels
 
 
-def _misfit(white: Array, share: Array, size: float) -> tuple[float, Array]:
+def _misfit(whitened: Array, share: Array, size: float) -> tuple[float, Array]:
     """Squared skewness and excess kurtosis of whitened points, less their noise, and the worst direction."""
-    dim = len(white)
-    weighted = white * share
-    skew = np.concatenate([(weighted * row) @ white.T for row in white], axis=1)
-    kurtosis = (weighted * np.square(white).sum(axis=0)) @ white.T - (dim + 2) * np.eye(dim)
+    dim = len(whitened)
+    weighted = whitened * share
+    skew = np.concatenate([(weighted * row) @ whitened.T for row in whitened], axis=1)
+    kurtosis = (weighted * np.square(whitened).sum(axis=0)) @ whitened.T - (dim + 2) * np.eye(dim)
     evidence = skew @ skew.T / 6 + kurtosis @ kurtosis / (4 * (dim + 5))
     noise = (dim * (dim + 1) * (dim + 2) / 6 + dim * (dim + 1) / 2) / size
     return evidence.trace() - _SIGNIFICANT * noise, evidence
@@ -153,14 +153,14 @@ def _split(kernels: Mixture, x: Array, owned: Array, sizes: Array, most: int) ->
     count, wanted = len(kernels.weights), []
     for k in range(count):
         if kernels_supported(sizes[k], len(x)) >= 1 and (mass := owned[k].sum()) > 0:
-            white = kernels.factors[1][k] @ (x - kernels.means[k][:, None])
-            misfit, evidence = _misfit(white, owned[k] / mass, sizes[k])
+            whitened = kernels.factors[1][k] @ (x - kernels.means[k][:, None])
+            misfit, evidence = _misfit(whitened, owned[k] / mass, sizes[k])
             if misfit > 0:
-                wanted.append((misfit * math.sqrt(kernels.weights[k]), k, evidence, white))
+                wanted.append((misfit * math.sqrt(kernels.weights[k]), k, evidence, whitened))
     wanted.sort(key=lambda entry: -entry[0])
     cut, halves = [], []
-    for _, k, evidence, white in wanted[: max(most - count, 1)]:
-        side = np.linalg.eigh(evidence)[1][:, -1] @ white > 0
+    for _, k, evidence, whitened in wanted[: max(most - count, 1)]:
+        side = np.linalg.eigh(evidence)[1][:, -1] @ whitened > 0
         masses, means, covs, _ = moments(x, np.array([owned[k] * side, owned[k] * ~side]))
         if masses.all():
             cut.append(k)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-from filters.base import Diagnostics, Filter
-from filters.beliefs import Mixture
 from filters.bsdef.kernel_filter import KernelFilter
-from filters.bsdef.learning import is_roomy
+from filters.bsdef.learning import supports_mixture
 from filters.bsdef.step import Step
+from filters.core.base import Diagnostics, Filter
+from filters.core.beliefs import Mixture
 from models import InputError, Model, Observation, Stream
 from models.parameters import Count, Fraction, NonNegative, Range
 
@@ -16,16 +16,39 @@ _Whole = Annotated[int, Range(0)]
 
 @dataclass(frozen=True)
 class BackwardSDEFilter(KernelFilter):
-    """The kernel-learning backward SDE filter, with kernels learned where the backward solve lands.
+    """The kernel-learning backward SDE filter (BSDEF).
 
-    samples     paths drawn in a round; by default 1,000, and more in many dimensions
-    kernels     the most kernels in the mixture; by default 16
-    lag         the most observations that the kernels may stay behind
-    rounds      the most rounds of the guide, and the most rounds of weighing
-    ess_target  the effective share of the samples below which weights are tempered
-    widening    how much the kernels widen for each unit of surprise; 0 is never
+    It learns its kernels where the backward solve lands, some observations in the past. The settings that are
+    marked as ablations each take one part away, to measure what it is worth.
 
-    The other settings leave out one part each, for ablation studies: docs/bsdef.md lists them.
+    Args:
+        samples: Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and
+            at least 1,000.
+        kernels: The most kernels in the mixture. By default 16.
+        keep_kernels: Whether to store the kernels of every step, for `pipeline.density`.
+        rounds: The most rounds of the guide, and also the most rounds of weighing.
+        ess_target: Effective share of the samples below which the weights are tempered and more paths are
+            drawn.
+        floor: Least eigenvalue of a kernel's correlation matrix, where the process noise has no density. 0 is
+            no floor.
+        backward: Ablation. "inverse" undoes the model's own steps, "euler" steps back as the paper prints it,
+            and "none" weighs by the likelihood alone.
+        backward_draws: Ablation. Draws that sample the backward expectation. 0 is the exact form.
+        divergence: Ablation. Whether the density values have their divergence term.
+        covariance: Ablation. Whether the kernels' covariances are "full" or "diagonal".
+        antithetic: Ablation. Whether the draws come in mirrored pairs.
+        guide: Ablation. Whether iterated linearisation places the paths.
+        fallback: Ablation. Whether a linear update steps in when the weights collapse.
+        lag: The most observations that the kernels may stay behind. The lag adapts below this.
+        widening: How much the kernels' variances grow for each unit of excess surprise. 0 is never.
+        density_values: Ablation. Whether density values weigh the paths. Without them, only the guide's
+            linear update is left.
+        pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "bsdef", samples=200).estimate.shape
+        (5, 2)
     """
 
     rounds: Count = 8
@@ -65,9 +88,9 @@ class BackwardSDEFilter(KernelFilter):
 
     def work(self, model: Model) -> float:
         intervals = 1 + self.lag / 3 if model.is_deterministic else 2
-        algebra = 2000.0 if is_roomy(self.samples, model.dim) else model.dim**2
+        algebra = 2000.0 if supports_mixture(self.samples, model.dim) else model.dim**2
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
-        rounds = 2 * self.rounds if is_roomy(self.samples, model.dim) else 1
+        rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1
         return 2 * super().memory(model) + 8.0 * rounds * self.samples * model.dim * (self.lag + 2)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from filters.beliefs import Mixture
 from filters.bsdef.sampling import Draws, allot, draw
 from filters.bsdef.window import Paths, Window
-from filters.weights import count_invalid, log_sum
+from filters.core.beliefs import Mixture
+from filters.numerics.weights import count_invalid, log_sum
 from models import Observation, Stream
 from models.arrays import Array
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.beliefs import Mixture
-from filters.gaussians import centre, factorise, products
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import centre, factorise, products
 from models import Stream
 from models.arrays import Array, compiled
 
-_FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight
+_FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight; chosen by hand
 
 
 class Draws(NamedTuple):

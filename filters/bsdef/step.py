@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from filters.base import Diagnostics
-from filters.beliefs import Mixture
 from filters.bsdef.ablated import AblatedSolve
 from filters.bsdef.carried import Carried, Pending
 from filters.bsdef.channels import Channels
 from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
 from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
-from filters.bsdef.learning import floored, is_roomy, kernels_supported, learn, learn_from_shares
+from filters.bsdef.learning import floored, kernels_supported, learn, learn_from_shares, supports_mixture
 from filters.bsdef.pool import Pool
 from filters.bsdef.widening import surprise_of, watch, widened, with_estimate
 from filters.bsdef.window import Window
-from filters.weights import normalise, shares, temper
+from filters.core.base import Diagnostics
+from filters.core.beliefs import Mixture
+from filters.numerics.weights import normalise, shares, temper
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _COLLAPSED = 0.02  # effective share of the samples below which tempering leaves nothing of the weights
 _NEARLY_GAUSSIAN = 0.45  # effective share of one kernel's draws at which a second is not worth its noise
 _LEAST_PER_VARIABLE = 3  # effective samples; with fewer, a weighted covariance is mostly noise
-_LOST = 0.5  # excess surprise at which the window's past is not to be trusted
+_LOST = 0.5  # chosen by hand: excess surprise at which the window's past is not to be trusted
 
 
 class Step:
@@ -47,7 +47,9 @@ class Step:
             posterior = past.pending.posterior
             self.proposal = self.window.whitened(posterior.means[0], posterior.covs[0])
             self.observations[-2] = Observation(model.sensor, past.pending.values, *self.window.times[-3:-1])
-        self.roomy = method.density_values and is_roomy(method.samples, past.kernels.means.shape[1])
+        self.fits_mixture = method.density_values and supports_mixture(
+            method.samples, past.kernels.means.shape[1]
+        )
         self.ablation = None
         euler, draws = method.backward == "euler", method.backward_draws
         if euler or draws or not method.divergence:
@@ -98,14 +100,14 @@ class Step:
         """Draw paths until enough of them count. Sets the pool, its weights, and what they tell."""
         method, dim, rng = self.method, self.window.dim, self.rng
         self.pool = pool = Pool(
-            self.window, self.observations, self.roomy, self.ablation.tilt if self.ablation else None
+            self.window, self.observations, self.fits_mixture, self.ablation.tilt if self.ablation else None
         )
         if self.guidance:
-            if self.roomy:
+            if self.fits_mixture:
                 pool.sample(self.proposal, method.samples, rng, method.antithetic)
             self.proposal = self.guidance.proposal
         # In many dimensions the weights know less about the proposal than the guide does.
-        most = 1 if method.backward == "none" or (self.guidance and not self.roomy) else method.rounds
+        most = 1 if method.backward == "none" or (self.guidance and not self.fits_mixture) else method.rounds
         for self.rounds in range(1, most + 1):
             self.draws, self.paths = pool.sample(self.proposal, method.samples, rng, method.antithetic)
             size, log_weights = self.draws.standard.shape[1], pool.log_weights
@@ -121,7 +123,9 @@ class Step:
                 self.proposal = learn(self.proposal, pool.paths.points.T, self.weights, count)
         self.collapsed = self.ess < _COLLAPSED * size
         # A linear update of the guide's paths is the safe answer where the weights say nothing.
-        self.linearisable = self.guidance is not None and len(self.proposal.weights) == 1 and not self.roomy
+        self.linearisable = (
+            self.guidance is not None and len(self.proposal.weights) == 1 and not self.fits_mixture
+        )
         unusable = self.collapsed or size < _LEAST_PER_VARIABLE * dim
         self.linear = self.linearisable and (
             not method.density_values or (unusable and method.fallback and not self.ablation)
@@ -133,7 +137,7 @@ class Step:
     def _most_kernels(self, dim: int) -> int:
         method = self.method
         nearly_gaussian = len(self.proposal.weights) == 1 and self.effective_share > _NEARLY_GAUSSIAN
-        if nearly_gaussian and not is_roomy(method.samples, dim):
+        if nearly_gaussian and not supports_mixture(method.samples, dim):
             return 1
         supported = int(kernels_supported(method.samples, dim)) if method.density_values else 1
         return min(method.kernels, max(supported, 1))
@@ -147,7 +151,7 @@ class Step:
             if len(self.proposal.weights) > 1:
                 owned = shares(self.proposal.log_terms(self.pool.paths.points.T)) * self.weights
             kernels = learn_from_shares(values, owned, self._most_kernels(len(values)))
-        if not (self.roomy or self.linear):
+        if not (self.fits_mixture or self.linear):
             # Uneven weights add noise to a covariance, and noise shrinks its volume by about this factor.
             noise = len(values) * (self.weights @ self.weights - 1 / len(self.weights))
             kernels = Mixture(kernels.weights, kernels.means, kernels.covs * (1 + noise))

@@ -6,14 +6,14 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
-from filters.beliefs import Mixture
 from filters.bsdef.sampling import Draws
-from filters.gaussians import factorise, mean_and_cov
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import factorise, mean_and_cov
 from models.arrays import Array
 from models.laws import GAUSSIAN, Law
 
 _MEMORY = 0.2  # the newest observation's weight in the running surprise, which so spans nine of them
-_FALSE_ALARMS = 1e-3  # share of the steps of a sound filter
+_FALSE_ALARMS = 1e-3  # share of a sound filter's steps that may widen; the χ² limit follows from it
 _OUTLIER = 3.0  # deviations; beyond them a heavy-tailed channel says nothing against the filter
 
 
@@ -22,9 +22,9 @@ def surprise_of(residuals: Array, draws: Draws, law: Law) -> float:
     least = math.inf
     for k in range(len(draws.ends) - 1):
         mean, cov = mean_and_cov(draws.of(residuals, k))
-        white = factorise((cov + np.eye(len(cov)))[None])[1][0] @ mean
-        white = white if law is GAUSSIAN else np.clip(white, -_OUTLIER, _OUTLIER)
-        least = min(least, white @ white / len(white))
+        whitened = factorise((cov + np.eye(len(cov)))[None])[1][0] @ mean
+        whitened = whitened if law is GAUSSIAN else np.clip(whitened, -_OUTLIER, _OUTLIER)
+        least = min(least, whitened @ whitened / len(whitened))
     return least
 
 
@@ -40,7 +40,7 @@ def watch(running: float, surprise: float, channels: int, law: Law) -> tuple[flo
         return running, 0.0
     limit = _limit(channels, law.kurtosis)
     running += _MEMORY * (surprise - running)
-    # The cap lets one wild observation be forgotten within a few steps.
+    # The cap lets one outlier be forgotten within a few steps.
     return min(running, 4 * limit), max(min(running, surprise) - limit, 0.0)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.beliefs import Mixture
-from filters.gaussians import factorise, root_of
+from filters.core.beliefs import Mixture
+from filters.numerics.gaussians import factorise, root_of
 from models import Model, Stream
 from models.arrays import Array, compiled, rows
 

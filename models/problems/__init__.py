@@ -1,1 +1,1 @@
-"""The built-in problems. A builder's arguments are its `model.NAME` keys, and hold their defaults."""
+"""The built-in problems. A builder's arguments are its `model.NAME` keys."""

@@ -25,7 +25,32 @@ def double_well(
     observe_every: Count = 1,
     obs_noise: LawName = "gaussian",
 ) -> Model:
-    """b = x − x³, seen as obs(x) + tilt·x. Only the tilt tells the wells apart."""
+    """A double well in each component, whose posterior has two modes.
+
+    The drift is x − x³, and the sensor gives obs(x) + tilt·x.
+
+    Args:
+        dim: Number of components.
+        obs: The function through which each observed component is seen.
+        tilt: Weight of the linear term in the sensor. Only this term tells the wells apart.
+        diffusion: σ, the process noise on each component. A step of length h adds noise with standard
+            deviation σ√h.
+        obs_std: Standard deviation of the observation noise.
+        prior_std: Standard deviation of the prior, for each component.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        observe_every: Components 0, k, 2k, … are observed, where k is this number.
+        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> models.double_well(dim=2).simulate(seed=0).truth.shape
+        (100, 2)
+    """
     even = OPERATORS[obs]
     model = sde(
         lambda x: x - x * x * x,

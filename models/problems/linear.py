@@ -29,7 +29,34 @@ def linear(
     observe_every: Count = 1,
     obs_noise: LawName = "gaussian",
 ) -> Model:
-    """bᵢ = −damping·xᵢ + coupling·(xᵢ₊₁ − xᵢ₋₁) on a chain with open ends: a damped wave."""
+    """A damped wave on a chain, for which the Kalman filter is exact.
+
+    The drift is bᵢ = −damping·xᵢ + coupling·(xᵢ₊₁ − xᵢ₋₁), with open ends.
+
+    Args:
+        dim: Number of components.
+        obs: The function through which each observed component is seen.
+        damping: Rate at which each component decays.
+        coupling: Strength of the link between neighbours.
+        diffusion: σ, the process noise on each component. A step of length h adds noise with standard
+            deviation σ√h.
+        obs_std: Standard deviation of the observation noise.
+        prior_mean: Mean of the prior, for each component.
+        prior_std: Standard deviation of the prior, for each component.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        observe_every: Components 0, k, 2k, … are observed, where k is this number.
+        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> models.linear(dim=3).simulate(seed=0).truth.shape
+        (50, 3)
+    """
 
     def drift(x: np.ndarray) -> np.ndarray:
         velocity = -damping * x

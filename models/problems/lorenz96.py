@@ -42,6 +42,7 @@ def _stage(
 
 @compiled
 def _rk4(x: Array, step: float, count: int, forcing: float) -> Array:
+    """About 10 times as fast as the same steps in NumPy (benchmarks/kernels.py)."""
     dim, points = x.shape
     out = np.empty_like(x)
     block = min(points, 64 if dim <= 16 else 32)
@@ -85,13 +86,39 @@ def lorenz96(
     observe_every: Count = 1,
     obs_noise: LawName = "gaussian",
 ) -> Model:
-    """The defaults are those of Archibald and Bao. `start` sets the truth's origin and the prior:
+    """Lorenz-96, a chaotic ring of any size.
 
-    guess       truth 2 + 4·N(0, I); the prior is centred on the truth plus N(0, prior_std²)
-    first_axis  the prior is N((1, 0, …, 0), prior_std²), and the truth a draw from it
-    spun_up     truth 1,000 substeps on from 3·N(0, I); the prior is N(0, prior_std²)
-    zero        the prior is N(0, prior_std²), and the truth a draw from it
-    attractor   truth as for spun_up; the prior is centred on the truth plus N(0, prior_std²)
+    The drift is bᵢ = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F. The defaults are those of Archibald and Bao. `start`
+    chooses the true initial state and the prior's mean:
+
+    - "guess": the truth is 2 + 4·N(0, I). The prior's mean is the truth plus N(0, prior_std²).
+    - "first_axis": the prior's mean is (1, 0, …, 0), and the truth is a draw from the prior.
+    - "zero": the prior's mean is 0, and the truth is a draw from the prior.
+    - "spun_up": the truth has run for 1,000 substeps from 3·N(0, I). The prior's mean is 0.
+    - "attractor": the truth is as for "spun_up", and the prior's mean is as for "guess".
+
+    Args:
+        dim: Number of components.
+        obs: The function through which each observed component is seen.
+        forcing: The forcing F. At 8 the model is chaotic.
+        diffusion: σ, the process noise on each component. A step of length h adds noise with standard
+            deviation σ√h.
+        obs_std: Standard deviation of the observation noise.
+        prior_std: Standard deviation of the prior, for each component.
+        start: How the truth and the prior begin.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        observe_every: Components 0, k, 2k, … are observed, where k is this number.
+        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> models.lorenz96(dim=40, observe_every=2).simulate(seed=0).observations.shape
+        (50, 20)
     """
 
     def drift(x: Array) -> Array:

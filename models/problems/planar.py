@@ -40,7 +40,32 @@ def synthetic(
     observe_every: Count = 1,
     obs_noise: LawName = "gaussian",
 ) -> Model:
-    """b = α (sin x₂ + x₁/(1 + x₁), cos x₁ + x₂/(1 + x₂)), from (1, 1): well clear of the poles at −1."""
+    """The synthetic example of Archibald and Bao, in two dimensions.
+
+    The drift is α (sin x₂ + x₁/(1 + x₁), cos x₁ + x₂/(1 + x₂)). The truth starts at (1, 1), far from the
+    poles at −1.
+
+    Args:
+        obs: The function through which each observed component is seen.
+        alpha: The factor α on the drift.
+        diffusion: σ, the process noise on each component. A step of length h adds noise with standard
+            deviation σ√h.
+        obs_std: Standard deviation of the observation noise.
+        prior_std: Standard deviation of the prior, and of the error of the guess on which it is centred.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        observe_every: Components 0, k, 2k, … are observed, where k is this number.
+        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> models.synthetic().simulate(seed=0).truth.shape
+        (20, 2)
+    """
 
     def drift(x: Array) -> Array:
         velocity = x / (1 + x)
@@ -68,9 +93,32 @@ def lennard_jones(
     observe_every: Count = 1,
     obs_noise: LawName = "gaussian",
 ) -> Model:
-    """b = −∇V with V = repulsion/r¹² − attraction/r⁶, from (1.8, 2.2).
+    """An atom in a Lennard-Jones potential, in two dimensions.
 
-    One Euler step of 0.3 is unstable in the well, which makes the sudden kicks of the paper's figure.
+    The drift is −∇V with V = repulsion/r¹² − attraction/r⁶, and the truth starts at (1.8, 2.2). One Euler
+    step of 0.3 is unstable in the well, which makes the sudden kicks in the figure of Archibald and Bao.
+
+    Args:
+        obs: The function through which each observed component is seen.
+        repulsion: Coefficient of 1/r¹² in the potential.
+        attraction: Coefficient of −1/r⁶ in the potential.
+        diffusion: σ, the process noise on each component. A step of length h adds noise with standard
+            deviation σ√h.
+        obs_std: Standard deviation of the observation noise.
+        prior_std: Standard deviation of the prior, and of the error of the guess on which it is centred.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, or Euler.
+        observe_every: Components 0, k, 2k, … are observed, where k is this number.
+        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> models.lennard_jones().simulate(seed=0).truth.shape
+        (100, 2)
     """
 
     def drift(x: Array) -> Array:

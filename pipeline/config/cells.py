@@ -5,18 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from models import InputError, Model
 from models.parameters import SettingError, resolve
-from models.shapes import probe_points
-from pipeline.cell import Cell
-from pipeline.components import Component, make_method, settings_of
+from pipeline.cells.cell import Cell, directly_observed
+from pipeline.cells.components import Component, make_method, settings_of
+from pipeline.cells.presets import with_presets
+from pipeline.cells.record import kernels_kept
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
-from pipeline.exits import say
-from pipeline.memory import require_memory
-from pipeline.record import kernels_kept
+from pipeline.runtime.exits import say
+from pipeline.runtime.memory import require_memory
 
 
 class Unsuitable(InputError):
@@ -76,6 +74,7 @@ def checked_cell(
     target = method_spec.target()
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
+        method = with_presets(method, model, method_spec.presets.get("_by_model_"))
     title = f"method={method_spec.name} on model={model_spec.name} (dim={model.dim})"
     if not hasattr(method, "samples"):  # its check may itself need d × d arrays
         require_memory(method.memory(model), title, local=local)
@@ -96,18 +95,8 @@ def checked_cell(
         {"state": model.dim, "channel": channels, "kernel": kernels_kept(method)},
         1e-9 * method.work(model) * len(times),
         method.memory(model),
-        _directly_observed(model, channels),
+        directly_observed(model, channels),
     )
     cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes)
     require_memory(cell.memory, title, local=local)
     return cell
-
-
-def _directly_observed(model: Model, channels: int) -> tuple[int, ...]:
-    """So that figures can draw the data over the estimate of the same quantity."""
-    if model.sensor.noise is None or channels > 100:
-        return ()
-    points = probe_points(model.prior_mean, 30 * (np.abs(model.prior_mean) + 1))
-    with np.errstate(all="ignore"):
-        same = (model.sensor.observe(points)[:, :, None] == points[:, None, :]).all(axis=0)
-    return tuple(int(row.argmax()) if row.any() else -1 for row in same)

@@ -1,4 +1,4 @@
-"""Named studies: several sweeps, and what their report should say."""
+"""The lines of a sweep: the primary config, an experiment on top of it, and the command line on top of both."""
 
 import shlex
 from collections.abc import Iterator
@@ -7,15 +7,18 @@ from typing import Any
 
 from models import InputError
 from models.parameters import Positive, check
+from pipeline.config.compose import Composed
 from pipeline.config.groups import Groups
+from pipeline.config.layers import choices_of, layered, swept
 from pipeline.config.overrides import Choices, parse
 
 _NOTES = ("title", "source", "kick", "kernel_times", "tuning")
-# key: its kind, and whether it holds a list of them
+# The keys that only an experiment has. key: its kind, and whether it holds a list of them
 _KEYS: dict[str, tuple[Any, bool]] = {
     **dict.fromkeys(("title", "source", "shared"), (str, False)),
     **dict.fromkeys(("tuning", "skip_unsuitable"), (bool, False)),
-    **dict.fromkeys(("include", "sweeps"), (str, True)),
+    "include": (str, True),
+    "sweeps": (Any, True),
     "record": (dict, False),
     "kick": (Positive, False),
     "kernel_times": (float, True),
@@ -25,9 +28,13 @@ _KEYS: dict[str, tuple[Any, bool]] = {
 
 @dataclass
 class Line:
-    """One product of choices. A plain sweep is one line with no experiment."""
+    """One product of choices. A plain sweep is one line with no experiment.
+
+    `general` holds the keys that a file sets for all its models and methods.
+    """
 
     choices: Choices
+    general: set[str]
     experiment: str = ""
     notes: dict[str, Any] = field(default_factory=dict)
     published: list[dict[str, Any]] = field(default_factory=list)
@@ -35,91 +42,116 @@ class Line:
     record: dict[str, Any] | None = None
 
 
-def lines_of(groups: Groups, given: Choices) -> list[Line]:
-    given = _expanded(groups, given)
-    names = [
-        name for name in groups.expand("experiment", given.pop("experiment", [None])) if name is not None
-    ]
-    if not names:
-        return [Line(given)]
-    lines = [line for name in names for line in _read(groups, name, ())]
-    for group in ("model", "method"):
-        lines = _narrowed(lines, group, list(given.pop(group, [])), groups.defaults[group])
-    # A published score stands only beside the set-up that it was published for.
-    other_problem = any(key.startswith(("model.", "data.")) or key in ("obs", "burn_in") for key in given)
-    other_method = any(key.startswith("method.") for key in given)
+def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
+    """From the primary config's choices and those `given` on the command line."""
+    primary, given = _expanded(groups, primary), _expanded(groups, given)
+    names = given.pop("experiment", primary.pop("experiment", []))
+    lines = [line for name in names if name is not None for line in _read(groups, name, ())]
+    if not lines:
+        # The order of the keys on the command line is the order of the table's rows.
+        return [Line({**given, **layered(primary, given)}, primary.keys() - given.keys())]
     for line in lines:
-        own = dict(given)
-        if "dim" in own and "dim" not in line.choices and any("dim" in other.choices for other in lines):
-            del own["dim"]
-        if "seed" in own or "seeds" in own:
-            line.choices = {
-                key: values for key, values in line.choices.items() if key not in ("seed", "seeds")
-            }
-        resized = set(own.get("dim", [])) - set(line.choices.get("dim", []))
-        line.record = None if other_problem or resized else line.record
-        line.published = [] if other_problem or other_method or resized else line.published
-        line.choices = {**line.choices, **own}
+        added = {key: values for key, values in primary.items() if key not in line.choices}
+        _lay_over(line, {key: added[key] for key in layered(added, line.choices) if key in added})
+        line.general |= added.keys()
+    for group in ("model", "method"):
+        lines = _narrowed(lines, group, list(given.pop(group, [])))
+    has_dim = ["dim" in line.choices for line in lines]
+    for line, own_dim in zip(lines, has_dim, strict=True):
+        # Of several studies, those whose model has a fixed size keep it.
+        _lay_over(line, {k: v for k, v in given.items() if k != "dim" or own_dim or not any(has_dim)})
     return lines
 
 
+def _lay_over(line: Line, changes: Choices) -> None:
+    """A published score stands only beside the set-up that it was published for."""
+    other_problem = any(key.startswith(("model.", "data.")) or key in ("obs", "burn_in") for key in changes)
+    if other_problem or set(changes.get("dim", [])) - set(line.choices.get("dim", [])):
+        line.record, line.published = None, []
+    if any(key.startswith("method.") for key in changes):
+        line.published = []
+    line.choices, line.general = layered(line.choices, changes), line.general - changes.keys()
+
+
 def _expanded(groups: Groups, choices: Choices) -> Choices:
-    return {k: groups.expand(k, v) if k in ("model", "method") else v for k, v in choices.items()}
+    return {
+        k: groups.expand(k, v) if k in ("model", "method", "experiment") else v for k, v in choices.items()
+    }
 
 
-def _check(config: dict[str, Any]) -> None:
-    for key, value in config.items():
-        if key not in _KEYS:
-            raise InputError(f"{key} is not a key: valid ones are {', '.join(sorted(_KEYS))}")
+def _check(own: dict[str, Any]) -> None:
+    for key, value in own.items():
         kind, is_list = _KEYS[key]
         if is_list and not isinstance(value, list):
             raise InputError(f"{key} must be a list, as in {key}: [{value}]")
         for item in value if is_list else [value]:
             check(key, kind, item)
-    for entry in config.get("published", []):
+    for entry in own.get("published", []):
         check("a published entry's score", float, entry.get("score") if isinstance(entry, dict) else None)
-    if "record" in config:
-        if not isinstance(config["record"], dict) or config["record"].keys() != {"score", "by"}:
+    if "record" in own:
+        if not isinstance(own["record"], dict) or own["record"].keys() != {"score", "by"}:
             raise InputError(
                 "record must give a score and its method, as in record: {score: 0.4, by: an EnKF}"
             )
-        check("the record's score", float, config["record"]["score"])
+        check("the record's score", float, own["record"]["score"])
+
+
+def _entry(sweep: Any) -> Choices:
+    """Like `hydra.sweeper.params`, or in the older form of a command line."""
+    if not isinstance(sweep, str | dict):
+        raise InputError(f"each of the sweeps must hold keys and their values, but one is {sweep!r}")
+    return parse(shlex.split(sweep)) if isinstance(sweep, str) else swept(sweep)
 
 
 def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
-    config = groups.config("experiment", name)
+    chosen, values = groups.composed("experiment", name)
+    if isinstance(values.get("experiment"), dict):  # a file without `# @package _global_`
+        values.update(values.pop("experiment"))
+    own = {key: value for key in _KEYS if (value := values.pop(key, None)) is not None}
     try:
-        _check(config)
-        sweeps = [shlex.split(f"{config.get('shared', '')} {sweep}") for sweep in config.get("sweeps", [])]
+        _check(own)
+        general = _expanded(groups, choices_of(Composed(chosen, values)))
+        shared, entries = _entry(own.get("shared", "")), [_entry(sweep) for sweep in own.get("sweeps", [])]
     except ValueError as error:
         raise InputError(f"experiment={name}: {error}") from None
-    if name in within or not (config.get("sweeps") or config.get("include")):
-        raise InputError(f"experiment={name} must list sweeps, or include experiments other than itself")
-    for included in config.get("include", []):
-        yield from _read(groups, included, (*within, name))
-    for sweep in sweeps:
+    included = [*own.get("include", []), *general.pop("experiment", [])]
+    if name in within:
+        raise InputError(f"experiment={name} includes itself")
+    if not (general or shared or entries or included):
+        raise InputError(
+            f"experiment={name} sets nothing: give it settings, sweeps, or experiments to include"
+        )
+    for other in included:
+        for line in _read(groups, other, (*within, name)):
+            _lay_over(line, general)
+            yield line
+    for entry in entries or ([] if included else [{}]):
+        specific = _expanded(groups, layered(shared, entry))
         yield Line(
-            _expanded(groups, parse(sweep)),
+            layered(general, specific),
+            general.keys() - specific.keys(),
             name,
-            {key: config[key] for key in _NOTES if key in config},
-            config.get("published", []),
-            config.get("skip_unsuitable", False),
-            config.get("record"),
+            {key: own[key] for key in _NOTES if key in own},
+            own.get("published", []),
+            own.get("skip_unsuitable", False),
+            own.get("record"),
         )
 
 
-def _narrowed(lines: list[Line], group: str, wanted: list[Any], default: str) -> list[Line]:
-    """Keep the study's own settings for the wanted names; a name that it lacks runs with its defaults."""
+def _narrowed(lines: list[Line], group: str, wanted: list[Any]) -> list[Line]:
+    """Keep the study's own settings for the wanted names. A name that it lacks gets the general ones only."""
     if not wanted:
         return lines
-    known = [name for line in lines for name in line.choices.get(group, [default])]
+    known = [name for line in lines for name in line.choices[group]]
     new = [name for name in wanted if name not in known]
     narrowed = []
     for line in lines:
-        if kept := [name for name in line.choices.get(group, [default]) if name in wanted]:
+        if kept := [name for name in line.choices[group] if name in wanted]:
             narrowed.append(replace(line, choices={**line.choices, group: kept}))
         if new:
-            rest = {key: values for key, values in line.choices.items() if not key.startswith(f"{group}.")}
+            rest = {
+                k: v for k, v in line.choices.items() if not k.startswith(f"{group}.") or k in line.general
+            }
             record = line.record if group == "method" else None
             narrowed.append(replace(line, choices={**rest, group: new}, published=[], record=record))
     return narrowed

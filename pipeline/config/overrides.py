@@ -9,13 +9,34 @@ from hydra.core.override_parser.types import Glob, Override, QuotedString, Range
 from hydra.errors import HydraException
 
 from models import InputError
-from pipeline.exits import say
+from pipeline.runtime.exits import say
 
 Choices = dict[str, Sequence[Any]]
 MOST_VALUES = 10_000_000
 # Paths and names hold brackets, accents, colons and backslashes that the grammar would refuse or change.
-_TEXT_KEYS = {"store", "data", "data.path", "model.path", "method.path", "data.date_format", "data.sheet"}
+_PATH_KEYS = {"data", "data.path", "model.path", "method.path"}
+_TEXT_KEYS = {*_PATH_KEYS, "store", "data.date_format", "data.sheet"}
 _NAME_KEYS = {"data.time", "data.channels", "data.truth"}
+
+
+def head(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def is_text(key: str) -> bool:
+    """Whether digits in this key's value are a name and not a number."""
+    return key in (
+        *_TEXT_KEYS,
+        *_NAME_KEYS,
+        "cluster.account",
+        "cluster.queue",
+        "cluster.walltime",
+        "cluster.memory",
+    )
+
+
+def note_no_effect(key: str) -> None:
+    say(f"note: {key} has no effect: results go to store=, and cluster= says where they are computed")
 
 
 def parse(overrides: Sequence[str]) -> Choices:
@@ -23,8 +44,10 @@ def parse(overrides: Sequence[str]) -> Choices:
     for text in overrides:
         key, equals, raw = text.lstrip("+").partition("=")
         if key.startswith(("hydra.", "hydra/")):
-            say(f"note: {key} has no effect: results go to store=, and cluster= says where they are computed")
-        elif not equals or key.startswith("~") or not raw:
+            note_no_effect(key)
+        elif key.startswith("~"):
+            raise InputError(f"{text} is not supported: to undo a setting, give it its default value")
+        elif not equals or not raw:
             raise InputError(f"{text!r} is not an override: expected KEY=VALUE, as in dim=20 (see --help)")
         else:
             choices["data.path" if key == "data" else key] = _values(key, raw)
@@ -38,7 +61,7 @@ def _values(key: str, raw: str) -> Sequence[Any]:
         if raw == "null" and key != "store":
             return [None]
         pieces = raw.split(",")
-        is_list = key not in ("store", "data.date_format", "data.sheet") and all("." in p for p in pieces)
+        is_list = key in _PATH_KEYS and all("." in p for p in pieces)
         return pieces if is_list else [raw]
     try:
         override = OverridesParser.create().parse_override(f"{key}={raw}")
@@ -53,7 +76,7 @@ def _values(key: str, raw: str) -> Sequence[Any]:
 
 
 def _sweep(override: Override, text: str) -> Sequence[Any]:
-    value = override._value
+    value = override.value() if override.is_sweep_override() else None
     if isinstance(value, Glob):
         return [value]
     if not override.is_sweep_override():

@@ -13,7 +13,7 @@ from pipeline.data.options import ReadOptions
 from pipeline.data.table import Table, is_time_name
 from pipeline.data.text import Rows
 
-_MOST_TITLE_ROWS = 200
+_MOST_TITLE_ROWS = 200  # a bound on the search for the header
 _SHEET_ERROR = "#[A-Z/0]+[!?]"
 
 

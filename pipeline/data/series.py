@@ -9,7 +9,7 @@ from models import InputError, Model
 from models.arrays import Array
 from models.shapes import check_vectorised, probe_points
 
-_MOST_SUBSTEPS = 100_000
+_MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from models.arrays import Array
-from pipeline.cell import Cell
+from pipeline.cells.cell import Cell
 from pipeline.dispatch.task import Task
 
 _BATCH_SECONDS = 0.3  # a Dask task costs about 4 ms
 _BATCH_BYTES = 8 * 2**20
-_MOST_LOSSES = 3
+_MOST_LOSSES = 3  # as in Dask's own default for `allowed-failures`
 
 
 @dataclass

@@ -13,8 +13,8 @@ import psutil
 
 from models import InputError
 from models.parameters import Count, Positive
-from pipeline.exits import shielded
-from pipeline.memory import PROCESS_BYTES, machine_memory
+from pipeline.runtime.exits import shielded
+from pipeline.runtime.memory import PROCESS_BYTES, machine_memory
 
 _SETTINGS = {
     # A task that was on a dead worker comes back to the driver at once, to be rerun under a guard.
@@ -43,6 +43,8 @@ class Cluster:
 
 @dataclass(frozen=True)
 class Serial(Cluster):
+    """No Dask: every run is computed in this process, for a debugger or a profiler."""
+
     def connect(self, runs: int, memory: float) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
@@ -78,7 +80,12 @@ def _children_ignore_ctrl_c() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Local(Cluster):
-    """By default one worker a core, or as many as fit in memory. A busy dashboard port moves."""
+    """Worker processes on this machine. Everything listens on loopback.
+
+    Args:
+        workers: Number of workers. By default one for each core, or as many as fit in memory.
+        dashboard: HOST:PORT of Dask's dashboard. If the port is busy, another is taken.
+    """
 
     workers: Count | None = None
     dashboard: str = "127.0.0.1:8787"
@@ -143,7 +150,17 @@ def _close_local(cluster: Any) -> None:
 
 @dataclass(frozen=True)
 class Remote(Cluster):
-    """A running scheduler. Without the `tls_` files, Dask's own security configuration applies."""
+    """A Dask scheduler that is already running.
+
+    Without the TLS files, Dask's own security configuration applies.
+
+    Args:
+        address: The scheduler's address, such as tcp://127.0.0.1:8786.
+        timeout: Seconds to wait for it.
+        tls_ca_file: The certificate authority's file, for a tls:// address.
+        tls_cert: The client's certificate file.
+        tls_key: The client's key file.
+    """
 
     address: str
     timeout: Positive = 5.0
@@ -180,7 +197,23 @@ class Remote(Cluster):
 
 @dataclass(frozen=True)
 class Slurm(Cluster):
-    """`jobs` Slurm jobs of `cores` workers each. Nodes reach the scheduler on `interface`, or on `host`."""
+    """Workers in Slurm jobs, through dask-jobqueue.
+
+    The nodes must reach the scheduler, so either `interface` or `host` has to be given.
+
+    Args:
+        jobs: Number of Slurm jobs.
+        cores: Workers in each job.
+        memory: Memory of each job.
+        walltime: Time limit of each job. Quote it in a YAML file.
+        queue: The partition.
+        account: The account to charge.
+        interface: The network interface on which the scheduler listens, such as ib0.
+        host: The address on which it listens, in place of an interface.
+        directives: A list of further #SBATCH options.
+        prologue: A list of shell lines that run before the workers start.
+        dashboard: HOST:PORT of Dask's dashboard. If the port is busy, another is taken.
+    """
 
     jobs: Count = 1
     cores: Count = 1

@@ -9,12 +9,13 @@ import numpy as np
 from tqdm import tqdm
 
 from models.arrays import Array
-from pipeline.cell import Cell
+from pipeline.cells.cell import Cell
+from pipeline.cells.record import FAILED
 from pipeline.dispatch.backlog import Backlog
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
-from pipeline.dispatch.task import failure, stacked
-from pipeline.exits import shielded
-from pipeline.record import FAILED
+from pipeline.dispatch.realize import failure
+from pipeline.dispatch.task import stacked
+from pipeline.runtime.exits import shielded
 from pipeline.store.writer import Writer
 
 _FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose

@@ -11,9 +11,9 @@ from typing import Any
 
 from models import InputError
 from pipeline.dispatch.task import Task, perform
-from pipeline.exits import ClusterLost, say
-from pipeline.memory import require_memory
-from pipeline.version import fingerprint
+from pipeline.runtime.exits import ClusterLost, say
+from pipeline.runtime.memory import require_memory
+from pipeline.runtime.version import fingerprint
 
 # A task and its results, or the reason that it gave none.
 Outcome = tuple[Task, tuple[dict, float] | str]
@@ -39,7 +39,7 @@ def _worker_side() -> Callable[..., Any]:
 
     def filterbench_task(expected: str, payload: bytes | None) -> Any:
         try:
-            from pipeline.version import fingerprint as own
+            from pipeline.runtime.version import fingerprint as own
         except ImportError:
             return "no filterbench"
         if own() != expected or payload is None:

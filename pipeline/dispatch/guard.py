@@ -15,10 +15,10 @@ from typing import Any
 
 from numba.core import event
 
-from pipeline.cell import Cell
-from pipeline.dispatch.task import failure, realize
-from pipeline.pinning import ROOT
-from pipeline.record import Record
+from pipeline.cells.cell import Cell
+from pipeline.cells.record import Record
+from pipeline.dispatch.realize import failure, realize
+from pipeline.runtime.pinning import ROOT
 
 _guards = threading.local()
 
@@ -107,7 +107,7 @@ def _end_with_parent(parent: int) -> None:
 
 
 def serve() -> None:
-    from pipeline.threads import dedicate_process
+    from pipeline.runtime.threads import dedicate_process
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")

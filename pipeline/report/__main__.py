@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from pipeline.exits import exit_status, say
+from pipeline.runtime.exits import exit_status, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:

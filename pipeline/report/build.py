@@ -13,15 +13,15 @@ from typing import Any
 from filelock import FileLock
 
 from models import InputError
-from pipeline.record import FAILED
+from pipeline.cells.record import FAILED
 from pipeline.report.estimates import estimates_csv
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
 from pipeline.report.sections import Section, sections_of
 from pipeline.report.tables import frontier_table, main_table, tables_of, tuning_table
+from pipeline.runtime.version import __version__
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
-from pipeline.version import __version__
 
 _DPI = 150
 _MANIFEST = ".files.json"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.record import DIVERGED, DONE
+from pipeline.cells.record import DIVERGED, DONE
 from pipeline.report.formats import inert
 from pipeline.store.reader import Leaf
 

@@ -21,8 +21,8 @@ from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.totals import totals_of
 
-_MOST_SWEEPS = 4
-_MOST_CURVES = 20
+_MOST_SWEEPS = 4  # figures; the tables hold the rest
+_MOST_CURVES = 20  # a legend with more cannot be read
 
 
 @dataclass

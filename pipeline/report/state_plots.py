@@ -5,20 +5,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from models import InputError
-from pipeline.record import DIVERGED, DONE, density
-from pipeline.report.style import legend, lost_note, panels, styles_of, text
+from pipeline.api.density import density
+from pipeline.cells.record import DIVERGED, DONE
+from pipeline.report.frame import Frame, Where
+from pipeline.report.style import lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import badness
-from pipeline.store.labelled import Source, leaves_of
 from pipeline.store.reader import Leaf
+from pipeline.store.sources import Source, leaves_of
 
-_MOST_TIMES = 1000
-_MOST_METHODS = 4
+_MOST_TIMES = 1000  # about the pixels across a figure
+_MOST_METHODS = 4  # columns that fit on a page
 _TIME_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
 
 
@@ -59,108 +62,147 @@ def _runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict[Leaf,
 
 
 def plot_estimates(
-    source: Source, seed: int | None = None, components: Sequence[int] | None = None
+    source: Source, seed: int | None = None, components: Sequence[int] | None = None, *, ax: Where = None
 ) -> Figure:
-    """Means and 95% bands over the truth or the data, for the first problem: a column a method.
+    """Plot one run's means and 95% bands over the truth or the data.
 
-    Components count from 0, and are labelled from 1. Each method is drawn at its best setting.
+    It draws the first problem, and the four best methods, each with its best setting.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+        seed: The run to draw. By default the lowest seed that has finished.
+        components: Indices of the components, counted from 0. The labels count from 1. By default up to three
+            are drawn.
+        ax: An array of Matplotlib Axes, with a row for each component and a column for each method. A single
+            Axes gets all the methods, for one component. By default a new figure is made.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
+        >>> results = [pipeline.assimilate(model, y, name, truth=truth) for name in ("kalman", "etkf")]
+        >>> pipeline.plot_estimates(results, components=[0]).savefig("estimates.png")
     """
     runs, names, title = _runs(source, seed)
     runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
     first = next(iter(runs))
     states = first.dataset["state"].to_numpy().tolist()
-    usual = states[2:9:3] if len(states) >= 9 else states[:3]
+    overlaid = isinstance(ax, Axes)
+    usual = states[:1] if overlaid else states[2:9:3] if len(states) >= 9 else states[:3]
     components = usual if components is None else list(np.ravel(components))
     if not components or not set(components) <= set(states):
         raise InputError(f"components must be some of {states[0]} to {states[-1]}")
     direct = first.notes["direct"]
     indirect = (
         []
-        if first.has_truth
+        if first.has_truth or ax is not None
         else [
             c
             for c in first.dataset["channel"].to_numpy().tolist()
             if c >= len(direct) or direct[c] not in components
         ][:2]
     )
-    figure, axes = panels((len(components) + len(indirect)) * len(runs), len(runs), 2.9, 1.8)
-    grid = np.array(axes, object).reshape(-1, len(runs))
+    columns = 1 if overlaid else len(runs)
+    frame = Frame((len(components) + len(indirect)) * columns, ax, columns, 2.9, 1.8)
+    grid = np.array(frame.axes, object).reshape(-1, columns).repeat(len(runs) // columns, axis=1)
     styles, handles = styles_of(names), {}
     for column, (leaf, run) in zip(grid.T, runs.items(), strict=True):
         run = run.isel(time=slice(_MOST_TIMES if leaf.config["data"] else 150))
         times, colour = run["time"].to_numpy(), styles[leaf]["color"]
         dots = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "#555555"}
-        for ax, component in zip(column, components, strict=False):
+        for panel, component in zip(column, components, strict=False):
             own = run.sel(state=component)
-            band = ax.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.3, linewidth=0)
-            (line,) = ax.plot(times, own["estimate"], color=colour, linewidth=1.3)
+            band = panel.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.3, linewidth=0)
+            (line,) = panel.plot(times, own["estimate"], color=colour, linewidth=1.3)
             handles[f"{names[leaf]}: mean, 95% band"] = (band, line)
             if leaf.has_truth:
-                (handles["truth"],) = ax.plot(times, own["truth"], "k--", linewidth=0.9)
+                (handles["truth"],) = panel.plot(times, own["truth"], "k--", linewidth=0.9)
             if leaf.config["data"] and component in direct:
-                (handles["data"],) = ax.plot(
+                (handles["data"],) = panel.plot(
                     times, run["observation"].sel(channel=direct.index(component)), **dots
                 )
-        for ax, channel in zip(column[len(components) :], indirect, strict=True):
-            (handles["data"],) = ax.plot(times, run["observation"].sel(channel=channel), **dots)
+        for panel, channel in zip(column[len(components) :], indirect, strict=True):
+            (handles["data"],) = panel.plot(times, run["observation"].sel(channel=channel), **dots)
         diverged = ", diverged here" if run["status"] == DIVERGED else ""
         column[0].set_title(text(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
         column[-1].set_xlabel(text(leaf.notes.get("time_name", "time")))
-        for ax in column if times.dtype.kind == "M" else []:
-            ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        for panel in column if times.dtype.kind == "M" else []:
+            panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
+            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     labels = [f"$x_{{{c + 1}}}$" for c in components] + [
         text(first.notes["channels"][c], 18) for c in indirect
     ]
     for row, label in zip(grid, labels, strict=True):
         row[0].set_ylabel(label)
     cut = f", first {len(times):,} times" if len(times) < first.dataset.sizes["time"] else ""
-    figure.suptitle(text(title + cut, 80), fontsize=10)
-    figure.set_figheight(figure.get_figheight() + 0.8)
-    legend(figure, handles)
-    return figure
+    frame.title(title + cut, room=0.8)
+    if overlaid:
+        frame.axes[0].set_title(text(title + cut), fontsize=10)
+    return frame.legend(handles)
 
 
 def plot_path(source: Source, seed: int | None = None) -> Figure:
     """The truth and the estimates in the plane of the first two components."""
     runs, names, title = _runs(source, seed)
-    figure, (ax,) = panels(1, height=3.4)
+    frame = Frame(1, height=3.4)
+    (panel,) = frame.axes
     styles, handles = styles_of(names), {}
     for leaf, run in runs.items():
         path = run["estimate"].to_numpy()[:_MOST_TIMES, :2].T
-        (handles[names[leaf] + lost_note(leaf)],) = ax.plot(
+        (handles[names[leaf] + lost_note(leaf)],) = panel.plot(
             *path, **styles[leaf], markersize=4, linewidth=0.8, fillstyle="none"
         )
     if leaf.has_truth:
-        (handles["truth"],) = ax.plot(
+        (handles["truth"],) = panel.plot(
             *run["truth"].to_numpy()[:_MOST_TIMES, :2].T, "k.--", markersize=3, linewidth=0.8
         )
-    ax.set(xlabel="$x_1$", ylabel="$x_2$")
-    ax.set_title(text(title, 70), fontsize=10)
-    legend(figure, handles)
-    return figure
+    panel.set(xlabel="$x_1$", ylabel="$x_2$")
+    panel.set_title(text(title, 70), fontsize=10)
+    return frame.legend(handles)
 
 
 def with_kernels(leaves: Sequence[Leaf]) -> list[Leaf]:
     return [leaf for leaf in leaves if leaf.settings.get("method.keep_kernels") and leaf.settings["dim"] >= 2]
 
 
-def plot_kernels(source: Source, seed: int | None = None, times: Sequence[Any] | None = None) -> Figure:
-    """Kernel centres, sized by weight, and their 95% ellipses in the first two components, at four times."""
+def plot_kernels(
+    source: Source, seed: int | None = None, times: Sequence[Any] | None = None, *, ax: Where = None
+) -> Figure:
+    """Plot the kernels of one run in the first two components, as centres and 95% ellipses.
+
+    The run must have been made with `keep_kernels`. A centre's size shows its weight.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+        seed: The run to draw. By default the lowest seed that has finished.
+        times: The times to draw. By default four, evenly spaced.
+        ax: Matplotlib Axes to draw on, one for each method. By default a new figure is made.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> model, _, _, y = models.synthetic().simulate(seed=0)
+        >>> result = pipeline.assimilate(model, y, "bsdef", keep_kernels=True)
+        >>> pipeline.plot_kernels(result, times=[0.5, 1.0]).savefig("kernels.png")
+    """
     leaves = with_kernels(leaves_of(source))
     if not leaves:
         raise InputError(
             "no cell has kernels to draw: run with method.keep_kernels=true and dim of at least 2"
         )
     runs, names, title = _runs(leaves, seed)
-    figure, axes = panels(len(runs), width=4.2, height=3.8)
+    frame = Frame(len(runs), ax, width=4.2, height=3.8)
     circle = 2.448 * np.array([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
     handles: dict[str, Any] = {}
-    for ax, (leaf, run) in zip(axes, runs.items(), strict=True):
+    for panel, (leaf, run) in zip(frame.axes, runs.items(), strict=True):
         every = run["time"].to_numpy()
         wanted = every[np.linspace(0, len(every) - 1, 5).astype(int)[1:]] if times is None else times
         if leaf.has_truth:
-            (handles["true path"],) = ax.plot(
+            (handles["true path"],) = panel.plot(
                 *run["truth"].to_numpy()[:, :2].T, color="#777777", linewidth=0.8
             )
         for index, time in enumerate(wanted):
@@ -170,16 +212,17 @@ def plot_kernels(source: Source, seed: int | None = None, times: Sequence[Any] |
             plane = density(at).marginal([0, 1])
             for mean, root in zip(plane.means, plane.factors[0], strict=True):
                 # As an artist, so that a very wide kernel does not stretch the axes.
-                ax.add_artist(Line2D(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7))
+                panel.add_artist(Line2D(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7))
             when = at["time"].to_numpy()
             label = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
-            handles[label] = ax.scatter(
+            handles[label] = panel.scatter(
                 plane.means[:, 0], plane.means[:, 1], 8 + 22 * plane.weights, color=colour, zorder=3
             )
             if leaf.has_truth:
-                (handles["truth then"],) = ax.plot(*at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4)
-        ax.set(xlabel="$x_1$", ylabel="$x_2$")
-        ax.set_title(text(names[leaf] + lost_note(leaf)), fontsize=10)
-    figure.suptitle(text(title, 80), fontsize=10)
-    legend(figure, handles)
-    return figure
+                (handles["truth then"],) = panel.plot(
+                    *at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4
+                )
+        panel.set(xlabel="$x_1$", ylabel="$x_2$")
+        panel.set_title(text(names[leaf] + lost_note(leaf)), fontsize=10)
+    frame.title(title)
+    return frame.legend(handles)

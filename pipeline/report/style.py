@@ -1,4 +1,4 @@
-"""One colour and marker a method, and the frame that every figure shares."""
+"""Each method's colour and marker, and the labels and scales that all figures share."""
 
 import math
 import re
@@ -9,7 +9,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pipeline.scoring.totals import totals_of
@@ -69,44 +68,6 @@ def text(value: Any, width: int = 44) -> str:
 def lost_note(*leaves: Leaf) -> str:
     lost, runs = (sum(totals_of(leaf).counts[key] for leaf in leaves) for key in ("lost", "runs"))
     return f" ({lost}/{runs} lost)" if lost else ""
-
-
-def panels(
-    count: int, columns: int = 3, width: float = 3.4, height: float = 2.7
-) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 and columns == 3 else max(min(count, columns), 1)
-    rows = max(math.ceil(count / columns), 1)
-    figure = Figure(
-        figsize=(max(width * columns, 6.0), height * rows * (1.2 if count == 1 else 1)), layout="constrained"
-    )
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.grid(alpha=0.25, linewidth=0.5)
-        ax.tick_params(labelsize=9)
-    return figure, axes
-
-
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    """Below the panels, where it can hide nothing. The figure grows to hold it."""
-    if not entries:
-        return
-    labels = [text(label, 60) for label in entries]
-    longest = max(len(line) for label in labels for line in label.split("\n"))
-    columns = max(min(int(figure.get_figwidth() / (0.078 * longest + 0.65)), len(labels)), 1)
-    rows = math.ceil(len(labels) / columns)
-    figure.set_figheight(figure.get_figheight() + 0.1 + 0.21 * rows)
-    drawn = figure.legend(
-        list(entries.values()),
-        ["-"] * len(labels),
-        loc="outside lower center",
-        ncols=math.ceil(len(labels) / rows),
-        frameon=False,
-        fontsize=9,
-        handlelength=2.6,
-    )
-    for entry, label in zip(drawn.get_texts(), labels, strict=True):
-        entry.set_text(label)
 
 
 def log_if_wide(ax: Axes, axis: str, values: Sequence[float], ratio: float = 8.0) -> None:

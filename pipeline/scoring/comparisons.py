@@ -9,15 +9,15 @@ import pandas as pd
 
 from models import InputError
 from models.arrays import Array
-from pipeline.record import DIVERGED, DONE
+from pipeline.cells.record import DIVERGED, DONE
 from pipeline.scoring.bootstrap import interval
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import SCORES, badness, headline, totals_of
-from pipeline.store.labelled import Source, leaves_of
 from pipeline.store.reader import Leaf
+from pipeline.store.sources import Source, leaves_of
 
-_ALL_PAIRS_UP_TO = 5
-_FEWEST_SEEDS = 5
+_ALL_PAIRS_UP_TO = 5  # cells, which make ten rows
+_FEWEST_SEEDS = 5  # the fewest for which the tests check the coverage of the intervals
 _LOWER_IS_BETTER = {
     "accumulated_rmse": True,
     "rmse": True,
@@ -63,10 +63,22 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
 
 
 def compare(source: Source, score: str | None = None, *, every_pair: bool = True) -> pd.DataFrame:
-    """first − second for the methods on each problem, on the seeds that both finished.
+    """Compare the methods on each problem in pairs, on the seeds that both finished.
 
-    `diverged` counts shared seeds that are left out because either diverged. With every_pair=False, a
-    problem with many cells has each compared with the best one only.
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+        score: A column of `scores`, such as "crps". By default the headline score.
+        every_pair: If false, a problem with more than five cells has each compared with the best one only.
+
+    Returns:
+        A table with a row for each pair. It has the `difference` first − second, its 95% interval from `low`
+        to `high`, and a `verdict`. `diverged` counts the shared seeds that are left out because either
+        diverged.
+
+    Examples:
+        >>> pipeline.compare("outputs/results.zarr").loc[0, ["first", "second"]].tolist()
+        ['kalman', 'enkf inflation=1']
     """
     if score is not None and score not in _LOWER_IS_BETTER:
         raise InputError(
@@ -85,10 +97,22 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
 
 
 def tune(source: Source) -> pd.DataFrame:
-    """For each method whose settings were swept: the best on every other seed, scored on the rest.
+    """Choose each method's best setting on every other seed, and score it on the remaining seeds.
 
-    Sample counts are not tuned, since more is always better: each count gets its own row, as does each
-    version of a file.
+    The number of samples is not tuned, because more is always better. Each number gets its own row, and so
+    does each version of a user's file.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+
+    Returns:
+        A table with a row for each method and problem whose settings were swept. It names the `best` setting,
+        and gives its `value` with a 95% interval.
+
+    Examples:
+        >>> pipeline.tune("outputs/results.zarr").best.tolist()
+        ['enkf inflation=1']
     """
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []

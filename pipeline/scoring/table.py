@@ -4,15 +4,27 @@ import pandas as pd
 
 from pipeline.scoring.naming import method_names
 from pipeline.scoring.totals import SCORES, totals_of
-from pipeline.store.labelled import Source, leaves_of
 from pipeline.store.reader import telling_keys
+from pipeline.store.sources import Source, leaves_of
 
 
 def scores(source: Source) -> pd.DataFrame:
-    """One row a cell, from a store's path or from `load`'s Dataset.
+    """Compute every score of every cell. docs/scores.md defines them.
 
-    Each score has its 95% interval in NAME_low and NAME_high. Scores leave out the `diverged` runs, which
-    have none, and keep the other `lost` ones.
+    Scores leave out the `diverged` runs, which have none. They keep the other `lost` runs.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+
+    Returns:
+        A table with a row for each cell. The 95% interval of a score NAME is in NAME_low and NAME_high.
+
+    Examples:
+        >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
+        >>> results = [pipeline.assimilate(model, y, name, truth=truth) for name in ("kalman", "etkf")]
+        >>> pipeline.scores(results).method.tolist()
+        ['kalman', 'etkf']
     """
     leaves = leaves_of(source)
     keys, names = (

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.arrays import Array
-from pipeline.record import DIVERGED, DONE, FAILED, PENDING
+from pipeline.cells.record import DIVERGED, DONE, FAILED, PENDING
 from pipeline.scoring.bootstrap import MOST_GROUPS, Statistic, interval
 from pipeline.store.reader import Leaf
 
-_BLOCK_VALUES = 2**17
-# Off track at a time: the error is both far outside the filter's own spread and large for the problem.
+_BLOCK_VALUES = 2**17  # 1 MB of each variable in memory at a time
 _SPREADS, _SHARE_OF_SIGNAL = 5.0, 0.1
-_MOST_TIME_OFF_TRACK = 0.1
+_MOST_TIME_OFF_TRACK = 0.1  # these three are this project's convention; see docs/scores.md
 COSTS = ("cpu_seconds", "model_steps")
 SCORES = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps", "loglik", *COSTS)
 

@@ -1,4 +1,4 @@
-"""A whole sweep as one lazy Dataset, and the way back to its leaves."""
+"""A whole sweep as one lazy Dataset."""
 
 import itertools
 import json
@@ -11,24 +11,36 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from pipeline.record import OF_TRUTH, PENDING, dimensions, errors_against
+from pipeline.cells.record import PENDING
 from pipeline.store.reader import Leaf, open_leaves, telling_keys
 
-Source = str | os.PathLike | xr.Dataset | list[Leaf]
 _OWN = ("seed", "time", "state", "state2", "channel", "kernel")
 _SPARSEST = 30  # grid points a cell, beyond which the minor keys fold into one `variant` dimension
-_CHUNK_VALUES = 2**21
-_NEEDED = {"config", "has_seed", "has_time", "status", "loglik", "cpu_seconds", "estimate"}
+_CHUNK_VALUES = 2**21  # 16 MB in a Dask chunk
+_SEL_KEYWORDS = ("method", "tolerance", "drop", "indexers")
 _FILLS = {"status": np.int8(PENDING), "reason": "", "has_seed": False, "has_time": False}
 
 
 def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
-    """The sweep with `method`, `dim` and whatever else varied as dimensions. Nothing is read until used.
+    """Open a store as one Dataset. Nothing is read until it is used.
 
-    Combinations that were not run are NaN and pending. A method without a swept setting is repeated along
-    it. `selection` keeps some cells only, by top-level key or by experiment: load(store, model="lorenz96").
+    Select methods with `.sel(filter="enkf")`. Do not write `.sel(method="enkf")`: xarray takes that keyword
+    as an option of its own, and returns all the methods.
 
-    xarray keeps the keyword `method` for itself, so select methods with a dict: .sel({"method": "enkf"}).
+    Args:
+        store: The store's path.
+        **selection: Keeps some cells only, by `model`, `method`, `dim`, `obs` or `experiment`. A value may be
+            a list.
+
+    Returns:
+        The variables of docs/store.md, over `method`, `dim` and whatever else varied, and then `seed`, `time`
+        and so on. Combinations that were not run are NaN. A method without a swept setting is repeated along
+        it.
+
+    Examples:
+        >>> sweep = pipeline.load("outputs/results.zarr", model="linear")
+        >>> sweep.rmse.sel(filter="enkf", dim=2, inflation=1).dims
+        ('seed', 'time')
     """
     leaves = [leaf for leaf in open_leaves(store) if _matches(leaf, selection)]
     if not leaves:
@@ -112,6 +124,11 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     for field in ("config", "notes"):
         texts = ["" if i is None else json.dumps(getattr(leaves[i], field)) for i in cells]
         coords[field] = (dims, np.array(texts, object).reshape(shape))
+    # .sel(method="enkf") sets an option of xarray's and selects everything, so such names get a second one.
+    for key, dim in zip(axes, dims, strict=True):
+        alias = "filter" if key == "method" else key.replace(".", "_")
+        if dim in _SEL_KEYWORDS and alias not in {*coords, *variables}:
+            coords[alias] = (dim, coords[dim])
     return xr.Dataset(variables, coords)
 
 
@@ -138,48 +155,3 @@ def _marked(dataset: xr.Dataset) -> xr.Dataset:
         dataset = dataset.assign_coords(time=rounded) if (np.diff(rounded) > 0).all() else dataset
     flags = {f"has_{dim}": (dim, np.ones(dataset.sizes[dim], bool)) for dim in ("seed", "time")}
     return dataset.assign(flags).assign(reason=dataset["reason"].astype(object))
-
-
-def leaves_of(source: Source) -> list[Leaf]:
-    """The cells of a store, or of what `load` gave, however it has been sliced since."""
-    if isinstance(source, list):
-        return source
-    if not isinstance(source, xr.Dataset):
-        return open_leaves(source)
-    if "time" not in source.dims or not source.variables.keys() >= _NEEDED:
-        raise InputError(
-            "expected a store's path, or a Dataset from pipeline.load that still has its time and variables"
-        )
-    source = source if "seed" in source.dims else source.expand_dims("seed")
-    for dim in {"state", "channel"} - set(source.dims):
-        along = [name for name in source.data_vars if dim in dimensions(str(name))]
-        source = source.drop_vars([dim, *along]).assign(source[along].expand_dims(dim))
-    leaves, grid = {}, source["config"]
-    for place in np.ndindex(grid.shape):
-        text = str(grid.to_numpy()[place])
-        if not text or text in leaves:
-            continue
-        cell = source.isel(dict(zip(grid.dims, place, strict=True))).transpose("seed", "time", ...)
-        config, notes = json.loads(text), json.loads(cell["notes"].item())
-        # Undo what was added to join the cells.
-        own = {
-            dim: cell[f"has_{dim}"].any([d for d in cell[f"has_{dim}"].dims if d != dim]).to_numpy()
-            for dim in ("seed", "time")
-        }
-        cell = cell.isel({**own, "state": cell["state"].to_numpy() < config["dim"]})
-        cell = cell.drop_vars([] if notes["has_truth"] else list(OF_TRUTH), errors="ignore")
-        if notes["has_truth"] and cell.sizes["state"] < config["dim"]:
-            cell = _rescored(cell)
-        leaves[text] = Leaf(cell, config, notes)
-    return sorted(leaves.values(), key=lambda leaf: leaf.notes["order"])
-
-
-def _rescored(cell: xr.Dataset) -> xr.Dataset:
-    """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
-    names = ("truth", "estimate", "spread", "lower", "upper")
-    runs = [
-        errors_against(truth, np.array([*summaries, np.nan * truth]))
-        for truth, *summaries in zip(*(cell[name].to_numpy() for name in names), strict=True)
-    ]
-    scores = runs[0] if runs else []
-    return cell.assign({name: (("seed", *dimensions(name)), [run[name] for run in runs]) for name in scores})

@@ -12,10 +12,10 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from models.arrays import Array
-from pipeline.cell import Cell
-from pipeline.record import OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.cells.cell import Cell
+from pipeline.cells.record import OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.runtime.version import __version__, fingerprint
 from pipeline.store.notes import first_notes
-from pipeline.version import __version__, fingerprint
 
 _CHUNK_VALUES = 2**16  # a flush rewrites whole chunks, so they stay small
 _MOST_SEEDS_A_CHUNK = 4096

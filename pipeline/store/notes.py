@@ -2,14 +2,12 @@
 
 import datetime
 import json
-import math
 from pathlib import Path
 from typing import Any
 
-from pipeline.cell import Cell
-from pipeline.userfiles import UserFile
+from pipeline.cells.cell import Cell
+from pipeline.cells.userfiles import UserFile
 
-NO_BURN_IN = -math.inf  # asked for, as opposed to not mentioned
 Notes = dict[str, Any]
 
 

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import zarr
@@ -14,15 +14,13 @@ from zarr.storage import LocalStore, StorePath
 
 from models import InputError
 from models.arrays import Array
-from pipeline.cell import Cell
-from pipeline.exits import shielded
-from pipeline.record import DIVERGED, DONE
+from pipeline.cells.cell import Cell
+from pipeline.cells.job import Job
+from pipeline.cells.record import DIVERGED, DONE
+from pipeline.runtime.exits import shielded
 from pipeline.store import layout
 from pipeline.store.notes import Notes, burn_in_notes, problem_of
 from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
-
-if TYPE_CHECKING:
-    from pipeline.config.plan import Job
 
 
 def beside(store: Path, suffix: str) -> Path:

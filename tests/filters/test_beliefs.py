@@ -5,9 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import models
 from filters import Diverged, Ensemble, Mixture
-from filters.gaussians import mirrored, moments
-from filters.weights import log_sum, normalise, resample
+from filters.bsdef.sampling import draw
+from filters.numerics.gaussians import moments
+from filters.numerics.weights import log_sum, normalise, resample
 
 MIXTURE = Mixture(
     np.array([0.3, 0.7]),
@@ -30,11 +32,12 @@ def test_density_and_moments_match_scipy_in_any_dimension(dim, count):
     )
 
 
-@given(st.integers(1, 35))
-def test_mirrored_draws_have_exact_moments(dim):
+@given(st.integers(1, 35), st.booleans())
+def test_draws_have_exact_moments(dim, antithetic):
     rng = np.random.default_rng(dim)
-    mean, root = rng.normal(size=dim), np.tril(rng.normal(size=(dim, dim)))
-    points = mirrored(rng.normal(size=(dim, 2 * dim + 3)), mean, root)
+    mean, root = rng.normal(size=dim), np.eye(dim) + np.tril(rng.normal(size=(dim, dim))) / dim
+    draws = draw(np.array([2 * dim + 3]), dim, models.Stream.of(dim, "x"), antithetic)
+    points = draws.placed(Mixture.gaussian(mean, root @ root.T))
     np.testing.assert_allclose(points.mean(axis=1), mean, atol=1e-10)
     np.testing.assert_allclose(np.cov(points, bias=True), root @ root.T, atol=1e-9)
 

@@ -8,13 +8,14 @@ from scipy import linalg, stats
 
 import models
 import pipeline
-from pipeline.pinning import CONF
+from pipeline.runtime.pinning import CONF
 
 METHODS = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
 INCONSISTENT = {"bsdef_paper", "ensf", "var3d", "climatology"}  # more work does not make them exact
 EXACT = {"kalman", "ekf", "ukf", "grid"}
 WITHOUT_SAMPLES = {"kalman", "ekf", "ukf", "var3d", "climatology"}
 ANY_LIKELIHOOD = {"bsdef", "bsdef_paper", "pf", "apf", "ensf", "grid", "climatology"}
+WITHOUT_LOGLIK = {"letkf", "ensf", "bsdef_paper"}
 PLENTY = {"bsdef": 4000, "grid": 6400, "letkf": 4000, "etkf": 10_000, "engmf": 100_000}
 DRIFT, NOISE = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.4]])
 SENSOR, OBS_COV = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([[0.3, 0.1], [0.1, 0.4]])
@@ -65,7 +66,7 @@ def test_agrees_with_kalman(method, gaps):
     mean, std, loglik = exact(observations)
     consistent = method not in INCONSISTENT
     result = run(method, observations, samples=PLENTY.get(method, 40_000) if consistent else None)
-    miss = np.sqrt((((result.estimate - mean) / std) ** 2).mean())
+    miss = np.sqrt((((result.estimate - mean) / std) ** 2).mean(skipna=False))
     if not consistent:
         assert miss < (3 if method == "climatology" else 1.5)
         return
@@ -73,7 +74,7 @@ def test_agrees_with_kalman(method, gaps):
     assert miss < tolerance
     np.testing.assert_allclose(result.spread, std, rtol=1.5 * tolerance)
     np.testing.assert_allclose(result.upper, mean + 1.96 * std, atol=0.08)
-    if method != "letkf":
+    if method not in WITHOUT_LOGLIK:
         np.testing.assert_allclose(result.loglik, loglik, atol=2 * tolerance)
 
 
@@ -84,7 +85,10 @@ def test_a_wild_outlier_leaves_finite_estimates(method):
     result = run(method, observations, samples=400)
     assert result.status == 1
     assert np.isfinite(result.estimate).all()
-    assert not result.loglik[3] > -1e5
+    if method in WITHOUT_LOGLIK:
+        assert np.isnan(result.loglik).all()
+    else:
+        assert -np.inf < result.loglik[3] < -1e5
 
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"climatology"}))
@@ -92,7 +96,7 @@ def test_one_dimension(method):
     model, _, truth, observations = models.linear(1, obs_std=0.1, prior_mean=3.0, steps=10).simulate(3)
     result = pipeline.assimilate(model, observations[:, 0], method, truth=truth)
     assert result.estimate.shape == (10, 1)
-    assert result.rmse[2:].mean() < 0.25
+    assert result.rmse[2:].mean(skipna=False) < 0.25
 
 
 @pytest.mark.parametrize("samples", [2, 5])
@@ -101,7 +105,7 @@ def test_very_few_samples(method, samples):
     model = models.linear(2 if method == "grid" else 8, steps=6)
     with warnings.catch_warnings(action="error"):
         result = run(method, model.simulate(4).observations, model, samples)
-    assert np.abs(result.estimate).max() < 20
+    assert (np.abs(result.estimate) < 20).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -118,6 +122,7 @@ def test_repeats_in_batch_online_and_after_saving(method, tmp_path):
         online.save(tmp_path / "state")
         online = pipeline.Online.load(tmp_path / "state", MODEL)
     np.testing.assert_allclose(online.loglik, batch.loglik.sum(skipna=False))
+    assert np.isnan(online.loglik) == (method in WITHOUT_LOGLIK)
 
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - INCONSISTENT - {"grid"}))
@@ -127,7 +132,7 @@ def test_no_noise_or_noise_on_one_component(method, diffusion):
     observations = model.simulate(6).observations
     kalman = run("kalman", observations, model)
     result = run(method, observations, model, PLENTY.get(method, 40_000))
-    assert abs((result.estimate - kalman.estimate) / kalman.spread).max() < 0.15
+    assert (abs((result.estimate - kalman.estimate) / kalman.spread) < 0.15).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -141,7 +146,7 @@ def test_an_own_likelihood_is_used_or_refused_with_a_reason(method):
             run(method, observations, own)
     else:
         np.testing.assert_allclose(
-            *(run(method, observations, m).estimate for m in (own, gaussian)), atol=0.02
+            *(run(method, observations, m).estimate for m in (own, gaussian)), atol=0.02, equal_nan=False
         )
 
 

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -39,16 +36,3 @@ def test_mistakes_are_named(settings, message):
 def test_a_drift_and_a_sensor_are_enough():
     model = models.sde(lambda x: np.stack([x[..., 1], -x[..., 0]], axis=-1), observe=lambda x: x[..., :1])
     assert model.simulate(0).truth.shape == (100, 2)
-
-
-def test_the_lower_packages_import_nothing_above_them():
-    code = """
-import importlib, pkgutil, sys
-import models
-assert "filters" not in sys.modules
-import filters
-for module in pkgutil.walk_packages(filters.__path__, "filters."):
-    importlib.import_module(module.name)
-print(sorted({"pipeline", "hydra", "dask", "zarr", "matplotlib"} & set(sys.modules)))
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pipeline.pinning import CONF
+from pipeline.runtime.pinning import CONF
 
 QUICK = "model=linear dim=2 model.steps=4 method=enkf method.samples=20"
 
@@ -156,6 +156,6 @@ def test_the_store_may_be_named_after_a_key(cli):
 
 def test_dim_replaces_the_one_in_a_models_own_config_file(cli, h):
     Path("own/model").mkdir(parents=True)
-    Path("own/model/wide.yaml").write_text((CONF / "model/linear.yaml").read_text() + "dim: 30\n")
+    Path("own/model/wide.yaml").write_text("_target_: models.linear\ndim: 30\n")
     assert cli("model=wide dim=2 method=kalman seeds=1", "--config-dir", "own").code == 0
     assert h.leaf().sizes["state"] == 2

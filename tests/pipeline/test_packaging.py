@@ -2,7 +2,7 @@ import os
 import zipfile
 from pathlib import Path
 
-from pipeline.pinning import ROOT
+from pipeline.runtime.pinning import ROOT
 
 
 def test_the_wheel_runs_beside_a_users_own_models_and_conf(spawn, h, tmp_path):

@@ -13,7 +13,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from pipeline.pinning import ROOT
+from pipeline.runtime.pinning import ROOT
 
 MODEL = """
 import time

@@ -1,0 +1,293 @@
+"""A Gaussian mixture: the density that BSDEF learns, and with one kernel the Kalman filter's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from filters.numerics.gaussians import factorise, log_kernels
+from filters.numerics.weights import log_sum
+from models.arrays import Array, Field, compiled, rows
+from models.draws import normals
+from models.parameters import InputError
+
+_Z975 = 1.959963984540054
+
+
+@compiled
+def _cdf(value: float, weights: Array, means: Array, stds: Array) -> float:
+    total = 0.0
+    for k in range(weights.size):
+        total += weights[k] * 0.5 * math.erfc((means[k] - value) / (stds[k] * math.sqrt(2)))
+    return total
+
+
+@compiled
+def _quantile(level: float, weights: Array, means: Array, stds: Array, halvings: int) -> float:
+    low, high = np.inf, -np.inf
+    for k in range(weights.size):
+        low, high = min(low, means[k] - 9 * stds[k]), max(high, means[k] + 9 * stds[k])
+    for _ in range(halvings):
+        if _cdf((low + high) / 2, weights, means, stds) < level:
+            low = (low + high) / 2
+        else:
+            high = (low + high) / 2
+    return (low + high) / 2
+
+
+@compiled
+def _mean_distance(mean: float, std: float) -> float:
+    """E|N(mean, std²)|."""
+    z = mean / std
+    return std * math.sqrt(2 / math.pi) * math.exp(-0.5 * z * z) + mean * math.erf(z / math.sqrt(2))
+
+
+@compiled
+def _summary(weights: Array, means: Array, covs: Array, truth: Array) -> Array:
+    count, dim = means.shape
+    out, centres, stds = np.empty((5, dim)), np.empty(count), np.empty(count)
+    for j in range(dim):
+        mean = variance = crps = 0.0
+        for k in range(count):
+            centres[k], stds[k] = means[k, j], np.sqrt(abs(covs[k, j, j]) + 1e-300)
+            mean += weights[k] * centres[k]
+        for k in range(count):
+            variance += weights[k] * (stds[k] ** 2 + (centres[k] - mean) ** 2)
+            crps += weights[k] * _mean_distance(centres[k] - truth[j], stds[k])
+            for m in range(count):
+                apart = _mean_distance(centres[k] - centres[m], math.hypot(stds[k], stds[m]))
+                crps -= 0.5 * weights[k] * weights[m] * apart
+        out[0, j], out[1, j], out[4, j] = mean, np.sqrt(variance), crps
+        if count == 1:
+            out[2, j], out[3, j] = mean - _Z975 * stds[0], mean + _Z975 * stds[0]
+        else:
+            out[2, j] = _quantile(0.025, weights, centres, stds, 30)
+            out[3, j] = _quantile(0.975, weights, centres, stds, 30)
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A belief that is the Gaussian mixture Σₖ weights[k] · N(means[k], covs[k]).
+
+    Args:
+        weights: The kernels' weights (K,), which sum to 1.
+        means: Their means (K, d).
+        covs: Their covariances (K, d, d).
+        carried: Whatever else the method needs at its next step, as arrays by name. `Online.save` keeps them.
+
+    Examples:
+        >>> both = filters.Mixture(np.array([0.5, 0.5]), np.array([[-3.0], [3.0]]), np.full((2, 1, 1), 16.0))
+        >>> both.mean, both.std
+        (array([0.]), array([5.]))
+    """
+
+    weights: Array
+    means: Array
+    covs: Array
+    carried: dict[str, Array] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def gaussian(cls, mean: Array, cov: Array, carried: dict[str, Array] | None = None) -> "Mixture":
+        """Make the mixture with one kernel.
+
+        Args:
+            mean: Its mean (d,).
+            cov: Its covariance (d, d).
+            carried: As for the class.
+
+        Returns:
+            The mixture.
+
+        Examples:
+            >>> filters.Mixture.gaussian(np.zeros(2), 4 * np.eye(2)).std
+            array([2., 2.])
+        """
+        means, covs = np.array(mean[None], float, order="C"), np.array(cov[None], float, order="C")
+        return cls(np.ones(1), means, covs, carried or {})
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array, Array]:
+        """The kernels' Cholesky roots (K, d, d), the roots' inverses, and the densities' log constants (K,)."""
+        return factorise(self.covs)
+
+    def log_terms(self, x: Array, weights: Array | None = None) -> Array:
+        """Compute log(weight · kernel) for each kernel and point.
+
+        Args:
+            x: Points (n, d).
+            weights: Weights (K,) to use in place of the mixture's own.
+
+        Returns:
+            An array (K, n).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.log_terms(np.zeros((3, 1))).shape
+            (1, 3)
+        """
+        _, inverses, constants = self.factors
+        return log_kernels(
+            rows(x), self.weights if weights is None else weights, self.means, inverses, constants
+        )
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """Compute the logarithm of the density.
+
+        Args:
+            x: Points (..., d). In one dimension the last axis may be left out.
+
+        Returns:
+            Values with shape (...).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.logpdf([0.0, 1.0]).round(3)
+            array([-0.919, -1.419])
+        """
+        points, dim = np.asarray(x, dtype=np.float64), self.means.shape[1]
+        if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+            points = points[..., None]
+        if points.shape[-1:] != (dim,):
+            raise InputError(f"expected points of shape (..., {dim}), but got shape {points.shape}")
+        with np.errstate(divide="ignore"):
+            values = log_sum(self.log_terms(points.reshape(-1, dim))).reshape(points.shape[:-1])
+        return np.where(np.isnan(points).any(axis=-1), np.nan, values)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """Compute the density.
+
+        Args:
+            x: Points (..., d). In one dimension the last axis may be left out.
+
+        Returns:
+            Values with shape (...).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.pdf([0.0, 1.0]).round(3)
+            array([0.399, 0.242])
+        """
+        return np.exp(self.logpdf(x))
+
+    def sample(self, count: int, rng: np.random.Generator | int | None = None) -> Array:
+        """Draw independent points.
+
+        Args:
+            count: Number of draws.
+            rng: A NumPy generator or a seed. None gives other draws at each call.
+
+        Returns:
+            Points (count, d).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.sample(100, rng=0).shape
+            (100, 1)
+        """
+        rng = np.random.default_rng(rng)
+        labels = rng.choice(len(self.weights), count, p=self.weights)
+        points = normals(rng, count, self.means.shape[1])
+        for k, root in enumerate(self.factors[0]):
+            points[labels == k] = self.means[k] + points[labels == k] @ root.T
+        return points
+
+    def marginal(self, components: int | Sequence[int]) -> "Mixture":
+        """Keep some components only.
+
+        Args:
+            components: One index or several, counted from 0.
+
+        Returns:
+            The mixture over those components.
+
+        Examples:
+            >>> filters.Mixture.gaussian(np.arange(3.0), np.eye(3)).marginal([0, 2]).mean
+            array([0., 2.])
+        """
+        kept = np.atleast_1d(components)
+        return Mixture(self.weights, self.means.take(kept, 1), self.covs.take(kept, 1).take(kept, 2))
+
+    def _marginals(self) -> list[tuple[Array, Array, Array]]:
+        stds = np.sqrt(np.diagonal(self.covs, axis1=1, axis2=2) + 1e-300)
+        return [(self.weights, m.copy(), s.copy()) for m, s in zip(self.means.T, stds.T, strict=True)]
+
+    def quantile(self, levels: ArrayLike) -> Array:
+        """Compute the quantiles of each component.
+
+        Args:
+            levels: Probabilities strictly between 0 and 1, with any shape (...).
+
+        Returns:
+            An array (..., d).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.quantile(0.975).round(2)
+            array([1.96])
+        """
+        wanted, marginals = np.asarray(levels, dtype=np.float64), self._marginals()
+        if not ((wanted > 0) & (wanted < 1)).all():
+            raise InputError(f"quantile levels must lie between 0 and 1, but are {levels!r}")
+        values = [[_quantile(level, *marginal, 60) for marginal in marginals] for level in wanted.flat]
+        return np.reshape(values, (*wanted.shape, len(marginals)))
+
+    def expect(self, function: Field, points: int = 4096) -> Array:
+        """Compute E[function(X)] by quasi-Monte Carlo.
+
+        Args:
+            function: Maps points (n, d) to values (n, ...).
+            points: About how many Sobol' points each kernel gets.
+
+        Returns:
+            The expectation, with shape (...).
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.expect(lambda x: x > 0)
+            array([0.5])
+        """
+        from scipy.stats import qmc
+
+        sobol = qmc.MultivariateNormalQMC(np.zeros(self.means.shape[1]), seed=0)
+        draws = sobol.random(2 ** max(math.ceil(math.log2(points)) - 1, 0))
+        draws = np.concatenate([draws, -draws])
+        kernels = zip(self.means, self.factors[0], strict=True)
+        averages = [np.mean(function(mean + draws @ root.T), axis=0) for mean, root in kernels]
+        return np.average(averages, axis=0, weights=self.weights)
+
+    def summary(self, truth: Array | None = None) -> Array:
+        """Summarise each component.
+
+        Args:
+            truth: The true state (d,), which is needed for the CRPS alone.
+
+        Returns:
+            An array (5, d) of the mean, the standard deviation, the 2.5% and 97.5% quantiles, and the CRPS.
+
+        Examples:
+            >>> normal = filters.Mixture.gaussian(np.zeros(1), np.eye(1))
+            >>> normal.summary()[:4, 0].round(2)
+            array([ 0.  ,  1.  , -1.96,  1.96])
+        """
+        truth = np.full(self.means.shape[1], np.nan) if truth is None else truth
+        return _summary(self.weights, self.means, self.covs, truth)
+
+    @property
+    def mean(self) -> Array:
+        """The mean (d,)."""
+        return self.weights @ self.means
+
+    @property
+    def cov(self) -> Array:
+        """The covariance (d, d)."""
+        offsets = self.means - self.mean
+        return np.tensordot(self.weights, self.covs, 1) + (offsets.T * self.weights) @ offsets
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations (d,)."""
+        return np.sqrt(np.diag(self.cov))

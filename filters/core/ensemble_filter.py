@@ -1,0 +1,66 @@
+"""What the ensemble methods share: forecast, analyse, inflate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from filters.core.base import Diagnostics, SamplingFilter, require_gaussian_noise
+from filters.core.beliefs import Ensemble
+from filters.numerics.gaussians import centre
+from filters.numerics.inflation import Inflation, carried_factor, next_inflation
+from filters.numerics.weights import Diverged
+from models import Model, Observation, Stream
+from models.arrays import Array, rows
+
+
+@dataclass(frozen=True)
+class EnsembleFilter(SamplingFilter):
+    """`inflation` multiplies the anomalies (members less their mean) after each analysis.
+
+    With "adaptive" the factor is learned from the innovations, and it acts before each analysis.
+    """
+
+    inflation: Inflation = 1.0
+
+    def check(self, model: Model) -> None:
+        require_gaussian_noise(model)
+
+    def analyse(
+        self, model: Model, members: Array, observation: Observation, rng: Stream
+    ) -> tuple[Array, float]:
+        """Forecast members (d, N), which may be overwritten, to analysed ones and the log-likelihood."""
+        raise NotImplementedError
+
+    def step(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
+    ) -> tuple[Ensemble, Diagnostics]:
+        forecast = model.advance(belief.points, observation.start, observation.time, rng)
+        if observation.missing:
+            return Ensemble(forecast, carried=belief.carried), {"loglik": 0.0}
+        members = forecast.T.copy() if forecast is belief.points else rows(forecast)
+        if self.inflation != "adaptive":
+            members, loglik = self.analyse(model, members, observation, rng)
+            return Ensemble(_inflated(members, self.inflation).T), {"loglik": loglik}
+        factor = carried_factor(belief.carried)
+        residual, anomalies = observed_anomalies(_inflated(members, factor**0.5), observation)
+        carried = next_inflation(factor, residual, anomalies.var(axis=1, ddof=1))
+        members, loglik = self.analyse(model, members, observation, rng)
+        return Ensemble(members.T, carried=carried), {"loglik": loglik, "adapted_inflation": factor**0.5}
+
+
+def _inflated(members: Array, factor: float) -> Array:
+    """In place."""
+    if factor != 1:
+        mean = centre(members)
+        members *= factor
+        members += mean[:, None]
+    return members
+
+
+def observed_anomalies(members: Array, observation: Observation) -> tuple[Array, Array]:
+    """The mean (r,) and anomalies (r, N) of the members' whitened residuals h(x) − y."""
+    anomalies = rows(observation.residuals(members.T))
+    residual = centre(anomalies)
+    if not np.isfinite(residual.sum()):
+        raise Diverged("a member is no longer finite")
+    return residual, anomalies

@@ -1,0 +1,102 @@
+"""The one time loop that every method runs on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from filters.core.base import Diagnostics, Filter
+from filters.core.beliefs import Belief, Mixture
+from filters.core.clock import cpu_seconds
+from filters.core.function import FunctionFilter
+from filters.core.results import checked_belief, checked_step
+from filters.numerics.weights import Diverged
+from models import Model, Observation, Stream
+from models.arrays import Array
+from models.dynamics import TALLY
+
+BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
+
+
+class Tracker:
+    """A method's belief, moved on one observation at a time."""
+
+    def __init__(self, model: Model, method: Filter, seed: int, time: float) -> None:
+        self._foreign = isinstance(method, FunctionFilter) or not type(method).__module__.startswith(
+            "filters."
+        )
+        self.model, self.method, self.time = model.private() if self._foreign else model, method, time
+        self.rng = Stream.of(seed, "filter")
+        self.cpu_seconds, self.model_steps = 0.0, 0
+        self.belief: Belief = self._metered(method.start, self.model, self.rng)
+        if self._foreign:
+            self.belief = checked_belief(self.belief, model)
+
+    def _metered(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        began, steps = cpu_seconds(), TALLY.steps
+        try:
+            return function(*arguments)
+        finally:
+            self.cpu_seconds += cpu_seconds() - began
+            self.model_steps += TALLY.steps - steps
+
+    def _step(self, values: Array, time: float) -> Any:
+        observation = Observation(self.model.sensor, values, self.time, time)
+        return self.method.step(self.model, self.belief, observation, self.rng), observation.missing
+
+    def update(self, values: Array, time: float) -> Diagnostics:
+        result, missing = self._metered(self._step, values, time)
+        self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
+        self.time = time
+        return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
+
+
+@dataclass
+class Track:
+    """One run. `summaries` is (5, time, d), as `Belief.summary`; it is NaN from a breakdown onwards."""
+
+    summaries: Array
+    diagnostics: dict[str, Array] = field(default_factory=dict)
+    kernels: list[Mixture] = field(default_factory=list)
+    cpu_seconds: float = 0.0
+    breakdown: str = ""
+    model_steps: int = 0
+
+
+def prior_time(model: Model, times: Array) -> float:
+    return float(times[0]) - model.dt if model.prior_time is None else model.prior_time
+
+
+def run(
+    model: Model, method: Filter, observations: Array, times: Array, seed: int, truth: Array | None = None
+) -> Track:
+    """Filter observations (time, r). The truth is used for the CRPS alone: the method never sees it."""
+    track = Track(np.full((5, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
+    keep_kernels = getattr(method, "keep_kernels", False)
+    with np.errstate(all="ignore"):
+        tracker = Tracker(model, method, seed, prior_time(model, times))
+        for index in range(len(times)):
+            try:
+                diagnostics = tracker.update(observations[index], float(times[index]))
+                summary = checked_summary(tracker.belief, None if truth is None else truth[index])
+            except BREAKDOWNS as error:
+                track.breakdown = f"at time {times[index]:g}: {error}"
+                break
+            track.summaries[:, index] = summary
+            for name, value in diagnostics.items():
+                if name not in track.diagnostics:
+                    track.diagnostics[name] = np.full(len(times), np.nan)
+                track.diagnostics[name][index] = value
+            if keep_kernels and isinstance(belief := tracker.belief, Mixture):
+                track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
+    track.cpu_seconds, track.model_steps = tracker.cpu_seconds, tracker.model_steps
+    return track
+
+
+def checked_summary(belief: Belief, truth: Array | None = None) -> Array:
+    summary = belief.summary(truth)
+    if not math.isfinite(np.vdot(summary[:2], summary[:2])):
+        raise Diverged("the estimate is no longer finite")
+    return summary

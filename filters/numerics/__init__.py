@@ -1,0 +1,1 @@
+"""Arithmetic that several methods share. It knows nothing of filters."""

@@ -1,0 +1,1 @@
+"""Filtering from Python, without a sweep or a store."""

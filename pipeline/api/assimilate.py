@@ -1,0 +1,82 @@
+"""One filter on one series, from Python."""
+
+import json
+import warnings
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+
+from filters.core.loop import run
+from models import Model
+from models.parameters import Range, check
+from pipeline.cells.cell import directly_observed
+from pipeline.cells.components import named_method, settings_of
+from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
+from pipeline.data.objects import series_from
+from pipeline.data.options import ReadOptions
+from pipeline.runtime.threads import one_thread
+from pipeline.runtime.version import __version__
+
+Seed = Annotated[int, Range(0)]
+
+
+def assimilate(
+    model: Model,
+    observations: Any,
+    method: Any = "bsdef",
+    seed: int = 0,
+    *,
+    times: Any = None,
+    truth: Any = None,
+    time_unit: str | None = None,
+    **settings: Any,
+) -> xr.Dataset:
+    """Run one filter on one series of observations.
+
+    If the filter diverges, this warns, sets `status` to 2, and leaves NaN from that time on.
+
+    Args:
+        model: The model, from `models.sde` or a built-in builder.
+        observations: An array (time, channel), a pandas or xarray object, or a file's path. NaN means not
+            observed.
+        method: A built-in name, the path of a .py file, a step function, or a `Filter` class or instance.
+        seed: Seed of the filter's random numbers.
+        times: Numbers or dates (time,). By default those of the data, or else one `model.dt` apart.
+        truth: The true states (time, state), if they are known. The filter never sees them.
+        time_unit: One unit of the model's time, such as "hour", when the times are dates.
+        **settings: The method's settings, such as samples=500.
+
+    Returns:
+        A Dataset with `estimate`, `spread`, `lower` and `upper` over (time, state), and `loglik` and the
+        method's diagnostics over time. With a truth it also has `rmse`, `crps` and `coverage`.
+
+    Raises:
+        InputError: If the data, the model and the method do not fit together.
+
+    Examples:
+        >>> model = models.sde(lambda x: -x, diffusion=1.0, obs_std=0.5)
+        >>> pipeline.assimilate(model, [1.0, np.nan, 0.5], "kalman").estimate.values.round(2).tolist()
+        [[0.79], [0.71], [0.56]]
+    """
+    name, made = named_method(method, model, settings)
+    series = series_from(observations, ReadOptions(time_unit=time_unit), times, truth).fitted_to(model)
+    with one_thread():
+        track = run(model, made, series.values, series.times, check("seed", Seed, seed), series.truth)
+    if track.breakdown:
+        warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=2)
+    record = to_record(track, series.values, series.truth, kernels_kept(made))
+    config = {"method": {**settings_of(made), "name": name}, "seed": int(seed)}
+    return xr.Dataset(
+        {key: (dimensions(key), value, attributes(key)) for key, value in record.items()},
+        {"time": series.labels, "state": np.arange(model.dim), "channel": np.arange(len(series.names))},
+        {
+            "model": model.name,
+            "method": name,
+            "dim": model.dim,
+            "config": json.dumps(config, default=repr),
+            "direct": list(directly_observed(model, len(series.names))),
+            "channel_names": list(series.names),
+            "filterbench_version": __version__,
+        },
+    )

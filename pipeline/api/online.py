@@ -1,0 +1,212 @@
+"""Filtering as the observations arrive."""
+
+import copy
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from filters import Ensemble, Mixture
+from filters.core.beliefs import Belief
+from filters.core.loop import Tracker, checked_summary
+from models import InputError, Model
+from models.parameters import check
+from pipeline.api.assimilate import Seed
+from pipeline.cells.components import named_method, settings_of
+from pipeline.data.series import check_likelihood
+from pipeline.runtime.threads import one_thread
+
+_FORMAT = 2  # format 1 had no carried arrays
+_CARRIED = "carried."
+
+
+class Online:
+    """A filter that takes one observation at a time. With the same seed, its results equal those of
+    `assimilate`.
+
+    Args:
+        model: The model to filter.
+        method: A built-in name, the path of a .py file, a step function, or a `Filter` class or instance.
+        seed: Seed of the filter's random numbers.
+        **settings: The method's settings, such as samples=500.
+
+    Attributes:
+        diagnostics: The numbers that the last step recorded, by name.
+        loglik: The log-likelihood of all observations so far.
+
+    Examples:
+        >>> online = pipeline.Online(models.linear(dim=1), "kalman")
+        >>> for y in (1.0, 0.8):
+        ...     belief = online.update(y)
+        >>> online.time, belief.mean.round(2)
+        (0.2, array([0.77]))
+    """
+
+    def __init__(self, model: Model, method: Any = "bsdef", seed: int = 0, **settings: Any) -> None:
+        self._name, made = named_method(method, model, settings)
+        self._built_in = isinstance(method, str) and not method.endswith(".py")
+        with one_thread():
+            self._tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
+        self._count = 0
+        self._channels = model.sensor.channels
+        self.diagnostics: dict[str, float] = {}
+        self.loglik = 0.0
+
+    @property
+    def belief(self) -> Belief:
+        """The present `Ensemble` or `Mixture`."""
+        return self._tracker.belief
+
+    @property
+    def time(self) -> float:
+        """The time at which the belief holds."""
+        return self._tracker.time
+
+    def _moved(self, values: Any, time: float | None) -> tuple[Tracker, dict[str, float]]:
+        """A copy of the tracker after one step, so that an error or a forecast leaves this one as it was."""
+        tracker = copy.copy(self._tracker)
+        tracker.rng = type(tracker.rng)(copy.copy(tracker.rng.bit_generator))
+        tracker.belief = copy.deepcopy(tracker.belief)
+        model = tracker.model
+        if time is None:
+            # Counting steps, not adding them, keeps the very times of a batch run.
+            origin = model.prior_time or 0.0
+            regular = self.time == origin + model.dt * self._count
+            time = origin + model.dt * (self._count + 1) if regular else self.time + model.dt
+        time = check("time", float, time)
+        if self._count == 0 and model.prior_time is None:
+            tracker.time = time - model.dt
+        if time < tracker.time or (time == tracker.time and self._count):
+            raise InputError(f"time={time:g} is not after the filter's present time, {tracker.time:g}")
+        with one_thread(), np.errstate(all="ignore"):
+            diagnostics = tracker.update(values, time)
+            checked_summary(tracker.belief)
+        return tracker, diagnostics
+
+    def update(self, observation: Any, time: float | None = None) -> Belief:
+        """Take in one observation. If this raises, the filter stays as it was.
+
+        Args:
+            observation: The values (channel,), with NaN for those that were not observed.
+            time: Their time, as a number. By default one `dt` after the last.
+
+        Returns:
+            The new belief.
+
+        Raises:
+            Diverged: If the filter breaks down.
+
+        Examples:
+            >>> online = pipeline.Online(models.linear(dim=1), "kalman")
+            >>> online.update([1.0]).mean.round(2)
+            array([0.79])
+        """
+        try:
+            values = np.atleast_1d(np.ma.array(observation, np.float64).filled(np.nan))
+        except (TypeError, ValueError):
+            raise InputError(f"an observation must hold numbers, but is {observation!r}") from None
+        if values.shape != (self._channels or len(values),) or np.isinf(values).any():
+            raise InputError(f"expected {self._channels} finite or NaN values, but got {observation!r}")
+        check_likelihood(self._tracker.model, values[None])
+        self._tracker, self.diagnostics = self._moved(values, time)
+        self._count += 1
+        self._channels = len(values)
+        self.loglik += self.diagnostics.get("loglik", np.nan)
+        return self.belief
+
+    def forecast(self, steps: int = 1, *, time: float | None = None) -> Belief:
+        """Look ahead without moving the filter.
+
+        Args:
+            steps: How many intervals of length `dt` to look ahead.
+            time: The time to reach, in place of steps.
+
+        Returns:
+            The belief at that time.
+
+        Examples:
+            >>> online = pipeline.Online(models.linear(dim=1), "kalman")
+            >>> online.forecast(steps=100).std.round(1)
+            array([0.5])
+        """
+        ahead, model = copy.copy(self), self._tracker.model
+        if time is None:
+            time = self.time + check("steps", Seed, steps) * model.dt
+        if check("time", float, time) < self.time:
+            raise InputError(f"time={time:g} is before the filter's present time, {self.time:g}")
+        ahead._count = max(self._count, 1)
+        legs = int(np.ceil((time - self.time) / model.dt - 1e-9))
+        for stop in np.linspace(self.time, time, legs + 1)[1:]:
+            ahead._tracker, _ = ahead._moved(np.full(self._channels or 1, np.nan), float(stop))
+        return ahead.belief
+
+    def save(self, path: str | Path) -> None:
+        """Write the filter's state as plain arrays, with no pickles. The model is not saved.
+
+        Args:
+            path: The file to write, in NumPy's .npz format.
+
+        Examples:
+            >>> online = pipeline.Online(models.linear(dim=1), "kalman")
+            >>> online.save("state.npz")
+        """
+        state = {
+            "format": _FORMAT,
+            "method": self._name,
+            "built_in": self._built_in,
+            "settings": settings_of(self._tracker.method),
+            "rng": self._tracker.rng.bit_generator.state,
+            "dim": self._tracker.model.dim,
+            "progress": [self.time, self._count, self._channels, self.loglik],
+        }
+        arrays = {f.name: getattr(self.belief, f.name) for f in dataclasses.fields(self.belief)}
+        arrays.update({_CARRIED + name: array for name, array in arrays.pop("carried").items()})
+        partial = Path(f"{path}.partial")
+        with partial.open("wb") as file:
+            np.savez(file, state=json.dumps(state), **{k: v for k, v in arrays.items() if v is not None})
+        os.replace(partial, path)
+
+    @classmethod
+    def load(cls, path: str | Path, model: Model, method: Any = None) -> "Online":
+        """Go on from a saved state.
+
+        Args:
+            path: A file that `save` wrote.
+            model: The same model as before.
+            method: A filter of your own must be given again here.
+
+        Returns:
+            The filter, as it was when it was saved.
+
+        Examples:
+            >>> online = pipeline.Online(models.linear(dim=1), "kalman")
+            >>> online.save("state.npz")
+            >>> pipeline.Online.load("state.npz", models.linear(dim=1)).belief.std
+            array([1.])
+        """
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                arrays = dict(file)
+            state = json.loads(str(arrays.pop("state")))
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is not a saved filter state: {error}") from None
+        if state["format"] > _FORMAT:
+            raise InputError(f"{path} was saved by a newer filterbench: upgrade to load it")
+        if state["dim"] != model.dim:
+            raise InputError(
+                f"{path} holds a state of dimension {state['dim']}, but the model has {model.dim}"
+            )
+        if method is None and not state["built_in"]:
+            raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
+        online = cls(model, method or state["method"], **state["settings"])
+        tracker = online._tracker
+        names = [name for name in arrays if name.startswith(_CARRIED)]
+        carried = {name.removeprefix(_CARRIED): arrays.pop(name) for name in names}
+        tracker.belief = (Ensemble if "points" in arrays else Mixture)(**arrays, carried=carried)
+        tracker.rng.bit_generator.state = state["rng"]
+        tracker.time, online._count, online._channels, online.loglik = state["progress"]
+        return online

@@ -1,0 +1,1 @@
+"""What one configuration is: its model and method, the files they come from, and the record of a run."""

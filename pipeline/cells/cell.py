@@ -1,0 +1,99 @@
+"""A cell: one configuration, everything but the seed."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from models import Model
+from models.arrays import Array
+from models.shapes import probe_points
+from pipeline.cells.components import Component
+from pipeline.data.series import Series
+
+# Model settings that came after store format 1. At these values they leave a cell's name as it was.
+_UNNAMED = {"observe_every": 1, "obs_noise": "gaussian"}
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Plain data, sent to the workers as it is. `sizes` holds state, channel and kernel counts."""
+
+    model: Component
+    method: Component
+    data: Series | None
+    times: Array
+    sizes: dict[str, int]
+    seconds: float  # a rough guess for one run
+    memory: float
+    direct: tuple[int, ...]  # the component that each channel observes as it is, or −1
+
+    @property
+    def dim(self) -> int:
+        return self.sizes["state"]
+
+    @property
+    def has_truth(self) -> bool:
+        return self.data is None or self.data.truth is not None
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        """All that decides the results, with every default written out."""
+        model = self.model.describe()
+        if model.get("dim") in (None, self.dim):
+            model.pop("dim", None)
+        config = {
+            "dim": self.dim,
+            "obs": model.pop("obs", None),
+            "model": model,
+            "method": self.method.describe(),
+        }
+        return {**config, "data": self.data.digest() if self.data else None}
+
+    @cached_property
+    def name(self) -> str:
+        """The store's group: readable, and then unique."""
+        model = self.config["model"]
+        if isinstance(self.model.source, str):
+            model = {key: value for key, value in model.items() if (key, value) not in _UNNAMED.items()}
+        identity = _canonical({**self.config, "model": model})
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        return f"{_slug(self.model.name)}_{self.label}_{digest[:10]}"
+
+    @property
+    def label(self) -> str:
+        return f"{_slug(self.method.name)}_d{self.dim}"
+
+    @property
+    def result_bytes(self) -> int:
+        kernels = self.sizes["kernel"] * (self.dim + 1) ** 2
+        return 8 * len(self.times) * (5 * self.dim + self.sizes["channel"] + 12 + kernels)
+
+
+def directly_observed(model: Model, channels: int) -> tuple[int, ...]:
+    """So that figures can draw the data over the estimate of the same quantity."""
+    if model.sensor.noise is None or channels > 100:  # a figure shows a few, and the search is quadratic
+        return ()
+    points = probe_points(model.prior_mean, 30 * (np.abs(model.prior_mean) + 1))
+    try:
+        with np.errstate(all="ignore"):
+            same = (model.sensor.observe(points)[:, :, None] == points[:, None, :]).all(axis=0)
+    except Exception:  # a sensor need not be defined this far from the prior
+        return ()
+    return tuple(int(row.argmax()) if row.any() else -1 for row in same)
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "own"

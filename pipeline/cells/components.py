@@ -1,0 +1,176 @@
+"""From names and settings to models and methods."""
+
+import dataclasses
+import inspect
+import json
+import pkgutil
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from filters import Filter
+from filters.core.function import FunctionFilter
+from models import InputError, Model
+from models.parameters import SettingError, resolve
+from pipeline.cells.presets import with_presets
+from pipeline.cells.userfiles import UserFile
+from pipeline.runtime.pinning import CONF
+
+_STEP_ARGUMENTS = 4  # model, belief, observation, rng
+_PRESETS = {"model": ["_seeds_"], "method": ["_by_model_"], "cluster": []}
+
+
+@dataclass(frozen=True)
+class Component:
+    """A model or method as plain data, which any process can build.
+
+    `source` is an import path or a file. `presets` holds the entries of its config file that are no settings.
+    """
+
+    group: str
+    name: str
+    source: str | UserFile
+    settings: Mapping[str, Any]
+    presets: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_config(cls, group: str, name: str, config: Mapping[str, Any]) -> "Component":
+        settings = {key: value for key, value in config.items() if value != "???"}
+        presets = {key: settings.pop(key) for key in _PRESETS[group] if key in settings}
+        if "_target_" in settings:
+            return cls(group, name, str(settings.pop("_target_")), settings, presets)
+        if "path" not in config:
+            raise InputError(
+                f"{group}/{name}.yaml needs a _target_ or a path, or a defaults list that gives one"
+            )
+        if (path := settings.pop("path", None)) is None:
+            raise InputError(f"{group}={name} needs {group}.path, the Python file that defines it")
+        file = UserFile.read(str(path))
+        taken = (CONF / group / f"{file.path.stem}.yaml").exists()
+        return cls(group, file.path.name if taken else file.path.stem, file, settings, presets)
+
+    def target(self) -> Callable[..., Any]:
+        if isinstance(self.source, str):
+            try:
+                return pkgutil.resolve_name(self.source)
+            except (ImportError, AttributeError, ValueError) as error:
+                raise InputError(f"{self.group}={self.name}: cannot import {self.source}: {error}") from None
+        module, path = self.source.load(), self.source.path
+        if self.group == "model":
+            if not callable(getattr(module, "build", None)):
+                raise InputError(f"{path} must define build(**params), which returns models.sde(...)")
+            return module.build
+        own = [v for v in vars(module).values() if _is_filter(v) and v.__module__ == module.__name__]
+        if own:
+            return own[-1]
+        if not callable(getattr(module, "step", None)):
+            raise InputError(f"{path} must define step(model, belief, observation, rng) or a filters.Filter")
+        return module.step
+
+    def setting_names(self) -> list[str]:
+        target = self.target()
+        names = list(inspect.signature(target).parameters)
+        if self.group == "method" and not _is_filter(target):
+            return list(dict.fromkeys(["samples", *names[_STEP_ARGUMENTS:]]))
+        return names
+
+    def takes(self, setting: str) -> bool:
+        parameters = inspect.signature(self.target()).parameters.values()
+        return setting in self.setting_names() or any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Errors name the config key, or the line of the user's file."""
+        try:
+            yield
+        except SettingError as error:
+            name = str(error).split("=")[0].split()[0]
+            if isinstance(self.source, UserFile) and name not in self.setting_names():
+                raise self.source.blame(error) from None
+            prefix = "" if name in ("dim", "obs") and self.group == "model" else f"{self.group}."
+            raise InputError(f"{prefix}{error} ({self.group}={self.name})") from None
+        except (Exception, SystemExit) as error:
+            if isinstance(self.source, UserFile):
+                raise self.source.blame(error) from None
+            raise
+
+    def build(self) -> Any:
+        target = self.target()
+        if self.group == "method":
+            return target(**self.settings) if _is_filter(target) else FunctionFilter.of(target, self.settings)
+        model = target(**self.settings)
+        if not isinstance(model, Model):
+            raise InputError(f"build must return models.sde(...), but returned {type(model).__name__}")
+        return model
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Component":
+        """Defaults that JSON cannot hold are left to the code, which a file's digest covers."""
+        return dataclasses.replace(self, settings={k: v for k, v in settings.items() if _is_plain(v)})
+
+    def describe(self) -> dict[str, Any]:
+        """A setting called name or source gains an underscore, to stay apart from these two."""
+        digest = {"source": self.source.digest} if isinstance(self.source, UserFile) else {}
+        own = {re.sub(r"^(name|source)(_*)$", r"\1\2_", key): value for key, value in self.settings.items()}
+        return {**own, "name": self.name, **digest}
+
+
+def _is_filter(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, Filter)
+
+
+def _is_plain(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def make_method(target: Callable[..., Any], given: Mapping[str, Any]) -> Filter:
+    """A Filter subclass or a step function, with checked settings."""
+    if _is_filter(target):
+        resolve(target, given)
+        return target(**given)
+    names = list(inspect.signature(target).parameters)
+    if len(names) < _STEP_ARGUMENTS:
+        raise InputError(f"step must take (model, belief, observation, rng), but takes ({', '.join(names)})")
+    own = {name: value for name, value in given.items() if name != "samples"}
+    if "samples" in names:
+        raise InputError("step cannot take samples: method.samples sets len(belief.points) at the start")
+    return FunctionFilter.of(target, {**given, **resolve(target, own, skip=_STEP_ARGUMENTS)})
+
+
+def settings_of(method: Filter) -> dict[str, Any]:
+    if isinstance(method, FunctionFilter):
+        return {**method.settings, "samples": method.samples}
+    return {f.name: getattr(method, f.name) for f in dataclasses.fields(method) if f.init}
+
+
+def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tuple[str, Filter]:
+    """For Python callers: a built-in name, a .py file, a step function, or a Filter class or instance."""
+    if isinstance(method, Filter):
+        name, made = type(method).__name__, dataclasses.replace(method, **settings)
+    elif callable(method):
+        name, made = getattr(method, "__name__", "step"), make_method(method, settings)
+    else:
+        from omegaconf import OmegaConf
+
+        names = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
+        if str(method).endswith(".py"):
+            config: Any = {"path": method}
+        elif method in names:
+            config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{method}.yaml"))
+        else:
+            raise InputError(f"method={method!r} is not valid: expected one of {', '.join(names)}")
+        component = Component.from_config("method", str(method), config)
+        name, made = component.name, make_method(component.target(), {**component.settings, **settings})
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must come from models.sde or a built-in builder, but is {type(model).__name__}"
+        )
+    try:
+        return name, with_presets(made, model).for_model(model)
+    except InputError as error:
+        raise InputError(f"method={name} cannot run on this model: {error}") from None

@@ -1,0 +1,1 @@
+"""What the `filterbench` command can do, a module for each thing."""

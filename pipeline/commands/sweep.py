@@ -1,0 +1,77 @@
+"""A sweep from start to end: plan, run what is missing, print the table, write the report."""
+
+import json
+import time
+from collections import Counter
+from typing import Any
+
+import yaml
+
+from models import InputError
+from pipeline.cells.job import NO_BURN_IN
+from pipeline.config.plan import Plan
+from pipeline.dispatch.driver import drive
+from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
+from pipeline.runtime.exits import say
+from pipeline.store.writer import Writer
+
+_FAILURES_SHOWN = 10
+
+
+def show_config(plan: Plan, package: str | None) -> int:
+    """Print each cell's configuration as a YAML document, or one part of it."""
+    documents = []
+    for job in plan.jobs:
+        burn_in = None if job.burn_in == NO_BURN_IN else job.burn_in
+        shown: Any = {**job.cell.config, "seeds": len(job.seeds), "burn_in": burn_in, **plan.shown}
+        for key in package.split(".") if package and package != "_global_" else []:
+            if not isinstance(shown, dict) or key not in shown:
+                raise InputError(f"--package {package} is not a part of the configuration")
+            shown = shown[key]
+        documents.append(shown)
+    print(yaml.safe_dump_all(json.loads(json.dumps(documents)), sort_keys=False, allow_unicode=True), end="")
+    return 0
+
+
+def run_sweep(plan: Plan) -> int:
+    """Returns the exit status."""
+    failures = compute_missing(plan)
+    _show_results(plan)
+    for (cell, reason), count in failures.most_common(_FAILURES_SHOWN):
+        say(f"failed: {count} run(s) of {cell}: {reason}")
+    if failures:
+        say(f"{failures.total()} run(s) failed. The store's `reason` says more, and a rerun retries them.")
+    return 1 if failures else 0
+
+
+def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
+    writer = Writer(plan.store)
+    work = [(job.cell, seeds) for job in plan.jobs if len(seeds := writer.missing(job))]
+    total, missing = sum(len(job.seeds) for job in plan.jobs), sum(len(seeds) for _, seeds in work)
+    say(
+        f"{len(plan.jobs)} cell(s), {total:,} run(s): {total - missing:,} in {plan.store}, {missing:,} to compute"
+    )
+    if not work:
+        if not writer.is_up_to_date(plan.jobs):
+            writer.register(plan.jobs)
+        return Counter()
+    writer.check_writable()
+    memory = max(cell.memory for cell, _ in work)
+    with plan.cluster.connect(missing, memory) as client:
+        executor = SerialExecutor() if client is None else DaskExecutor(client, memory, plan.cluster.is_local)
+        began = time.perf_counter()
+        failures = drive(work, executor, writer, plan.time_limit, lambda: writer.register(plan.jobs))
+        say(f"Computed {missing:,} run(s) in {time.perf_counter() - began:.1f} s")
+    return failures
+
+
+def _show_results(plan: Plan) -> None:
+    from pipeline.report.build import print_tables, write_report
+    from pipeline.store.reader import open_leaves
+
+    leaves = open_leaves(plan.store)
+    by_name = {leaf.name: leaf for leaf in leaves}
+    asked = [by_name[job.cell.name].only(job.seeds) for job in plan.jobs]
+    print_tables(asked, {name for job in plan.jobs for name in job.experiments})
+    if plan.report:
+        say(f"Report: {write_report(plan.store, leaves)}")

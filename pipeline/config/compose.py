@@ -1,0 +1,101 @@
+"""Config files composed by Hydra, once for each file and not once for each job.
+
+A file's own values are kept apart from those of the model, method and cluster that it chooses. That lets
+`method: {samples: 50}` hold for every method of a sweep.
+"""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+from hydra import compose, initialize
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from models import InputError
+from pipeline.config.folders import COMPONENTS, GROUPS, Folders
+
+_PRIMARY, _EMPTY = "_filterbench_", "_empty_"
+_ERRORS = (HydraException, OmegaConfBaseException, ValueError, OSError, RecursionError, yaml.YAMLError)
+
+
+class Composed(NamedTuple):
+    """The options that a file chooses, by group, and its own values. References are not resolved yet."""
+
+    chosen: dict[str, str]
+    values: dict[str, Any]
+
+
+def read(folders: Folders, name: str) -> Composed:
+    """The file `name`, such as `config` or `experiment/paper`, with all that its defaults list brings in."""
+    path = folders.find(name)
+    if path is None:
+        raise InputError(f"there is no {name}.yaml in {' or '.join(map(str, folders.paths))}")
+    try:
+        chosen, values = _directly(path, name) or by_hydra(folders, name)
+    except _ERRORS as error:
+        reason = " ".join(str(error).partition("Config search path")[0].split())
+        raise InputError(f"{path} cannot be read: {reason}") from None
+    return Composed(chosen, values)
+
+
+def _directly(path: Path, name: str) -> Composed | None:
+    """What Hydra would give for a file that only chooses options. Hydra needs 0.1 s for each pass."""
+    values: Any = OmegaConf.to_container(OmegaConf.load(path))
+    if not isinstance(values, dict):
+        raise ValueError("it must hold keys and their values")
+    group, entries, chosen = name.partition("/")[0], values.pop("defaults", []), {}
+    packages = re.findall(r"(?m)^#\s*@package\s+(\S+)", path.read_text(encoding="utf-8"))
+    if not isinstance(entries, list) or set(packages) - {"_global_"}:
+        return None
+    for entry in entries:
+        if entry == "_self_":
+            continue
+        key, option = next(iter(entry.items())) if isinstance(entry, dict) and len(entry) == 1 else ("", None)
+        key = str(key).removeprefix("override ").removeprefix("/")
+        if key not in GROUPS or key == group or key in chosen or not isinstance(option, str | None):
+            return None
+        chosen[key] = option
+    options = {key: option.removesuffix(".yaml") for key, option in chosen.items() if option}
+    return Composed(options, {group: values} if group in GROUPS and not packages else values)
+
+
+def by_hydra(folders: Folders, name: str) -> Composed:
+    """Compose again with the chosen options emptied, which leaves the values that the file sets itself."""
+    store = ConfigStore.instance()
+    for group in GROUPS:
+        store.store(_EMPTY, {}, group)
+
+    def composed(defaults: list[Any], emptied: dict[str, str]) -> Any:
+        search = {"searchpath": [f"file://{path}" for path in folders.paths]}
+        store.store(_PRIMARY, {"defaults": [*defaults, "_self_"], "hydra": search})
+        overrides = [f"{group}={_EMPTY}" for group in emptied]
+        return OmegaConf.to_container(compose(_PRIMARY, overrides, return_hydra_config=True))
+
+    # An experiment overrides the groups of a primary config, so those groups must exist.
+    defaults = [*({group: _EMPTY} for group in COMPONENTS if name.startswith("experiment/")), name]
+    with initialize(version_base="1.3"):
+        values, chosen = composed(defaults, {}), {}
+        for groups in (["experiment"], COMPONENTS):
+            choices = values["hydra"]["runtime"]["choices"]
+            if found := {
+                group: choices[group] for group in groups if choices.get(group) not in (None, _EMPTY)
+            }:
+                chosen.update(found)
+                values = composed(defaults, chosen)
+        usual = composed([], {})["hydra"]
+    own = {key: value for key, value in values["hydra"].items() if key not in ("runtime", "overrides")}
+    usual["job"]["override_dirname"] = own["job"]["override_dirname"]  # it too describes only this call
+    values["hydra"] = _changed(own, usual)
+    return Composed(chosen, {key: value for key, value in values.items() if value != {}})
+
+
+def _changed(values: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    changes = {key: value for key, value in values.items() if value != usual.get(key)}
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(usual.get(key), dict):
+            changes[key] = _changed(value, usual[key])
+    return changes

@@ -1,0 +1,54 @@
+"""Write the files of conf/model, conf/method and conf/cluster from the code: `make conf`.
+
+A default and its explanation are written by hand only once, in a signature and its docstring. Whatever
+follows the marker line in a file is kept.
+"""
+
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pipeline.cells.components import Component
+from pipeline.cells.settings import REQUIRED, introduction, settings_described
+from pipeline.config.folders import COMPONENTS
+from pipeline.runtime.pinning import CONF
+
+_MARKER = "# `make conf` writes the lines above from the code, and keeps the lines below.\n"
+
+
+def as_yaml(value: Any) -> str:
+    if isinstance(value, str) and re.fullmatch(r"[\d:]+", value):
+        return f"'{value}'"  # YAML would read 1:30 as 90
+    text = yaml.safe_dump(
+        [value], default_flow_style=True, allow_unicode=True, width=1000, sort_keys=False
+    ).strip()[1:-1]
+    return REQUIRED if value == REQUIRED else text
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text, 110, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
+
+
+def generated() -> Iterator[tuple[Path, str]]:
+    """Each file that has a `_target_`, and the text that it should hold."""
+    for path in sorted(path for group in COMPONENTS for path in (CONF / group).glob("*.yaml")):
+        present = path.read_text(encoding="utf-8")
+        if source := yaml.safe_load(present).get("_target_"):
+            component = Component(path.parent.name, path.stem, source, {})
+            target = component.target()
+            blocks = [f"# {introduction(target).splitlines()[0]}\n_target_: {source}"]
+            for name, default, meaning, valid in settings_described(target, component.setting_names()):
+                comment = f"{meaning} It is {valid}." if valid.startswith("one of") else meaning
+                blocks.append(f"{_comment(comment)}\n{name}: {as_yaml(default)}")
+            kept = present.partition(_MARKER)[2]
+            last = _MARKER + kept if kept else _MARKER.partition(",")[0] + ".\n"
+            yield path, "\n\n".join([*blocks, last])
+
+
+if __name__ == "__main__":
+    for path, text in list(generated()):
+        path.write_text(text, encoding="utf-8")

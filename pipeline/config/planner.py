@@ -1,0 +1,206 @@
+"""Each combination of choices as a job. It keeps track of the keys that nothing used."""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+
+from models import InputError
+from models.arrays import Array
+from models.parameters import Range, check
+from pipeline.cells.cell import Cell
+from pipeline.cells.components import Component
+from pipeline.cells.job import NO_BURN_IN, Job
+from pipeline.config.cells import Unsuitable, checked_cell, checked_model, read_data
+from pipeline.config.experiments import Line
+from pipeline.config.folders import COMPONENTS
+from pipeline.config.groups import Groups
+from pipeline.config.overrides import MOST_VALUES, Choices, head
+from pipeline.config.references import References
+from pipeline.runtime.exits import say
+
+WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
+_SECTIONS = (*COMPONENTS, "data")
+_TOP_KEYS = (*COMPONENTS, "dim", "obs", "seeds", "seed", "burn_in", "time_limit", "store", "report")
+_USUAL_SEEDS = 50  # as in Archibald and Bao's table
+Values = dict[str, Any]
+
+
+class Planner:
+    """A setting goes to the models or methods that have it. It is an error only if none does.
+
+    A file's setting is left out with a note, and is no error, if the command line `replaced` its group.
+    """
+
+    def __init__(
+        self, groups: Groups, defaults: Values, lines: list[Line], replaced: Collection[str]
+    ) -> None:
+        self.groups, self.defaults, self.replaced = groups, defaults, replaced
+        self.jobs: dict[str, Job] = {}
+        self._references = References()
+        self._used: set[str] = set()
+        self._refusals: dict[str, str] = {}
+        self._whole: Values = {}
+        self._made: dict[str, Any] = {}
+        self._chosen = dict.fromkeys(key for line in lines for key in line.choices)
+        self._keys = list({**self._chosen, **defaults})
+        self._general = {key for line in lines for key in line.general} | (defaults.keys() - set(replaced))
+        for line in lines:
+            if "cluster" in line.choices:
+                self._agree("cluster", line.choices["cluster"][0])
+        values = self._values(next(_combinations(lines[0].choices)))
+        self._resolve(values, ["cluster"])
+        self._local = self._component("cluster", values, []).target().is_local  # type: ignore[attr-defined]
+
+    def _once(self, function: Any, *arguments: Any) -> Any:
+        key = repr((function, arguments))
+        if key not in self._made:
+            self._made[key] = function(*arguments)
+        return self._made[key]
+
+    def _agree(self, key: str, value: Any) -> None:
+        if self._whole.setdefault(key, value) != value:
+            raise InputError(f"{key} takes one value in a sweep, but got {self._whole[key]} and {value}")
+
+    def _values(self, combination: Values) -> Values:
+        """Every key of one cell, with the files of its model, method and cluster under the choices."""
+        values = {**self.defaults, **combination, **{k: v for k, v in self._whole.items() if k == "cluster"}}
+        values.update(self._references.resolved(COMPONENTS, values))
+        for group in COMPONENTS:
+            for key, value in self.groups.config(group, values[group]).items():
+                values.setdefault(f"{group}.{key}", value)
+        return values
+
+    def _resolve(self, values: Values, heads: Collection[str]) -> None:
+        values.update(self._references.resolved([key for key in values if head(key) in heads], values))
+
+    def _component(self, group: str, values: Values, given: Collection[str]) -> Component:
+        own = self.groups.config(group, values[group])
+        component = self._once(
+            Component.from_config, group, values[group], {key: values[f"{group}.{key}"] for key in own}
+        )
+        settings = dict(component.settings)
+        for name, value in _section({key: values[key] for key in given}, group).items():
+            if name == "path" and "path" in own and not str(values[group]).endswith(".py"):
+                self._used.add(f"{group}.path")
+            elif name != "path" and component.takes(name):
+                self._used.add(f"{group}.{name}")
+                settings[name] = value
+            else:
+                valid = ", ".join(component.setting_names()) or "none"
+                hint = f"; it goes with {group}=file" if name == "path" else f": valid ones are {valid}"
+                message = f"{group}.{name} is not a setting of {group}={component.name}{hint}"
+                self._refusals.setdefault(f"{group}.{name}", message)
+        return replace(component, settings=settings)
+
+    def add(self, line: Line) -> None:
+        for combination in _combinations(line.choices):
+            values = self._values(combination)
+            try:
+                cell = self._cell(values, combination)
+            except Unsuitable as error:
+                if not line.skip_unsuitable:
+                    raise
+                self._once(say, f"skipped: {error}")
+                continue
+            values.update({f"method.{key}": value for key, value in cell.method.settings.items()})
+            self._resolve(values, [*WHOLE_SWEEP, "seeds", "burn_in"])
+            for key in values:
+                # A default gives way to a value that any line has chosen.
+                if (
+                    head(key) in WHOLE_SWEEP
+                    and key != "cluster"
+                    and (key in combination or key not in self._chosen)
+                ):
+                    self._agree(key, values[key])
+            self._add_job(line, cell, values)
+
+    def _cell(self, values: Values, given: Values) -> Cell:
+        """The model comes first, so that the method's settings can refer to all of the model's."""
+        self._resolve(values, ["dim", "obs", "model", "data"])
+        for key in ("dim", "obs"):
+            if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
+                own = values[f"model.{key}"]
+                raise InputError(f"{key}={values[key]} and model.{key}={own} disagree: give one of them")
+        spec = self._component("model", values, given)
+        spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
+        values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
+        data = self._once(read_data, _section(values, "data"))
+        self._resolve(values, ["method"])
+        return checked_cell(spec, model, self._component("method", values, given), data, self._local)
+
+    def _add_job(self, line: Line, cell: Cell, values: Values) -> None:
+        listed = line.choices.get("seed", [None])
+        if not isinstance(listed, range):
+            named = {f"seed{index}": seed for index, seed in enumerate(listed)}
+            listed = list({**named, **self._references.resolved(named, {**values, **named})}.values())
+        seeds = _seeds(listed, values["seeds"], cell)
+        job = self.jobs.setdefault(cell.name, Job(cell, seeds))
+        job.seeds = seeds if job.seeds is seeds else np.union1d(job.seeds, seeds)
+        if line.experiment or "burn_in" in line.choices:
+            burn_in = check("burn_in", float | None, values["burn_in"])
+            job.burn_in = NO_BURN_IN if burn_in is None else burn_in
+            if job.burn_in >= cell.times[-1] - 1e-9:
+                raise InputError(f"burn_in={burn_in:g} is not valid: the last time is {cell.times[-1]:g}")
+        if line.experiment:
+            notes = {**line.notes, **self._outside_scores(line, cell), "burn_in": values["burn_in"]}
+            job.experiments[line.experiment] = notes
+
+    def _outside_scores(self, line: Line, cell: Cell) -> Values:
+        """None where a user's file has taken the place of the model or method that was published."""
+        model, method = (
+            not self.groups.folders.replaces_built_in(f"{part.group}/{part.name}")
+            for part in (cell.model, cell.method)
+        )
+        own = {**cell.method.settings, "method": cell.method.name, "dim": cell.dim}
+        scores = [p["score"] for p in line.published if all(p.get(k, v) == v for k, v in own.items())]
+        record = {"record": line.record} if line.record and model else {}
+        return {"published": scores[0] if scores and model and method else None, **record}
+
+    def finish(self, variables: set[str]) -> tuple[Values, Component]:
+        """The keys of the whole sweep, and its cluster. Raises for a key that had no effect.
+
+        A key of the user's own is allowed if it is among the `variables` that something refers to.
+        """
+        if not self.jobs:
+            raise InputError("none of these methods can run on these models")
+        top = {**self.defaults, **self._whole}
+        top.update(self._references.resolved(["cluster"], top))
+        cluster = self._component("cluster", top, [key for key in self._keys if head(key) == "cluster"])
+        for key in self._keys:
+            is_variable = head(key) in variables - set(_TOP_KEYS)
+            if head(key) not in (_SECTIONS if "." in key else _TOP_KEYS) and not is_variable:
+                valid = ", ".join([*_TOP_KEYS, "data", "experiment", *(f"{s}.NAME" for s in _SECTIONS)])
+                raise InputError(f"{key} is not a key: valid ones are {valid}")
+        for key, message in self._refusals.items():
+            if key in self._used:
+                continue
+            if not (key in self._general and head(key) in self.replaced):
+                raise InputError(message)
+            say(f"note: left out, because {message}")
+        return top, cluster
+
+
+def _section(values: Mapping[str, Any], group: str) -> Values:
+    return {
+        key.removeprefix(f"{group}."): value for key, value in values.items() if key.startswith(f"{group}.")
+    }
+
+
+def _combinations(choices: Choices) -> Iterator[Values]:
+    swept = {key: values for key, values in choices.items() if key != "seed"}
+    for combination in itertools.product(*swept.values()):
+        yield dict(zip(swept, combination, strict=True))
+
+
+def _seeds(listed: Sequence[Any], count: Any, cell: Cell) -> Array:
+    if listed[0] is None:
+        if count is None:
+            count = 1 if cell.data else cell.model.presets.get("_seeds_", _USUAL_SEEDS)
+        return np.arange(check("seeds", Annotated[int, Range(1, MOST_VALUES)], count))
+    listed = listed[0] if len(listed) == 1 and isinstance(listed[0], list) and listed[0] else listed
+    for seed in (listed[0], listed[-1]) if isinstance(listed, range) else listed:
+        check("seed", Annotated[int, Range(0, 2**62)], seed)
+    return np.unique(np.fromiter(listed, np.int64))

@@ -1,0 +1,40 @@
+"""One run: a cell and a seed, from the simulation to the record."""
+
+import traceback
+from typing import Any
+
+import numpy as np
+
+from filters.core.loop import Track, run
+from pipeline.cells.cell import Cell
+from pipeline.cells.record import FAILED, Record, to_record
+from pipeline.runtime.threads import dedicate_process
+
+_built: dict[str, Any] = {}
+
+
+def failure(reason: str) -> Record:
+    return {"status": FAILED, "reason": reason}
+
+
+def realize(cell: Cell, seed: int) -> Record:
+    """One run. An error is a result too, so that it cannot take its neighbours with it."""
+    try:
+        dedicate_process()
+        if (built := _built.get(cell.name)) is None:
+            _built.clear()
+            built = _built[cell.name] = cell.model.build(), cell.method.build()
+        model, method = built
+        if cell.data is None:
+            model, times, truth, observations = model.simulate(seed)
+        else:
+            times, truth, observations = cell.data.times, cell.data.truth, cell.data.values
+        if cell.data is None and not np.isfinite(truth).all():
+            summaries, loglik = np.full((5, *truth.shape), np.nan), np.full(len(times), np.nan)
+            track = Track(summaries, {"loglik": loglik}, breakdown="the simulated truth is not finite")
+        else:
+            track = run(model, method, observations, times, seed, truth)
+        return to_record(track, observations, truth, cell.sizes["kernel"])
+    except (Exception, SystemExit) as error:
+        frames = "".join(traceback.format_tb(error.__traceback__)[-3:])
+        return failure(f"{type(error).__name__}: {error}"[:1000] + f"\n{frames}")

@@ -1,0 +1,1 @@
+"""The process itself: threads, memory, signals, the version, and where the packages are."""
