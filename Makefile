@@ -8,7 +8,7 @@ run: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.run -m dim=10,15,20 method=bsdef,apf,enkf $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,6 +17,7 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m pytest -q -n 2 tests/manual
 
 conf: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.config.generate

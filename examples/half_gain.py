@@ -12,11 +12,11 @@ def step(model, belief, observation, rng, inflation=1.0):
         return members, {"loglik": 0.0}
 
     residuals = observation.residuals(members)  # R^(-1/2)(h(x) - y), on the observed channels
-    mean, miss = members.mean(axis=0), residuals.mean(axis=0)
-    anomalies, seen = members - mean, residuals - miss
-    spread = seen.T @ seen / (len(members) - 1) + np.eye(len(miss))
-    gain = np.linalg.solve(spread, seen.T @ anomalies / (len(members) - 1))
+    mean, innovation = members.mean(axis=0), -residuals.mean(axis=0)
+    anomalies, obs_anomalies = members - mean, residuals + innovation
+    innovation_cov = obs_anomalies.T @ obs_anomalies / (len(members) - 1) + np.eye(len(innovation))
+    gain = np.linalg.solve(innovation_cov, obs_anomalies.T @ anomalies / (len(members) - 1))
 
-    misfit = np.linalg.slogdet(spread)[1] + miss @ np.linalg.solve(spread, miss)
-    members = mean - miss @ gain + inflation * (anomalies - 0.5 * seen @ gain)
+    misfit = np.linalg.slogdet(innovation_cov)[1] + innovation @ np.linalg.solve(innovation_cov, innovation)
+    members = mean + innovation @ gain + inflation * (anomalies - 0.5 * obs_anomalies @ gain)
     return members, {"loglik": observation.log_constant - 0.5 * misfit}

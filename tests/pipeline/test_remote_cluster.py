@@ -70,7 +70,7 @@ def test_workers_join_and_leave_and_see_no_files(cli, dask, launch, h):
 def test_another_version_is_refused_and_a_lost_scheduler_is_named(dask, launch, h, tmp_path_factory):
     folder = tmp_path_factory.mktemp("older")
     shutil.copytree(ROOT / "pipeline", folder / "pipeline")
-    version = folder / "pipeline" / "version.py"
+    version = folder / "pipeline" / "runtime" / "version.py"
     version.write_text(version.read_text().replace('__version__ = "', '__version__ = "0.0.'))
     cluster, line = dask(), "model=linear method=kalman seeds=2"
     worker = cluster.add_worker(folder)
