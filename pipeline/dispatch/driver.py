@@ -39,9 +39,12 @@ class _Buffer:
     def flush(self) -> None:
         with shielded():
             held, self._held, self._bytes = self._held, defaultdict(list), 0
+            batches = []
             for (cell, _), parts in held.items():
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-                self._writer.write(cell, joined.pop("seed"), joined)
+                batches.append((cell, joined.pop("seed"), joined))
+            if batches:
+                self._writer.write(batches)
             self._flushed = time.monotonic()
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
+from zarr.storage import LocalStore
 
 from models.arrays import Array
 from pipeline.cells.cell import Cell
@@ -47,15 +48,19 @@ def usual_variables(cell: Cell) -> list[str]:
     return ["seed", *(name for name in VARIABLES if name not in absent)]
 
 
-def create_variable(store: Any, cell: Cell, name: str, seeds: int) -> None:
+def _folder(store: LocalStore, cell: Cell, name: str) -> LocalStore:
+    """Given a path inside the store, Zarr would parse the root's metadata, of all cells, for each new array."""
+    return LocalStore(store.root / cell.name / name)
+
+
+def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> None:
     dims = () if name == "seed" else dimensions(name)
     sizes = {**cell.sizes, "state2": cell.dim, "time": len(cell.times)}
     shape = [sizes[dim] for dim in dims]
     chunk = [max(min(shape[0], _LONGEST_CHUNK // math.prod(shape[1:])), 1), *shape[1:]] if shape else []
     dtype, fill = _TYPES.get(name, ("float64", np.nan))
     zarr.create_array(
-        store,
-        name=f"{cell.name}/{name}",
+        _folder(store, cell, name),
         shape=(seeds, *shape),
         chunks=(min(max(_CHUNK_VALUES // math.prod(shape), 1), _MOST_SEEDS_A_CHUNK), *chunk),
         dtype=dtype,
@@ -67,7 +72,7 @@ def create_variable(store: Any, cell: Cell, name: str, seeds: int) -> None:
     )
 
 
-def create_coordinates(store: Any, cell: Cell) -> list[str]:
+def create_coordinates(store: LocalStore, cell: Cell) -> list[str]:
     coordinates: dict[str, Array] = {name: np.arange(cell.sizes[name]) for name in ("state", "channel")}
     coordinates["time"] = cell.data.labels if cell.data else cell.times
     for name, values in coordinates.items():
@@ -76,8 +81,7 @@ def create_coordinates(store: Any, cell: Cell) -> list[str]:
             attrs = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
             values = values.astype(np.int64)
         zarr.create_array(
-            store,
-            name=f"{cell.name}/{name}",
+            _folder(store, cell, name),
             data=values,
             dimension_names=(name,),
             attributes=attrs,

@@ -34,6 +34,7 @@ class Writer:
         self._store = LocalStore(path)
         self._text: bytes | None = None
         self._nodes: Nodes = {}
+        self._committed: Nodes = {}
         self._seeds: dict[str, tuple[Array, Array]] = {}
         self._refresh()
 
@@ -55,11 +56,10 @@ class Writer:
         try:
             with FileLock(beside(self.path, ".lock")), shielded():
                 self._refresh()
-                before = dict(self._nodes)
+                self._committed = dict(self._nodes)
                 try:
                     yield
-                    if self._nodes != before:
-                        self._commit()
+                    self._commit()
                 except BaseException:
                     self._text, self._nodes = None, {}
                     raise
@@ -70,7 +70,8 @@ class Writer:
             ) from None
 
     def _commit(self) -> None:
-        self._text = commit(self.path, self._nodes)
+        if self._nodes != self._committed:
+            self._text, self._committed = commit(self.path, self._nodes), dict(self._nodes)
 
     def _array(self, cell: Cell, name: str) -> Any:
         node = f"{cell.name}/{name}"
@@ -98,7 +99,7 @@ class Writer:
         places = np.minimum(np.searchsorted(ordered, seeds), len(ordered) - 1)
         return np.where(ordered[places] == seeds, order[places], -1)
 
-    def missing(self, job: "Job") -> Array:
+    def missing(self, job: Job) -> Array:
         """The seeds that are absent, pending or failed."""
         rows = self._rows(job.cell, job.seeds)
         if (rows < 0).all():
@@ -106,7 +107,7 @@ class Writer:
         finished = np.isin(self._array(job.cell, "status")[:], (DONE, DIVERGED))
         return job.seeds[(rows < 0) | ~finished[rows]]
 
-    def _changed_notes(self, jobs: Sequence["Job"]) -> dict[str, Notes]:
+    def _changed_notes(self, jobs: Sequence[Job]) -> dict[str, Notes]:
         """A burn-in that is given reaches every cell of its problem; a new cell takes that of the others."""
         leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
         stored = {name: json.loads(leaf["notes"]) for name, leaf in leaves.items() if "notes" in leaf}
@@ -125,11 +126,11 @@ class Writer:
         wanted = {name: {**notes, **burn_ins.get(problems[name], {})} for name, notes in wanted.items()}
         return {name: notes for name, notes in wanted.items() if notes != stored[name]}
 
-    def is_up_to_date(self, jobs: Sequence["Job"]) -> bool:
+    def is_up_to_date(self, jobs: Sequence[Job]) -> bool:
         """For jobs that have no runs missing."""
         return not self._changed_notes(jobs)
 
-    def register(self, jobs: Sequence["Job"]) -> None:
+    def register(self, jobs: Sequence[Job]) -> None:
         """Make room for every run, as pending."""
         with self._locked():
             if self._text is None:
@@ -160,25 +161,30 @@ class Writer:
         self._array(cell, "seed")[count:] = seeds
         self._seeds.pop(cell.name, None)
 
-    def write(self, cell: Cell, seeds: Array, results: Mapping[str, Array]) -> None:
-        """Data first and status last, so that a run is marked done only when it is whole."""
+    def write(self, batches: Sequence[tuple[Cell, Array, Mapping[str, Array]]]) -> None:
+        """The results of some seeds of each cell. New diagnostics are committed first, all at once."""
         with self._locked():
-            if cell.name not in self._nodes:
-                raise InputError(f"store={self.path} was removed or replaced during the sweep")
-            if new := [name for name in results if f"{cell.name}/{name}" not in self._nodes]:
-                for name in new:
-                    layout.create_variable(
-                        self._store, cell, name, self._nodes[f"{cell.name}/seed"]["shape"][0]
-                    )
-                    self._adopt(f"{cell.name}/{name}")
-                self._commit()
-            rows = self._rows(cell, seeds)
-            # Another sweep may have finished some of these meanwhile: leave its results be.
-            wanted = np.flatnonzero(~np.isin(self._array(cell, "status").oindex[rows], (DONE, DIVERGED)))
-            wanted = wanted[np.argsort(rows[wanted])]
-            if not len(wanted):
-                return
-            rows = rows[wanted]
-            where = slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
-            for name in sorted(results, key=lambda name: name == "status"):
-                self._array(cell, name).oindex[where] = results[name][wanted]
+            for cell, _, results in batches:
+                if cell.name not in self._nodes:
+                    raise InputError(f"store={self.path} was removed or replaced during the sweep")
+                (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
+                for name in results:
+                    if f"{cell.name}/{name}" not in self._nodes:
+                        layout.create_variable(self._store, cell, name, count)
+                        self._adopt(f"{cell.name}/{name}")
+            self._commit()
+            for batch in batches:
+                self._fill(*batch)
+
+    def _fill(self, cell: Cell, seeds: Array, results: Mapping[str, Array]) -> None:
+        """Data first and status last, so that a run is marked done only when it is whole."""
+        rows = self._rows(cell, seeds)
+        # Another sweep may have finished some of these meanwhile: leave its results be.
+        wanted = np.flatnonzero(~np.isin(self._array(cell, "status").oindex[rows], (DONE, DIVERGED)))
+        wanted = wanted[np.argsort(rows[wanted])]
+        if not len(wanted):
+            return
+        rows = rows[wanted]
+        where = slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+        for name in sorted(results, key=lambda name: name == "status"):
+            self._array(cell, name).oindex[where] = results[name][wanted]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from zarr.storage import LocalStore
 
 import models
 import pipeline
@@ -144,3 +145,16 @@ def test_deleting_a_cell_has_it_computed_again(cli, h):
     assert pipeline.scores("s.zarr").method.tolist() == ["kalman"]
     assert "2 to compute" in cli(line).err
     h.assert_same_bits("s.zarr", "whole.zarr")
+
+
+def test_the_root_is_not_parsed_again_for_each_array(cli, monkeypatch):
+    """It grows with the store, so that made a sweep of hundreds of cells quadratic."""
+    reads, get = [], LocalStore.get
+
+    def counted(store, key, *arguments, **options):
+        reads.append((store.root / key).resolve())
+        return get(store, key, *arguments, **options)
+
+    monkeypatch.setattr(LocalStore, "get", counted)
+    assert cli("model=linear dim=1,2,3,4 model.steps=2 method=pf method.samples=5 seeds=1").code == 0
+    assert 0 < reads.count(Path("s.zarr/zarr.json").resolve()) < 10
