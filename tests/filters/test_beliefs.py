@@ -111,3 +111,9 @@ def test_systematic_resampling_rounds_each_share(logs, count):
 def test_no_usable_weight_is_a_divergence(value):
     with pytest.raises(Diverged):
         normalise(np.full(3, value))
+
+
+@pytest.mark.parametrize("runaway", [1e200, np.inf, np.nan])
+def test_a_runaway_without_weight_leaves_the_summary_alone(runaway):
+    belief = Ensemble(np.array([[1.0], [3.0], [runaway]]), np.array([0.5, 0.5, 0.0]))
+    assert (belief.mean, belief.std) == (2, 1)

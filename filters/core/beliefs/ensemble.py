@@ -128,7 +128,7 @@ class Ensemble:
         if self.weights is None:
             return _summary(rows(self.points), np.full(count, 1 / count), count / max(count - 1, 1), truth)
         points = self.points
-        if not np.isfinite(points.sum()):  # a runaway particle has no weight, but 0·∞ is NaN
+        if not np.isfinite(np.vdot(points.T, points.T)):  # a runaway has no weight, but 0·∞ is NaN
             points = np.where(self.weights[:, None] > 0, points, 0.0)
         return _summary(rows(points), self.weights, 1.0, truth)
 
