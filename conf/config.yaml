@@ -10,6 +10,9 @@ defaults:
 dim: null
 obs: null
 
+# The model that is simulated, if it is not the filter's. truth.NAME sets a parameter for the truth alone.
+truth: null
+
 # Run seeds 0 to seeds − 1. Null means 50, or the model's own number, or 1 with a data file.
 seeds: null
 # Run exactly these seeds instead.

@@ -13,8 +13,11 @@ import numpy as np
 
 from filters.core.base import Diagnostics, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.needs import (
+    require_likelihood,
+)
 from filters.numerics.weights import count_invalid, log_sum, normalise, resample
-from filters.pf import log_weights, offspring
+from filters.pf import log_weights, offspring, supplied_noise
 from models import Model, Observation, Stream
 from models.arrays import Array
 from models.parameters import Count, NonNegative
@@ -40,6 +43,9 @@ class AuxiliaryParticleFilter(SamplingFilter):
     jitter: NonNegative | None = None
     usual_samples: ClassVar[int] = 10_000
 
+    def check(self, model: Model) -> None:
+        require_likelihood(model)
+
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
@@ -48,11 +54,13 @@ class AuxiliaryParticleFilter(SamplingFilter):
             return Ensemble(model.advance(belief.points, start, stop, rng), belief.weights), {"loglik": 0.0}
         step, count = model.schedule(start, stop)
         # The drift up to the first noise is the same for every draw from a particle: do it once.
-        shared = count if model.is_deterministic else min(count, 1)
-        drifted = model.dynamics.flow(belief.points, step, shared)
+        shared = count if model.is_deterministic else min(count, 1) if model.has_additive_noise else 0
+        drifted = model.flow(belief.points, start, step, shared) if shared else belief.points
 
         def finish(points: Array) -> Array:
-            points = model.disturb(points, start, step, rng) if count else points
+            if not shared:
+                return model.advance(points, start, stop, rng)
+            points = model.disturb(points, start, step, rng)
             return model.advance(points, start + step, stop, rng) if count > shared else points
 
         draws = 1 if model.is_deterministic else self.auxiliary
@@ -61,9 +69,10 @@ class AuxiliaryParticleFilter(SamplingFilter):
         first_weights, first_evidence, _ = normalise(log_lookahead + log_weights(belief))
         ancestors = resample(first_weights, self.samples, rng)
 
-        noise = model.noise_at(start)
-        jitter = (0.0 if noise.has_density else 0.9) if self.jitter is None else self.jitter
-        supplied = (stop - start) * noise.cov if jitter else np.zeros(0)
+        jitter = 0.0 if model.is_simulator else self.jitter
+        if jitter is None:
+            jitter = 0.0 if model.noise_at(start, step).has_density else 0.9
+        supplied = supplied_noise(model, observation, belief.points, first_weights) if jitter else np.zeros(0)
         points = finish(offspring(drifted, first_weights, ancestors, jitter, supplied, rng))
         likelihoods = observation.log_likelihood(points)
         weights, second_evidence, ess = normalise(likelihoods - log_lookahead[ancestors])

@@ -13,12 +13,21 @@ from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
-from models import Model, Observation, Stream
+from models import InputError, Model, Observation, Stream
 from models.arrays import rows
 from models.parameters import Count
 
 _PATHS = 50  # with the snapshots, 5,000 points: a variance to about 2% if they are independent
 _SNAPSHOTS = 100  # of each path
+
+
+def _moves_by_inputs(model: Model) -> bool:
+    start, rng = model.prior_time or 0.0, np.random.default_rng(0)
+    try:
+        model.advance(model.sample_prior(2, rng), start, start + model.dt, rng)
+    except InputError:
+        return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,12 @@ class ClimateFilter(Filter):
     """
 
     spin_up: Count = 500
+
+    def check(self, model: Model) -> None:
+        if model.input_dim and _moves_by_inputs(model):
+            raise InputError(
+                "it needs the model's climate, and that depends on inputs that are not known ahead"
+            )
 
     def climate(self, model: Model, rng: Stream) -> Mixture:
         points, snapshots = model.sample_prior(_PATHS, rng), []

@@ -8,8 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.core.base import Diagnostics, require_gaussian_noise
+from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
+from filters.core.needs import (
+    require_equations,
+    require_gaussian_noise,
+)
 from filters.kalman import KalmanFilter
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from models import Model, Observation, Stream
@@ -44,7 +48,8 @@ class ExtendedKalmanFilter(KalmanFilter):
     inflation: Inflation = 1.0
 
     def check(self, model: Model) -> None:
-        require_gaussian_noise(model)
+        require_gaussian_noise(model, zero=self.inflation != "adaptive")
+        require_equations(model)
 
     def linearise(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
         return tangent(function, mean, cov)

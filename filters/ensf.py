@@ -14,8 +14,11 @@ from typing import ClassVar
 import numpy as np
 
 from filters.core.ensemble_filter import EnsembleFilter
+from filters.core.needs import (
+    require_likelihood,
+)
 from filters.numerics.gaussians import centre
-from models import Model, Observation, Stream
+from models import InputError, Model, Observation, Stream
 from models.arrays import Array, compiled, rows
 from models.parameters import Count, Positive
 
@@ -64,6 +67,9 @@ class EnsembleScoreFilter(EnsembleFilter):
 
     def check(self, model: Model) -> None:
         """Any likelihood will do, since its score is found by differences. Only adapting needs innovations."""
+        require_likelihood(model)
+        if model.sensor.angles is not None:
+            raise InputError("it needs channels that do not wrap: its samples start at 0, on the wrong turn")
         if self.inflation == "adaptive":
             super().check(model)
 

@@ -12,15 +12,22 @@ import numpy as np
 
 from filters.core.base import Diagnostics, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.needs import (
+    require_equations,
+    require_likelihood,
+)
 from filters.numerics.gaussians import root_of
 from filters.numerics.weights import Diverged, count_invalid, normalise
 from models import InputError, Model, Observation, Stream
 from models.arrays import Array
+from models.noise import Noise, StateNoise
+from models.priors import Kernels
 
 _NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
 _REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
 _FINEST = 0.6  # cells; a narrower kernel would fall between the nodes
 _MOST_ZOOMS = 6  # each at least halves the cells; a bound on the work
+_DRAWS = 20_000  # from a prior that is a sampler: its mean is then good to 0.007 deviations
 
 
 class Axis(NamedTuple):
@@ -38,24 +45,32 @@ def _pruned(points: Array, weights: Array) -> Ensemble:
     return Ensemble(points[kept], weights[kept] / weights[kept].sum())
 
 
-def _without_runaways(centres: Array, weights: Array, extent: Array) -> tuple[Array, Array]:
+def _require_noise(noise: Noise | StateNoise, dim: int) -> None:
+    if not noise.has_density:
+        raise InputError("it needs process noise on every component; try pf")
+    if isinstance(noise, StateNoise) and not noise.is_diagonal and dim > 1:
+        raise InputError("it needs noise that depends on the state to be uncorrelated; try pf")
+
+
+def _not_runaways(centres: Array, weights: Array, extent: Array) -> Array:
     """An integrator that is unstable in the far tails throws light nodes so far that no grid holds them."""
     finite = np.isfinite(centres).all(axis=1)
     if not finite.any():
         raise Diverged("every node has left the finite range")
-    centres, weights = centres[finite], weights[finite]
-    core = centres[weights > 1e-2 * weights.max()]
+    core = centres[finite & (weights > 1e-2 * weights[finite].max())]
     low, high = np.quantile(core, [0.05, 0.95], axis=0)
     margin = np.maximum(extent, 4 * (high - low)) + _REACH
-    kept = ((centres > low - margin) & (centres < high + margin)).all(axis=1)
-    return centres[kept], weights[kept]
+    return ((centres > low - margin) & (centres < high + margin)).all(axis=1)
 
 
 def _masses(axes: list[Axis], centres: Array, weights: Array, widths: Array) -> Array:
-    """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product."""
+    """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product.
+
+    `widths` is (d, 1), or (d, n) if each centre has its own.
+    """
     factors = []
     for (nodes, cell), along, least in zip(axes, centres.T, widths, strict=True):
-        width = max(least, _FINEST * cell)
+        width = np.maximum(least, _FINEST * cell)
         squares = np.minimum(np.square((nodes[:, None] - along) / width), 600.0)
         factors.append(np.exp(-0.5 * squares) * (cell / (width * math.sqrt(2 * math.pi))))
     return factors[0] @ weights if len(axes) == 1 else ((factors[0] * weights) @ factors[1].T).ravel()
@@ -108,19 +123,28 @@ class GridFilter(SamplingFilter):
     def default_samples(self, model: Model) -> int:
         return 1000 if model.dim == 1 else 100**2
 
-    def check(self, model: Model, time: float | None = None) -> None:
+    def check(self, model: Model) -> None:
         if model.dim > 2:
             raise InputError(f"it works in 1 or 2 dimensions, and this model has {model.dim}")
-        if not model.noise_at((model.prior_time or 0.0) if time is None else time).has_density:
-            raise InputError("it needs process noise on every component; try pf")
+        require_likelihood(model)
+        require_equations(model)
+        _require_noise(model.example.noise_at(model.prior_time or 0.0), model.dim)
 
     def _side(self, model: Model) -> int:
         return max(round(self.samples ** (1 / model.dim)), 5)
 
     def start(self, model: Model, rng: Stream) -> Ensemble:
         axes = [_even(-_REACH, _REACH, self._side(model))] * model.dim
-        weights = _masses(axes, np.zeros((1, model.dim)), np.ones(1), np.ones(model.dim))
-        return _pruned(model.prior_mean + _nodes(axes, root_of(model.prior.cov)), weights)
+        weights = _masses(axes, np.zeros((1, model.dim)), np.ones(1), np.ones((model.dim, 1)))
+        prior = model.prior_sampler
+        if prior is None:
+            return _pruned(model.prior_mean + _nodes(axes, root_of(model.prior.cov)), weights)
+        if isinstance(prior, Kernels):
+            parts = [
+                mean + _nodes(axes, root_of(cov)) for mean, cov in zip(prior.means, prior.covs, strict=True)
+            ]
+            return _pruned(np.concatenate(parts), np.outer(prior.weights, weights).ravel())
+        return _pruned(prior(_DRAWS, rng), np.ones(_DRAWS))
 
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
@@ -130,17 +154,24 @@ class GridFilter(SamplingFilter):
         points, masses, cell = belief.points, belief.weights, 0.0
         for index in range(count):
             time = observation.start + index * step
-            self.check(model, time)
-            root = root_of(step * model.noise_at(time).cov)
-            source = _pruned(points, masses)
-            centres = np.linalg.solve(root, model.dynamics.flow(source.points, step).T).T
+            noise, source = model.noise_at(time, step), _pruned(points, masses)
+            _require_noise(noise, model.dim)
+            root = root_of(step * noise.cov_over(source.points, source.weights))
+            centres = np.linalg.solve(root, model.flow(source.points, time, step).T).T
             whitened = np.linalg.solve(root, source.points.T)
-            centres, weights = _without_runaways(
-                centres, np.asarray(source.weights), np.ptp(whitened, axis=1)
-            )
-            widths = np.maximum(_FINEST * _spacing(whitened), 1.0)
+            deviations = np.ones((model.dim, 1))
+            if isinstance(noise, StateNoise):
+                roots = np.reshape(noise.roots(source.points), (*centres.shape, -1))
+                deviations = (np.linalg.norm(roots, axis=2) * math.sqrt(step) / root.diagonal()).T
+                centres[~np.isfinite(deviations).all(axis=0)] = np.nan
+            kept = _not_runaways(centres, np.asarray(source.weights), np.ptp(whitened, axis=1))
+            centres, weights = centres[kept], np.asarray(source.weights)[kept]
+            deviations = deviations[:, kept] if isinstance(noise, StateNoise) else deviations
+            widths = np.maximum(_FINEST * _spacing(whitened)[:, None], deviations)
             reach, shape = _REACH * widths, (self._side(model),) * model.dim
-            axes = [_even(c.min() - r, c.max() + r, shape[0]) for c, r in zip(centres.T, reach, strict=True)]
+            axes = [
+                _even((c - r).min(), (c + r).max(), shape[0]) for c, r in zip(centres.T, reach, strict=True)
+            ]
             for _ in range(_MOST_ZOOMS):
                 points, masses, used = _nodes(axes, root), _masses(axes, centres, weights, widths), axes
                 logs = np.log(masses) + (observation.log_likelihood(points) if index == count - 1 else 0.0)

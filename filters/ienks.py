@@ -8,14 +8,18 @@ adaptive inflation that of the finite-size prior (Bocquet, 2011).
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter, require_gaussian_noise
+from filters.core.base import Diagnostics, SamplingFilter
 from filters.core.beliefs import Ensemble
 from filters.core.ensemble_filter import observed_anomalies
+from filters.core.legs import Leg, extended, legs_of
+from filters.core.needs import (
+    require_equations,
+    require_gaussian_noise,
+)
 from filters.etkf import rotated
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
@@ -73,44 +77,50 @@ class IterativeEnsembleSmoother(SamplingFilter):
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
+        require_equations(model)
 
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
         times = [*belief.carried.get("times", np.empty(0)).tolist(), observation.start, observation.time]
-        noise = self._noise(model, observation, rng)
+        inputs = extended(model, belief.carried.get("inputs"), len(times) - 1)
+        legs = legs_of(model, times, inputs)
+        noise = self._noise(legs[-1], rng)
         origins = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
         if observation.missing:
-            present, diagnostics = _run(model, origins, times)[: model.dim], {"loglik": 0.0}
+            present, diagnostics = _run(model, origins, legs)[: model.dim], {"loglik": 0.0}
         else:
-            origins, present, diagnostics = self._analyse(model, origins, times, observation)
+            origins, present, diagnostics = self._analyse(model, origins, legs, observation)
             if diagnostics["fallbacks"]:
-                forecast = _run(model, np.concatenate([belief.points.T, *noise]), times[-2:])
-                times = times[-1:]
-                origins, present, _ = self._analyse(model, forecast, times, observation)
+                forecast = _run(model, np.concatenate([belief.points.T, *noise]), legs[-1:])
+                legs = []
+                origins, present, _ = self._analyse(model, forecast, legs, observation)
             mean = centre(origins)
             if self.inflation != "adaptive":
                 origins[: model.dim] *= self.inflation
             origins = (rotated(origins, rng) if self.rotate else origins) + mean[:, None]
-        if len(times) > self.lag:
-            origins, times = _run(model, origins, times[:2]), times[1:]
-        return Ensemble(present.T, carried={"origins": origins, "times": np.array(times[:-1])}), diagnostics
+        if len(legs) >= self.lag:
+            origins, legs = _run(model, origins, legs[:1]), legs[1:]
+        carried = {"origins": origins, "times": np.array([leg.start for leg in legs]), "inputs": inputs}
+        return Ensemble(present.T, carried=carried), diagnostics
 
-    def _noise(self, model: Model, observation: Observation, rng: Stream) -> list[Array]:
-        """What each substep up to this observation adds to each member: (d, N) each."""
-        step, count = model.schedule(observation.start, observation.time)
+    def _noise(self, leg: Leg, rng: Stream) -> list[Array]:
+        """For each substep, what it adds to each member (d, N). If that depends on the state, its normal draws."""
+        model, start, step, count = leg
+        if not model.has_additive_noise:
+            return [rng.normals(self.samples, model.noise_at(start).width).T for _ in range(count)]
         zeros, count = np.zeros((self.samples, model.dim)), 0 if model.is_deterministic else count
-        return [model.disturb(zeros, observation.start + index * step, step, rng).T for index in range(count)]
+        return [model.disturb(zeros, start + index * step, step, rng).T for index in range(count)]
 
     def _analyse(
-        self, model: Model, anomalies: Array, times: list[float], observation: Observation
+        self, model: Model, anomalies: Array, legs: list[Leg], observation: Observation
     ) -> tuple[Array, Array, Diagnostics]:
         """The members at the window's start and at its end, given the observation."""
         mean, count = centre(anomalies), anomalies.shape[1]
         weights, transform = np.zeros(count), _Transform(np.zeros((count, 0)), np.zeros(0), 1.0)
         for iteration in range(1, self.iterations + 1):
             origins = (mean + anomalies @ weights)[:, None] + transform.of(anomalies)
-            present = _run(model, origins, times)
+            present = _run(model, origins, legs)
             residual, observed = observed_anomalies(present, observation)
             slopes, former = transform.of(observed, -1), transform
             left, values, right = np.linalg.svd(slopes, full_matrices=False)
@@ -151,14 +161,19 @@ class IterativeEnsembleSmoother(SamplingFilter):
         return super().memory(model) * (2 if model.is_deterministic else 2 + self.lag * model.substeps)
 
 
-def _run(model: Model, origins: Array, times: list[float]) -> Array:
-    """The members at times[-1], followed by the rows of noise that they have not used yet."""
-    x, noise = origins[: model.dim], origins[model.dim :]
-    for start, stop in pairwise(times):
-        step, count = model.schedule(start, stop)
+def _run(model: Model, origins: Array, legs: list[Leg]) -> Array:
+    """The members at the end of the legs, followed by the rows of noise that they have not used yet."""
+    x, unused = origins[: model.dim], origins[model.dim :]
+    for own, start, step, count in legs:
         if model.is_deterministic:
-            x = rows(model.dynamics.flow(x.T, step, count))
+            x = rows(own.flow(x.T, start, step, count))
             continue
-        for _ in range(count):
-            x, noise = rows(model.dynamics.flow(x.T, step)) + noise[: model.dim], noise[model.dim :]
-    return np.concatenate([x, noise])
+        for time in (start + index * step for index in range(count)):
+            moved = own.flow(x.T, time, step)
+            if model.has_additive_noise:
+                x, unused = rows(moved) + unused[: model.dim], unused[model.dim :]
+            else:
+                noise = own.noise_at(time)
+                draws, unused = unused[: noise.width].T, unused[noise.width :]
+                x = rows(noise.perturb(moved, draws, math.sqrt(step), x.T))
+    return np.concatenate([x, unused])

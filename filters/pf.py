@@ -13,6 +13,9 @@ import numpy as np
 
 from filters.core.base import Diagnostics, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.needs import (
+    require_likelihood,
+)
 from filters.numerics.gaussians import factorise, mean_and_cov, moments
 from filters.numerics.weights import count_invalid, normalise, resample, take
 from models import Model, Observation, Stream
@@ -22,6 +25,12 @@ from models.parameters import Fraction, NonNegative
 
 def log_weights(belief: Ensemble) -> Array | float:
     return -math.log(len(belief.points)) if belief.weights is None else np.log(belief.weights)
+
+
+def supplied_noise(model: Model, observation: Observation, points: Array, weights: Array) -> Array:
+    """Roughly the covariance (d, d) that the process noise will add before the observation."""
+    length = model.dt if model.is_discrete else observation.time - observation.start
+    return length * model.noise_at(observation.start, length).cov_over(points, weights)
 
 
 def offspring(
@@ -61,7 +70,7 @@ class ParticleFilter(SamplingFilter):
         samples: Number of particles. By default 10,000.
         threshold: It resamples when the effective sample size is at most this share of the particles.
         jitter: Duplicates are spread by (jitter · N^(−1/(d+4)))² times the weighted covariance, less the
-            process noise that is about to be added. 0 gives the plain filter.
+            process noise that is about to be added. 0 gives the plain filter. A simulator's states are never moved.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -73,14 +82,18 @@ class ParticleFilter(SamplingFilter):
     jitter: NonNegative = 0.9
     usual_samples: ClassVar[int] = 10_000
 
+    def check(self, model: Model) -> None:
+        require_likelihood(model)
+
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
         weights = belief.weights
         if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
             ancestors = resample(weights, self.samples, rng)
-            noise = (observation.time - observation.start) * model.noise_at(observation.start).cov
-            belief = Ensemble(offspring(belief.points, weights, ancestors, self.jitter, noise, rng))
+            jitter = 0.0 if model.is_simulator else self.jitter
+            noise = supplied_noise(model, observation, belief.points, weights) if jitter else np.zeros(0)
+            belief = Ensemble(offspring(belief.points, weights, ancestors, jitter, noise, rng))
         points = model.advance(belief.points, observation.start, observation.time, rng)
         likelihoods = observation.log_likelihood(points)
         weights, loglik, ess = normalise(likelihoods + log_weights(belief))

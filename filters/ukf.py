@@ -10,12 +10,18 @@ from functools import partial
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter, require_gaussian_noise
+from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
+from filters.core.needs import (
+    require_equations,
+    require_gaussian_noise,
+)
 from filters.numerics.gaussians import condition, root_of
 from models import Model, Observation, Stream
 from models.arrays import Array, Field
 from models.parameters import NonNegative, Positive
+
+_NUGGET = 1e-13  # share of the forecast's variance: some hundred times the rounding error
 
 
 @dataclass(frozen=True)
@@ -40,19 +46,25 @@ class UnscentedKalmanFilter(Filter):
     inflation: Positive = 1.0
 
     def check(self, model: Model) -> None:
-        require_gaussian_noise(model)
+        require_gaussian_noise(model, zero=True)
+        require_equations(model)
 
     def start(self, model: Model, rng: Stream) -> Mixture:
         return Mixture.gaussian(model.prior_mean, model.prior.cov)
 
-    def _transform(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
-        """The mean of function(X), its covariance with X, and its covariance."""
-        dim = len(mean)
+    def _sigma_points(self, cov: Array) -> tuple[Array, Array]:
+        """Their offsets from the mean (2d + 1, d), and their weights in means."""
+        dim = len(cov)
         reach = self.alpha**2 * (dim + (max(3 - dim, 0) if self.kappa is None else self.kappa))
         arms = np.sqrt(reach) * root_of(cov).T
         offsets = np.vstack([np.zeros(dim), arms, -arms])
         weights = np.full(2 * dim + 1, 1 / (2 * reach))
         weights[0] = 1 - dim / reach
+        return offsets, weights
+
+    def _transform(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+        """The mean of function(X), its covariance with X, and its covariance."""
+        offsets, weights = self._sigma_points(cov)
         values = function(mean + offsets)
         average = weights @ values
         weights[0] += 1 - self.alpha**2 + self.beta
@@ -66,8 +78,15 @@ class UnscentedKalmanFilter(Filter):
         step, count = model.schedule(observation.start, observation.time)
         legs, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
         for index in range(legs):
-            mean, _, cov = self._transform(partial(model.dynamics.flow, step=step, count=length), mean, cov)
-            cov = cov + step * model.noise_at(observation.start + index * step).cov
+            time = observation.start + index * step
+            noise = model.noise_at(time, step)
+            if model.has_additive_noise:
+                added = noise.cov
+            else:
+                offsets, weights = self._sigma_points(cov)
+                added = noise.cov_over(mean + offsets, weights)
+            mean, _, cov = self._transform(partial(model.flow, time=time, step=step, count=length), mean, cov)
+            cov = cov + step * added
         if observation.missing:
             return Mixture.gaussian(mean, cov), {"loglik": 0.0}
         mean, cov, loglik = self.analyse(mean, cov, observation)
@@ -75,5 +94,9 @@ class UnscentedKalmanFilter(Filter):
 
     def analyse(self, mean: Array, cov: Array, observation: Observation) -> tuple[Array, Array, float]:
         """The mean and covariance given the observation, and its log-likelihood."""
-        mean, cov, evidence = condition(mean, cov, *self._transform(observation.residuals, mean, cov))
+        moments = self._transform(observation.scaled_residuals, mean, cov)
+        forecast, (mean, cov, evidence) = cov, condition(mean, cov, *moments, observation.whitening.variances)
+        if not observation.whitening.has_density:
+            # What was observed exactly has only rounding error left, and that has no Cholesky root.
+            cov = cov + np.diag(_NUGGET * forecast.diagonal())
         return mean, (cov + cov.T) / 2, observation.log_constant + evidence

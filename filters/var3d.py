@@ -9,8 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.climatology import ClimateFilter
-from filters.core.base import Diagnostics, require_gaussian_noise
+from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
+from filters.core.needs import (
+    require_equations,
+    require_gaussian_noise,
+)
 from filters.ekf import tangent
 from filters.numerics.gaussians import condition, factorise
 from filters.numerics.inflation import Inflation, adapted
@@ -43,7 +47,9 @@ class Var3D(ClimateFilter):
     iterations: Count = 10
 
     def check(self, model: Model) -> None:
+        super().check(model)
         require_gaussian_noise(model)
+        require_equations(model)
 
     def start(self, model: Model, rng: Stream) -> Mixture:
         climate = self.climate(model, rng).covs[0]
@@ -55,7 +61,9 @@ class Var3D(ClimateFilter):
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
-        forecast = model.dynamics.flow(belief.means, *model.schedule(observation.start, observation.time))[0]
+        forecast = model.flow(
+            belief.means, observation.start, *model.schedule(observation.start, observation.time)
+        )[0]
         carried, scale = belief.carried, float(belief.carried["scale"])
         background = scale * carried["climate"]
         if observation.missing:
@@ -77,7 +85,12 @@ class Var3D(ClimateFilter):
             residual, matrix = tangent(observation.residuals, x, background)
             cross = matrix @ background
             target, cov, evidence = condition(
-                forecast, background, residual + matrix @ (forecast - x), cross, cross @ matrix.T
+                forecast,
+                background,
+                residual + matrix @ (forecast - x),
+                cross,
+                cross @ matrix.T,
+                np.ones(len(cross)),
             )
             trials = x + lengths * (target - x)
             costs = np.square(np.hstack([(trials - forecast) @ inverse.T, observation.residuals(trials)]))

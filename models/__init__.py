@@ -1,15 +1,21 @@
 """What is estimated: dynamics, observations, priors and simulation."""
 
-from models.build import sde
+from models.build import discrete, sde
 from models.draws import Stream
-from models.model import Model, Simulation
+from models.model import Model
 from models.observation import Observation
 from models.parameters import InputError
+from models.problems.bearings import bearings
 from models.problems.double_well import double_well
+from models.problems.kuramoto_sivashinsky import kuramoto_sivashinsky
 from models.problems.linear import linear
 from models.problems.lorenz63 import lorenz63
 from models.problems.lorenz96 import lorenz96
 from models.problems.planar import lennard_jones, synthetic
+from models.problems.ricker import ricker
+from models.problems.stochastic_volatility import stochastic_volatility
+from models.problems.two_scale import two_scale, two_scale_slow
+from models.simulation import Simulation
 
 __all__ = [
     "InputError",
@@ -17,11 +23,18 @@ __all__ = [
     "Observation",
     "Simulation",
     "Stream",
+    "bearings",
+    "discrete",
     "double_well",
+    "kuramoto_sivashinsky",
     "lennard_jones",
     "linear",
     "lorenz63",
     "lorenz96",
+    "ricker",
     "sde",
+    "stochastic_volatility",
     "synthetic",
+    "two_scale",
+    "two_scale_slow",
 ]

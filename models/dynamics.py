@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 
 from models.arrays import Array, Field, rows
+from models.signatures import Named
 
-Integrator = Literal["rk4", "euler"]
+Integrator = Literal["rk4", "euler", "exact"]
 _DIFFERENCE_STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
 _INVERSE_ITERATIONS = 40  # enough for five digits when each iteration leaves 3/4 of the error
 _RUNAWAY = 10.0  # |step · slope| at which RK4 has long been unstable
@@ -41,40 +42,55 @@ def partial_derivative(function: Field, x: Array, axis: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
+    """`drift` is the user's own function. If that names the time or the inputs, `varying` knows how."""
+
     drift: Field
     integrator: Integrator = "rk4"
-    divergence: Field | float | None = None
-    # Optional compiled RK4: (points as (d, n), step, count) -> (d, n).
+    divergence: Named | float | None = None
+    # A faster or more stable form of RK4: (points as (d, n), step, count) -> (d, n).
     fast_rk4: Callable[[Array, float, int], Array] | None = None
 
-    def flow(self, x: Array, step: float, count: int = 1) -> Array:
-        """Points (n, d) after `count` noise-free steps."""
+    varying: Named | None = None
+
+    def field(self, time: float, inputs: Array | None) -> Callable[..., Array]:
+        """The drift as a function of the state alone."""
+        return self.drift if self.varying is None else self.varying.at(time, inputs)
+
+    def flow(
+        self, x: Array, step: float, count: int = 1, time: float = 0.0, inputs: Array | None = None
+    ) -> Array:
+        """Points (n, d) after `count` noise-free steps, the first of which begins at `time`."""
         TALLY.steps += count * (x.size // x.shape[-1])
         if self.integrator == "rk4" and self.fast_rk4 is not None:
             return self.fast_rk4(rows(x), step, count).T
-        for _ in range(count):
-            first = self.drift(x)
+        early = middle = late = self.drift
+        for index in range(count):
+            if self.varying:
+                early, middle, late = (
+                    self.field(time + (index + part) * step, inputs) for part in (0, 0.5, 1)
+                )
+            first = early(x)
             if self.integrator == "euler":
                 x = x + step * first
             else:
-                second = self.drift(x + (step / 2) * first)
-                third = self.drift(x + (step / 2) * second)
-                fourth = self.drift(x + step * third)
+                second = middle(x + (step / 2) * first)
+                third = middle(x + (step / 2) * second)
+                fourth = late(x + step * third)
                 x = x + (step / 6) * (first + fourth + 2 * (second + third))
         return x
 
-    def euler(self, x: Array, step: float) -> Array:
+    def euler(self, x: Array, step: float, time: float = 0.0, inputs: Array | None = None) -> Array:
         """Points (n, d) after one Euler step, whatever the model's own integrator is."""
         TALLY.steps += len(x)
-        return x + step * self.drift(x)
+        return x + step * self.field(time, inputs)(x)
 
-    def div(self, x: Array) -> Array | float:
+    def div(self, x: Array, time: float = 0.0, inputs: Array | None = None) -> Array | float:
         """div b at points (n, d)."""
-        if callable(self.divergence):
-            return self.divergence(x)
+        if isinstance(self.divergence, Named):
+            return self.divergence.at(time, inputs)(x)
         if self.divergence is not None:
             return self.divergence
-        return sum(partial_derivative(self.drift, x, j)[:, j] for j in range(x.shape[1]))
+        return sum(partial_derivative(self.field(time, inputs), x, j)[:, j] for j in range(x.shape[1]))
 
     def invert(self, x: Array, step: float, count: int) -> tuple[Array, Array | float]:
         """Where `flow` took x from, and log|det| of the flow there (∫ div b dt). NaN where none is found."""

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from models.arrays import Array
-from models.draws import Stream, normals
+from models.arrays import Array, Field
+from models.draws import normals
 from models.dynamics import Dynamics
-from models.noise import Noise
+from models.inputs import example_inputs
+from models.maps import Map, Simulator
+from models.noise import Noise, StateNoise
 from models.observation import Sensor
-from models.parameters import InputError
+from models.priors import Sampler
+from models.simulation import Simulation, simulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,27 +26,6 @@ class Geometry:
     states: Array
     channels: Array
     period: float | None = None
-
-
-class Simulation(NamedTuple):
-    """One simulated truth and its observations.
-
-    Args:
-        model: The model to filter them with. Its prior may be centred on this seed's first guess.
-        times: The observation times (time,).
-        truth: The true states (time, d).
-        observations: The observations (time, r).
-
-    Examples:
-        >>> model, times, truth, observations = models.linear(dim=2, steps=3).simulate(seed=0)
-        >>> times
-        array([0.1, 0.2, 0.3])
-    """
-
-    model: "Model"
-    times: Array
-    truth: Array
-    observations: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +46,12 @@ class Model:
         name: The name of a built-in model, or "custom".
         start: Draws a true initial state, with the model that has the prior for it. None means that the truth
             is a draw from the prior.
+        prior_sampler: Draws from a prior that is not Gaussian. `prior_mean` and `prior` are then its moments.
+        input_dim: Number of inputs.
+        inputs: The inputs of a simulation, as an array or a function of the time.
+        u: The inputs that are in force. A filter's step gets a model with those of its interval.
+        to_state: Maps this model's state to the filter's, when this model is the truth.
+        has_additive_noise: Whether the process noise is Gaussian and does not depend on the state.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -71,7 +60,7 @@ class Model:
     """
 
     dynamics: Dynamics
-    diffusion: Noise | Callable[[float], Noise]
+    diffusion: Noise | Callable[[float, float, Array | None], Noise | StateNoise]
     sensor: Sensor
     prior_mean: Array
     prior: Noise
@@ -83,6 +72,12 @@ class Model:
     name: str = "custom"
     # (true start, prior mean) of one realization; by default the truth is a draw from the prior.
     start: Callable[["Model", np.random.Generator], tuple[Array, "Model"]] | None = None
+    prior_sampler: Sampler | None = None
+    input_dim: int = 0
+    inputs: Array | Callable[[float], ArrayLike] | None = None
+    u: Array | None = None
+    to_state: Field | None = None
+    has_additive_noise: bool = True
 
     @property
     def dim(self) -> int:
@@ -104,20 +99,61 @@ class Model:
         """
         return (self.prior_time or 0.0) + self.dt * np.arange(1, count + 1)
 
-    def noise_at(self, time: float) -> Noise:
+    def given(self, u: ArrayLike | None) -> "Model":
+        """Put some inputs in force.
+
+        Args:
+            u: The inputs (input_dim,). None changes nothing.
+
+        Returns:
+            This model with those inputs, which `advance` and `flow` then use.
+
+        Examples:
+            >>> model = models.sde(lambda x, u: 0 * x + u, input_dim=1)
+            >>> model.given([3.0]).advance(np.zeros((1, 1)), 0.0, 1.0, np.random.default_rng(0)).round(6)
+            array([[3.]])
+        """
+        return self if u is None or not self.input_dim else replace(self, u=np.array(u, np.float64, ndmin=1))
+
+    @property
+    def example(self) -> "Model":
+        """This model with some inputs in force, so that its functions can be tried."""
+        return (
+            self
+            if self.u is not None
+            else self.given(example_inputs(self.inputs, self.input_dim, self.times(1)[0]))
+        )
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether there is one transition before each observation, whatever its time."""
+        return isinstance(self.dynamics, Map)
+
+    @property
+    def is_simulator(self) -> bool:
+        """Whether the transition can only be sampled, so that `advance` is the one way to run the model."""
+        return isinstance(self.dynamics, Simulator)
+
+    def noise_at(self, time: float, step: float | None = None) -> Noise | StateNoise:
         """Look up the process noise.
 
         Args:
-            time: The time at which σ is taken.
+            time: The time at which the step begins.
+            step: Its length, which matters only for the exact integrator. By default dt.
 
         Returns:
-            The noise for one unit of time. Its `cov` is σσᵀ, with shape (d, d).
+            The noise for one unit of time. `cov_over(points)` gives σσᵀ (d, d), averaged over points (n, d).
+            If the noise does not depend on the state, so does `cov`.
 
         Examples:
             >>> models.linear(dim=1, diffusion=0.5).noise_at(0.0).cov
             array([[0.25]])
         """
-        return self.diffusion if isinstance(self.diffusion, Noise) else self.diffusion(time)
+        return (
+            self.diffusion
+            if isinstance(self.diffusion, Noise)
+            else self.diffusion(time, step or self.dt, self.u)
+        )
 
     @property
     def is_deterministic(self) -> bool:
@@ -126,6 +162,8 @@ class Model:
 
     def schedule(self, start: float, stop: float) -> tuple[float, int]:
         """Cut a stretch of time into equal substeps, none longer than dt / substeps.
+
+        A discrete model, and one with the exact integrator, takes a single step.
 
         Args:
             start: Its beginning.
@@ -140,6 +178,12 @@ class Model:
         """
         if stop <= start:
             return 0.0, 0
+        if self.is_discrete:
+            return self.dt, 1
+        if self.dynamics.integrator == "exact":
+            return self.dt if abs(stop - start - self.dt) < 1e-12 * max(
+                self.dt, abs(stop) * 1e-3
+            ) else stop - start, 1
         own_step = self.dt / self.substeps
         ratio = (stop - start) / own_step
         # Times that are a whole number of steps apart but for rounding take exactly the model's step.
@@ -161,9 +205,31 @@ class Model:
             >>> models.linear(dim=2).sample_prior(5, np.random.default_rng(0)).shape
             (5, 2)
         """
+        if self.prior_sampler is not None:
+            return self.prior_sampler(count, rng)
         return self.prior_mean + self.prior.colour(normals(rng, count, self.prior.width))
 
-    def disturb(self, x: Array, time: float, step: float, rng: np.random.Generator) -> Array:
+    def flow(self, x: Array, time: float, step: float, count: int = 1) -> Array:
+        """Run the model without its noise.
+
+        Args:
+            x: Points (n, d).
+            time: Their time.
+            step: The length of a substep, from `schedule`.
+            count: Number of substeps.
+
+        Returns:
+            Points (n, d).
+
+        Examples:
+            >>> models.sde(lambda x: -x).flow(np.ones((1, 1)), 0.0, 0.1, 10).round(3)
+            array([[0.368]])
+        """
+        return self.dynamics.flow(x, step, count, time, self.u)
+
+    def disturb(
+        self, x: Array, time: float, step: float, rng: np.random.Generator, origins: Array | None = None
+    ) -> Array:
         """Add the process noise of one substep.
 
         Args:
@@ -171,6 +237,7 @@ class Model:
             time: When the substep begins.
             step: Its length.
             rng: A NumPy generator.
+            origins: The points (n, d) before the substep, for noise that depends on the state. By default x.
 
         Returns:
             Points (n, d).
@@ -179,8 +246,12 @@ class Model:
             >>> models.linear(dim=2).disturb(np.zeros((5, 2)), 0.0, 0.1, np.random.default_rng(0)).shape
             (5, 2)
         """
-        noise = self.noise_at(time)
-        return x if noise.is_zero else noise.perturb(x, normals(rng, len(x), noise.width), math.sqrt(step))
+        noise = self.noise_at(time, step)
+        return (
+            x
+            if noise.is_zero
+            else noise.perturb(x, normals(rng, len(x), noise.width), math.sqrt(step), origins)
+        )
 
     def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
         """Run the model, with its noise, from one time to another.
@@ -201,46 +272,33 @@ class Model:
         """
         step, count = self.schedule(start, stop)
         if self.is_deterministic:
-            return self.dynamics.flow(x, step, count)
+            return self.flow(x, start, step, count)
+        if isinstance(self.dynamics, Simulator):
+            return self.dynamics.sample(x, rng, start, self.u) if count else x
         for index in range(count):
-            x = self.disturb(self.dynamics.flow(x, step), start + index * step, step, rng)
+            time = start + index * step
+            x = self.disturb(self.flow(x, time, step), time, step, rng, x)
         return x
 
-    def simulate(self, seed: int) -> Simulation:
+    def simulate(
+        self, seed: int, inputs: ArrayLike | None = None, truth: "Model | None" = None
+    ) -> Simulation:
         """Simulate a truth and its observations. The truth does not depend on the sensor.
 
         Args:
             seed: A whole number of at least 0. A sweep has the same truth for the same seed.
+            inputs: An array (steps, input_dim). By default the model's own `inputs`.
+            truth: Another model that makes the truth and the observations, to study model error.
 
         Returns:
             The simulation, with a truth (steps, d) and observations (steps, r).
 
         Examples:
-            >>> models.lorenz96(dim=10, steps=4).simulate(seed=0).truth.shape
+            >>> wrong, right = models.lorenz96(forcing=7, steps=4), models.lorenz96(forcing=8, steps=4)
+            >>> wrong.simulate(seed=0, truth=right).truth.shape
             (4, 10)
         """
-        rng = Stream.of(seed, "truth")
-        with np.errstate(all="ignore"):
-            origin, model = self.start(self, rng) if self.start else (self.sample_prior(1, rng)[0], self)
-            times = self.times(self.steps)
-            truth = np.empty((self.steps, self.dim))
-            x, now = origin[None], self.prior_time or 0.0
-            for index, time in enumerate(times.tolist()):
-                x, now = self.advance(x, now, time, rng), time
-                truth[index] = x[0]
-            return Simulation(model, times, truth, self._measure(truth, Stream.of(seed, "sensor")))
-
-    def _measure(self, truth: Array, rng: Stream) -> Array:
-        sensor = self.sensor
-        if sensor.sample is not None:
-            return np.array(sensor.sample(truth.copy(), rng), dtype=np.float64, order="C")
-        if sensor.noise is None:
-            raise InputError(
-                "a model with its own log_likelihood cannot be simulated: "
-                "give it sample_observation=lambda x, rng: ..., or filter a file with data="
-            )
-        noise = sensor.noise.colour(sensor.law.draw(rng, (len(truth), sensor.noise.width)))
-        return np.ascontiguousarray(sensor.observe(truth) + noise)
+        return simulate(self, seed, inputs, truth)
 
     def private(self) -> "Model":
         """Copy the model for code that might write into its arrays.
@@ -282,4 +340,6 @@ class Model:
             array([5.])
         """
         guess = origin + guess_std * rng.standard_normal(self.dim)
-        return replace(self, prior_mean=guess, prior=Noise(np.full(self.dim, guess_std)), start=None)
+        return replace(
+            self, prior_mean=guess, prior=Noise(np.full(self.dim, guess_std)), start=None, prior_sampler=None
+        )

@@ -1,4 +1,4 @@
-"""Centred Gaussian noise, kept as a vector of deviations when it is uncorrelated."""
+"""Centred Gaussian noise, which is kept as a vector of deviations when it is uncorrelated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, compiled, rows
-from models.parameters import SettingError
+from models.arrays import Array, Field, compiled, rows
+from models.parameters import InputError, SettingError, Unsupported
 
 
 @compiled
@@ -87,10 +87,59 @@ class Noise:
         """Standard draws (n, width) as noise (n, d)."""
         return draws * self.root if self.root.ndim == 1 else (self.root @ draws.T).T
 
-    def perturb(self, centres: Array, draws: Array, scale: float) -> Array:
+    def cov_over(self, points: Array, weights: Array | None = None) -> Array:
+        """The same for all points."""
+        return self.cov
+
+    def perturb(self, centres: Array, draws: Array, scale: float, origins: Array | None = None) -> Array:
         """centres + scale · noise. The draws are overwritten."""
         if self.root.ndim == 2:
             return centres + scale * self.colour(draws)
         out = rows(draws)
         _scale_and_add(out, self.root, scale, rows(centres))
         return out.T
+
+
+@dataclass(frozen=True, eq=False)
+class StateNoise:
+    """σ(x) · N(0, I). `roots` maps points (n, d) to deviations (n, d) or to matrices (n, d, width)."""
+
+    roots: Field
+    width: int
+    is_diagonal: bool
+    has_density: bool  # near the prior's mean
+    is_zero = False
+
+    @property
+    def cov(self) -> Array:
+        raise Unsupported("this model's noise depends on the state, so it has no single covariance")
+
+    def cov_over(self, points: Array, weights: Array | None = None) -> Array:
+        """The weighted mean of σσᵀ over those of the points (n, d) at which it is finite."""
+        roots = np.asarray(self.roots(points), dtype=np.float64)
+        finite = np.isfinite(roots.reshape(len(roots), -1)).all(axis=1)
+        roots, shares = roots[finite], (np.ones(len(roots)) if weights is None else weights)[finite]
+        total = (
+            np.diag(shares @ roots**2)
+            if self.is_diagonal
+            else np.einsum("n,nim,njm->ij", shares, roots, roots)
+        )
+        return total / shares.sum()
+
+    def perturb(self, centres: Array, draws: Array, scale: float, origins: Array | None = None) -> Array:
+        """centres + scale · σ(origins) · draws. Taking σ where the step began makes the equation Itô's."""
+        roots = self.roots(centres if origins is None else origins)
+        return centres + scale * (
+            roots * draws if self.is_diagonal else np.einsum("nim,nm->ni", roots, draws)
+        )
+
+
+def gaussian_noise(name: str, std: Any, cov: Any, size: int, gaps: bool = False) -> Noise:
+    """From the arguments NAME_std and NAME_cov. With `gaps`, a vector of deviations may hold NaN."""
+    if cov is not None and std is not None:
+        raise InputError(f"give either {name}_std or {name}_cov, not both")
+    if cov is not None:
+        return Noise.from_cov(f"{name}_cov", cov, size)
+    if gaps and np.ndim(std) <= 1 and np.isnan(std).any():
+        return Noise(Noise.from_std(f"{name}_std", np.nan_to_num(std), size).root + 0 * np.asarray(std))
+    return Noise.from_std(f"{name}_std", 1.0 if std is None else std, size)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from models.dynamics import partial_derivative
 from models.laws import GAUSSIAN, Law
 from models.noise import Noise
 from models.operators import Operator
+from models.parameters import Unsupported
 
 
 @compiled
@@ -34,9 +36,27 @@ def _log_normal(predicted: Array, values: Array, precision_root: Array, constant
     return out
 
 
+def wrapped(angles: Array) -> Array:
+    """The same directions, from −π to π."""
+    return angles - 2 * math.pi * np.rint(angles / (2 * math.pi))
+
+
+class Whitening(NamedTuple):
+    """`root` is R^(−1/2), a vector if R is diagonal. `variances` is 1 for each row of it, or 0 if it has no noise."""
+
+    root: Array
+    log_constant: float
+    variances: Array
+    has_density: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = observe(x) + noise, which follows `law`; or any other sensor, given by `log_likelihood`."""
+    """y = observe(x) + noise, which follows `law`; or any other sensor, given by `log_likelihood`.
+
+    With both, the noise is what Gaussian methods take the sensor to be. `angles` (r,) marks the channels that
+    wrap around. If the sensor depends on the time or the inputs, `at` gives it for those.
+    """
 
     observe: Field
     channels: int | None
@@ -44,20 +64,33 @@ class Sensor:
     log_likelihood: Callable[[Array, Array], Array] | None = None
     sample: Callable[[Array, np.random.Generator], Array] | None = None
     law: Law = GAUSSIAN
+    angles: Array | None = None
+    at: Callable[[float, Array | None], "Sensor"] | None = None
 
-    def whitening(self, seen: Array | slice) -> tuple[Array, float]:
-        """R^(-1/2) on the seen channels (a vector when R is diagonal) and the density's log constant."""
+    @property
+    def is_additive(self) -> bool:
+        return self.log_likelihood is None
+
+    def whitening(self, seen: Array | slice) -> Whitening:
+        """On the seen channels. A direction that has no noise is left unscaled."""
         assert self.noise is not None
         root: Array
         if self.noise.root.ndim == 1:
-            root = diagonal = 1 / self.noise.root[seen]
-        else:
+            noisy = self.noise.root[seen] != 0
+            root = diagonal = 1 / np.where(noisy, self.noise.root[seen], 1.0)
+        elif self.noise.has_density:
             root = np.linalg.inv(np.linalg.cholesky(self.noise.cov[seen][:, seen]))
-            diagonal = np.diag(root)
-        return root, float(np.log(diagonal).sum()) - 0.5 * len(root) * math.log(2 * math.pi)
+            diagonal, noisy = np.diag(root), np.ones(len(root), bool)
+        else:
+            values, vectors = np.linalg.eigh(self.noise.cov[seen][:, seen])
+            noisy = values > 1e-13 * values[-1]  # anything less is rounding error
+            diagonal = 1 / np.sqrt(np.where(noisy, values, 1.0))
+            root = (vectors * diagonal).T
+        constant = float(np.log(diagonal).sum()) - 0.5 * len(root) * math.log(2 * math.pi)
+        return Whitening(root, constant, noisy.astype(np.float64), bool(noisy.all()))
 
     @cached_property
-    def full_whitening(self) -> tuple[Array, float]:
+    def full_whitening(self) -> Whitening:
         return self.whitening(slice(None))
 
 
@@ -69,12 +102,11 @@ class Observation:
         values: The measured values (r,), with NaN for the channels that were not observed.
         start: The time of the filter's last belief.
         time: The time of this observation.
+        inputs: The inputs (input_dim,) that hold from `start` to `time`, if the model has any.
 
     Attributes:
         seen: For each channel, whether it was observed, with shape (r,).
         missing: Whether no channel was observed.
-        log_constant: The log of the Gaussian density's constant on the seen channels. It exists only if the
-            sensor has added noise and something was observed.
 
     Examples:
         >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
@@ -83,22 +115,78 @@ class Observation:
         array([ True, False])
     """
 
-    def __init__(self, sensor: Sensor, values: Array, start: float, time: float) -> None:
+    def __init__(
+        self, sensor: Sensor, values: Array, start: float, time: float, inputs: Array | None = None
+    ) -> None:
         self.values, self.start, self.time = values.copy(), start, time  # a filter may write into its own
         self.seen = values == values
         count = np.count_nonzero(self.seen)
         self.missing = count == 0
-        self._sensor, self._values = sensor, values
+        self.sensor = sensor if sensor.at is None or self.missing else sensor.at(time, inputs)
+        self.inputs, self._values = inputs, values
         self._complete = count == len(values)
         self._seen_values = values if self._complete else values[self.seen]
+        self._whitening = None
         if sensor.noise is not None and not self.missing:
-            self._root, self.log_constant = (
-                sensor.full_whitening if self._complete else sensor.whitening(self.seen)
+            self._whitening = (
+                self.sensor.full_whitening if self._complete else self.sensor.whitening(self.seen)
             )
 
+    @property
+    def whitening(self) -> Whitening:
+        """R^(−1/2) on the seen channels, and which of its rows have noise."""
+        if self.sensor.noise is None:
+            raise Unsupported(
+                "it needs Gaussian observation noise for the residuals, and this model has only its own "
+                "log_likelihood: give the model obs_std too, or use observation.log_likelihood"
+            )
+        if self._whitening is None:
+            raise ValueError("nothing was observed at this time: check observation.missing first")
+        return self._whitening
+
+    @property
+    def log_constant(self) -> float:
+        """The log of the Gaussian density's constant on the seen channels. It needs what `residuals` needs."""
+        return self.whitening.log_constant
+
+    @property
+    def _root(self) -> Array:
+        if not (whitening := self.whitening).has_density:
+            raise Unsupported(
+                f"it needs noise on every observed channel, and at time {self.time:g} one has none"
+            )
+        return whitening.root
+
     def _predict(self, x: Array) -> Array:
-        predicted = rows(self._sensor.observe(x))
+        """h(x) as (seen, n), with each angle within π of its observed value."""
+        predicted, angles = rows(self.sensor.observe(x)), self.sensor.angles
+        if angles is not None:
+            values = self._values[:, None]
+            predicted = np.where(angles[:, None], values + wrapped(predicted - values), predicted)
         return predicted if self._complete else predicted[self.seen]
+
+    def _scaled(self, x: Array, root: Array) -> Array:
+        if root.ndim == 1:
+            return _standardise(self._predict(x), self._seen_values, root).T
+        return (root @ (self._predict(x) - self._seen_values[:, None])).T
+
+    def scaled_residuals(self, x: Array) -> Array:
+        """Compute the residuals, also where a channel has no noise. That channel's residual is left unscaled.
+
+        `whitening.variances` gives the variance of the noise in each column, which is 1 or 0.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            An array (n, seen channels).
+
+        Examples:
+            >>> sensor = models.sde(lambda x: -x, obs_std=[0.5, 0.0], dim=2).sensor
+            >>> models.Observation(sensor, np.ones(2), 0.0, 0.1).scaled_residuals(np.zeros((1, 2)))
+            array([[-2., -1.]])
+        """
+        return self._scaled(x, self.whitening.root)
 
     def residuals(self, x: Array) -> Array:
         """Compute R^(−1/2)(h(x) − y), which is the whitened innovation with its sign reversed.
@@ -117,9 +205,7 @@ class Observation:
             >>> observation.residuals(np.zeros((1, 2)))
             array([[-2.]])
         """
-        if self._root.ndim == 1:
-            return _standardise(self._predict(x), self._seen_values, self._root).T
-        return (self._root @ (self._predict(x) - self._seen_values[:, None])).T
+        return self._scaled(x, self._root)
 
     def log_likelihood(self, x: Array) -> Array:
         """Compute log p(y | x) on the seen channels, with its constants.
@@ -138,10 +224,10 @@ class Observation:
         """
         if self.missing:
             return np.zeros(len(x))
-        if self._sensor.log_likelihood is not None:
-            return np.array(self._sensor.log_likelihood(x, self._values.copy()), dtype=np.float64)
-        if self._sensor.law is not GAUSSIAN:
-            return self._sensor.law.log_density(self.residuals(x)).sum(axis=1) + np.log(self._root).sum()
+        if self.sensor.log_likelihood is not None:
+            return np.array(self.sensor.log_likelihood(x, self._values.copy()), dtype=np.float64)
+        if self.sensor.law is not GAUSSIAN:
+            return self.sensor.law.log_density(self.residuals(x)).sum(axis=1) + np.log(self._root).sum()
         if self._root.ndim == 1:
             return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
         return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)
@@ -161,10 +247,12 @@ class Observation:
             >>> observation.score(np.zeros((1, 2)))
             array([[4., 0.]])
         """
-        operator = self._sensor.observe
-        if self._sensor.noise is None or not isinstance(operator, Operator) or self._root.ndim == 2:
+        operator = self.sensor.observe
+        if self.missing:
+            return np.zeros_like(x)
+        if not self.sensor.is_additive or not isinstance(operator, Operator) or self._root.ndim == 2:
             return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
-        slopes = self._sensor.law.slope(self.residuals(x)) * self._root
+        slopes = self.sensor.law.slope(self.residuals(x)) * self._root
         if self._complete and operator.stride == 1:
             return slopes * operator.slope(x)
         score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)

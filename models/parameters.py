@@ -30,6 +30,10 @@ class SettingError(InputError):
     """An InputError whose message starts with the name of the setting at fault."""
 
 
+class Unsupported(InputError):
+    """A method has asked a model for something that this kind of model does not have."""
+
+
 @dataclass(frozen=True)
 class Range:
     low: float

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Field
 from models.parameters import InputError
 
 _ADVICE = "Write it for any leading axes: index with x[..., i] and join with np.stack([...], axis=-1)"
@@ -18,9 +18,16 @@ def probe_points(mean: Array, std: Array) -> Array:
 
 
 def check_vectorised(
-    name: str, function: Callable[[Array], Any], points: Array, tail: tuple[int, ...] | None
+    name: str,
+    function: Callable[[Array], Any],
+    points: Array,
+    tail: tuple[int, ...] | None,
+    rowwise: bool = True,
 ) -> tuple[int, ...]:
-    """Check that `function` maps (n, d) to (n, *tail) row by row; tail=None allows any (r,). Returns it."""
+    """Check that `function` maps (n, d) to (n, *tail) row by row; tail=None allows any (r,). Returns it.
+
+    A random function is not `rowwise`, so only its shape is checked.
+    """
     if not callable(function):
         raise InputError(f"{name} must be a function, but is {function!r}")
     count = len(points)
@@ -40,6 +47,8 @@ def check_vectorised(
     fits = together.ndim == 2 and together.shape[1] > 0 if tail is None else together.shape[1:] == tail
     if not fits or together.shape[:1] != (count,):
         raise InputError(f"{context}, but returned shape {together.shape}. {_ADVICE}")
+    if not rowwise:
+        return together.shape[1:]
     if not np.array_equal(given, points):
         raise InputError(f"{name} changes its argument in place: work on a copy")
     together = together.astype(np.float64)
@@ -59,12 +68,32 @@ def check_vectorised(
     return together.shape[1:]
 
 
-def smallest_dimension(drift: Callable[[Array], Any], observe: Callable[[Array], Any]) -> int:
+def affine_parts(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """An affine function's value at the mean, and its matrix."""
+    reach = np.sqrt(np.abs(cov.diagonal())) + np.abs(mean)
+    reach[reach == 0] = 1.0
+    values = function(np.vstack([mean, mean + np.diag(reach)]))
+    return values[0], (values[1:] - values[0]).T / reach
+
+
+def is_affine(function: Field, mean: Array, cov: Array) -> bool:
+    """Tried from a hundredth of the scale of the state to a million times it."""
+    with np.errstate(all="ignore"):
+        value, matrix = affine_parts(function, mean, cov)
+    scale = np.sqrt(cov.diagonal()) + np.abs(mean) + 1
+    draws = np.random.default_rng(0).standard_normal((59, len(mean)))
+    offsets = draws * scale * np.logspace(-2, 6, 59)[:, None]
+    slack = 1e-8 * (np.abs(value) + (np.abs(offsets) + scale) @ np.abs(matrix).T)
+    with np.errstate(all="ignore"):
+        return bool((np.abs(function(mean + offsets) - value - offsets @ matrix.T) <= slack).all())
+
+
+def smallest_dimension(drift: Callable[[Array], Any], observe: Callable[[Array], Any], rowwise: bool) -> int:
     """The least d on which both functions work, for models that give no vector to tell it."""
     for dim in range(1, 65):
         points = probe_points(np.ones(dim), np.ones(dim))
         try:
-            check_vectorised("drift", drift, points, (dim,))
+            check_vectorised("drift", drift, points, (dim,), rowwise)
             check_vectorised("observe", observe, points, None)
         except InputError:
             continue

@@ -15,6 +15,7 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   experiment=NAME    {experiment}
   cluster=NAME       {cluster}
   model.KEY=VALUE    a model's parameter; model.path=mine.py with model=file
+  truth.KEY=VALUE    a parameter for the simulated truth alone; truth=NAME for another model
   method.KEY=VALUE   a method's setting, such as method.samples=500
   cluster.KEY=VALUE  cluster.workers=4; cluster.address=tcp://... with cluster=remote
   dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs, square or log_abs

@@ -8,7 +8,7 @@ samples: null
 threshold: 0.3
 
 # Duplicates are spread by (jitter · N^(−1/(d+4)))² times the weighted covariance, less the process noise that
-# is about to be added. 0 gives the plain filter.
+# is about to be added. 0 gives the plain filter. A simulator's states are never moved.
 jitter: 0.9
 
 # `make conf` writes the lines above from the code.

@@ -32,7 +32,7 @@ steps: 1001
 # Integrator steps in one dt.
 substeps: 25
 
-# Runge–Kutta of order four, or Euler. It is one of rk4, euler.
+# Runge–Kutta of order four, Euler, or the exact step of a linear drift. It is one of rk4, euler, exact.
 integrator: rk4
 
 # Components 0, k, 2k, … are observed, where k is this number.

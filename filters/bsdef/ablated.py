@@ -31,7 +31,9 @@ class AblatedSolve:
         self.euler, self.draws, self.divergence = euler, draws, divergence
         self.step, self.count = model.schedule(observation.start, observation.time)
         times = observation.start + self.step * np.arange(self.count)
-        self.noise = sum((self.step * model.noise_at(t).cov for t in times), np.zeros_like(kernels.covs[0]))
+        self.noise = sum(
+            (self.step * model.noise_at(t, self.step).cov for t in times), np.zeros_like(kernels.covs[0])
+        )
         self.smoothed = Mixture(kernels.weights, kernels.means, kernels.covs + self.noise)
 
     def tilt(self, x: Array) -> Array:

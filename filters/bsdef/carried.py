@@ -1,11 +1,23 @@
 """What BSDEF takes from one step to the next, besides the density that it reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from filters.bsdef.widening import TRUSTING, Distrust
 from filters.core.beliefs import Mixture
 from models.arrays import Array
+
+# Shares of a component's variance. A Cholesky root loses all its digits near 1e-14, and no kernel on the
+# Lorenz and Rössler attractors was seen below 1e-9.
+_FLAT, _LIFTED = 1e-11, 1e-10
+
+
+def _nugget(kernels: Mixture) -> Array | None:
+    """What to add to kernels that a stiff model has squeezed flat, as it does to a PDE's short waves."""
+    variances = kernels.covs.diagonal(axis1=1, axis2=2)
+    unexplained = 1 / (np.square(kernels.factors[1]).sum(axis=1) * variances)
+    return None if unexplained.min() > _FLAT else _LIFTED * variances[:, None] * np.eye(variances.shape[1])
 
 
 @dataclass(frozen=True)
@@ -24,7 +36,8 @@ class Pending:
 class Carried:
     """The `kernels` hold at times[0], or at the present if there are no `times`.
 
-    `gains` is the information, in nats, of the observation that follows each of the times.
+    `gains` is the information, in nats, of the observation that follows each of the times. `inputs` has
+    a row for each of the last intervals.
     """
 
     kernels: Mixture
@@ -33,6 +46,8 @@ class Carried:
     pending: Pending | None
     surprise: float
     climate: Array
+    inputs: Array | None = None
+    distrust: Distrust = TRUSTING
 
     @classmethod
     def of(cls, belief: Mixture) -> "Carried":
@@ -44,8 +59,21 @@ class Carried:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])
             pending = Pending(arrays["pending"], float(arrays["pending_loglik"]), posterior)
         kernels = Mixture(arrays["weights"], arrays["means"], arrays["covs"])
+        if (nugget := _nugget(kernels)) is not None:
+            kernels = replace(kernels, covs=kernels.covs + nugget)
+            if pending:
+                pending = replace(pending, posterior=replace(posterior, covs=posterior.covs + nugget))
         times, gains = arrays["times"].tolist(), arrays["gains"].tolist()
-        return cls(kernels, times, gains, pending, float(arrays["surprise"]), arrays["climate"])
+        return cls(
+            kernels,
+            times,
+            gains,
+            pending,
+            float(arrays["surprise"]),
+            arrays["climate"],
+            arrays.get("inputs"),
+            Distrust(*arrays["distrust"].tolist()),
+        )
 
     def beside(self, present: Mixture) -> Mixture:
         """The density at the present, carrying all this."""
@@ -57,7 +85,10 @@ class Carried:
             "gains": np.array(self.gains),
             "surprise": np.array(self.surprise),
             "climate": self.climate,
+            "distrust": np.array(self.distrust),
         }
+        if self.inputs is not None:
+            arrays["inputs"] = self.inputs
         if self.pending:
             arrays.update(
                 pending=self.pending.values,

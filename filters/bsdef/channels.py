@@ -9,21 +9,24 @@ from filters.numerics.gaussians import condition_joint
 from models import Model, Observation
 from models.arrays import Array, compiled, rows
 from models.laws import GAUSSIAN
+from models.noise import Noise
+from models.observation import Sensor
 
 _NODES = np.linspace(-5.5, 5.5, 48)  # in deviations
 
 
 @functools.lru_cache(maxsize=8)
-def curved_components(model: Model) -> Array | None:
+def curved_components(sensor: Sensor, prior: Noise, centre: bytes) -> Array | None:
     """The component that each channel sees, if each has one of its own and the sensor is not linear."""
-    sensor, dim = model.sensor, model.dim
-    if sensor.noise is None or sensor.noise.root.ndim == 2:
+    mean = np.frombuffer(centre)  # bytes can be a key of the cache
+    dim = len(mean)
+    if sensor.noise is None or sensor.noise.root.ndim == 2 or sensor.angles is not None:
         return None
     rng = np.random.default_rng(0)
-    scale = np.sqrt(model.prior.cov.diagonal()) + np.abs(model.prior_mean) + 1
+    scale = np.sqrt(prior.cov.diagonal()) + np.abs(mean) + 1
     depends, curved = np.zeros((dim, sensor.channels or 0), bool), False
     for reach in (0.03, 0.3, 3.0):
-        first, second = model.prior_mean + reach * scale * rng.standard_normal((2, dim))
+        first, second = mean + reach * scale * rng.standard_normal((2, dim))
         points = np.concatenate([[first, second, (first + second) / 2], first + np.diag(second - first)])
         values = np.asarray(sensor.observe(points), dtype=np.float64)
         size = np.abs(values[:2]).sum(axis=0)
@@ -100,7 +103,11 @@ class Channels:
     def __init__(self, model: Model, observations: dict[int, Observation]) -> None:
         self._observations = {place: each for place, each in observations.items() if not each.missing}
         self._law, self._filler = model.sensor.law, model.prior_mean[:, None]
-        self._components = curved_components(model)
+        sensors = {each.sensor for each in self._observations.values()} or {model.sensor}
+        first, *others = (
+            curved_components(each, model.prior, model.prior_mean.tobytes()) for each in sensors
+        )
+        self._components = first if all(np.array_equal(first, each) for each in others) else None  # type: ignore
 
     def signals(self, states: list[Array]) -> Array:
         """(r, n), from the states (d, n) at the window's times."""
@@ -123,7 +130,7 @@ class Channels:
             return mean, cov, 0.0
         constant = sum(each.log_constant for each in self._observations.values())
         if self._components is None and self._law is GAUSSIAN:
-            mean, cov, evidence = condition_joint(mean, cov, dim)
+            mean, cov, evidence = condition_joint(mean, cov, dim, np.ones(len(focus)))
             return mean, cov, evidence + constant
         nodes = _nodes(mean[dim:], np.sqrt(cov.diagonal()[dim:]), focus, reach)
         evidence = _match_moments(mean, cov, dim, nodes, self._law.log_density(self._residuals(nodes)))

@@ -4,10 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from filters.bsdef.learning import kernels_supported, learn
 from filters.core.base import SamplingFilter
 from filters.core.beliefs import Mixture
 from models import Model, Stream
 from models.parameters import Count
+from models.priors import Kernels
+
+_DRAWS_PER_SAMPLE = 10  # from a prior that is a sampler, so that its fit adds less noise than a step does
+_PASSES = 4  # of learning, each of which can quadruple the kernels
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,18 @@ class KernelFilter(SamplingFilter):
         """A component that the prior fixes gets a tiny width (a nugget), so that there is a density."""
         variances = model.prior.cov.diagonal()
         nugget = 1e-8 * (np.abs(model.prior_mean) + (np.sqrt(variances.max()) or 1.0))
-        return Mixture.gaussian(model.prior_mean, model.prior.cov + np.diag((variances == 0) * nugget**2))
+        fixed = np.diag((variances == 0) * nugget**2)
+        prior, sampler = Mixture.gaussian(model.prior_mean, model.prior.cov + fixed), model.prior_sampler
+        if isinstance(sampler, Kernels):
+            points = sampler.covs.diagonal(axis1=1, axis2=2)[:, :, None] == 0
+            return Mixture(sampler.weights, sampler.means, sampler.covs + points * np.diag(nugget**2))
+        if sampler is not None:
+            count = _DRAWS_PER_SAMPLE * self.samples
+            points = sampler(count, rng) + nugget * rng.normals(count, model.dim)
+            most = min(self.kernels, max(int(kernels_supported(self.samples, model.dim)), 1))
+            for _ in range(_PASSES):
+                prior = learn(prior, points, np.full(count, 1 / count), most)
+        return prior
 
     def memory(self, model: Model) -> float:
         return 2 * super().memory(model) + 400.0 * model.dim**2 + 100.0 * self.samples * self.kernels

@@ -8,6 +8,9 @@ from filters.bsdef.learning import supports_mixture
 from filters.bsdef.step import Step
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
+from filters.core.needs import (
+    require_likelihood,
+)
 from models import InputError, Model, Observation, Stream
 from models.parameters import Count, Fraction, NonNegative, Range
 
@@ -68,13 +71,25 @@ class BackwardSDEFilter(KernelFilter):
 
     def default_samples(self, model: Model) -> int:
         """Without a guide the proposal is learned from the weights, which takes more samples."""
-        return max(1000, (100 if model.sensor.noise is None else 25) * model.dim)
+        return max(1000, (25 if model.sensor.is_additive else 100) * model.dim)
 
     def for_model(self, model: Model) -> Filter:
         return super(BackwardSDEFilter, replace(self, kernels=self.kernels or 16)).for_model(model)
 
+    @property
+    def solves_backwards(self) -> bool:
+        """Whether an ablation needs the backward solve to be carried out."""
+        return self.backward == "euler" or self.backward_draws > 0 or not self.divergence
+
     def check(self, model: Model) -> None:
-        unguided = model.sensor.noise is None or not self.guide or self.backward == "none"
+        require_likelihood(model)
+        is_plain = model.has_additive_noise and not (model.is_discrete or model.dynamics.varying)
+        if self.solves_backwards and not (is_plain and model.dynamics.integrator != "exact"):
+            raise InputError(
+                "backward=euler, backward_draws and divergence=false need a model like the paper's: a drift "
+                "that depends on the state alone, added noise, and the integrator rk4 or euler"
+            )
+        unguided = not model.sensor.is_additive or not self.guide or self.backward == "none"
         if unguided and not self.density_values:
             raise InputError(
                 "with density_values=false only the guide is left, which needs guide=true, a backward other "

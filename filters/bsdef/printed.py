@@ -14,8 +14,12 @@ import numpy as np
 from filters.bsdef.kernel_filter import KernelFilter
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
+from filters.core.needs import (
+    require_additive_noise,
+    require_likelihood,
+)
 from filters.numerics.weights import Diverged, count_invalid, log_sum, normalise
-from models import Model, Observation, Stream
+from models import InputError, Model, Observation, Stream
 from models.arrays import Array, compiled
 from models.parameters import Count, Positive
 
@@ -91,6 +95,12 @@ class PrintedBackwardSDEFilter(KernelFilter):
     def default_samples(self, model: Model) -> int:
         return max(1000, 100 * model.dim)
 
+    def check(self, model: Model) -> None:
+        require_likelihood(model)
+        if model.is_discrete:
+            raise InputError("it needs the drift of a model in continuous time; try bsdef")
+        require_additive_noise(model, "bsdef")
+
     def for_model(self, model: Model) -> Filter:
         filled = replace(
             self,
@@ -100,6 +110,10 @@ class PrintedBackwardSDEFilter(KernelFilter):
         )
         return KernelFilter.for_model(filled, model)
 
+    def start(self, model: Model, rng: Stream) -> Mixture:
+        prior = super().start(model, rng)
+        return prior if model.prior_sampler is None else replace(prior, carried={"is_prior": np.array(True)})
+
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
@@ -107,8 +121,9 @@ class PrintedBackwardSDEFilter(KernelFilter):
         times = (observation.start + step * np.arange(count)).tolist()
         points = belief.sample(self.samples, rng)
         for time in times:
-            points = model.disturb(model.dynamics.euler(points, step), time, step, rng)
+            points = model.disturb(model.dynamics.euler(points, step, time, model.u), time, step, rng)
         is_prior = len(belief.weights) == 1 and np.array_equal(belief.means[0], model.prior_mean)
+        is_prior = is_prior or "is_prior" in belief.carried
         density = belief if is_prior or self.variance == "kernel" else _as_function(belief)
         predicted = self._solve_backward(model, density, points, times, step, rng)
         likelihoods = observation.log_likelihood(points)
@@ -137,12 +152,12 @@ class PrintedBackwardSDEFilter(KernelFilter):
         for _ in range(self.iterations):
             earlier = points
             for time in reversed(times):
-                earlier = model.disturb(model.dynamics.euler(earlier, -step), time, step, rng)
+                earlier = model.disturb(model.dynamics.euler(earlier, -step, time, model.u), time, step, rng)
             logs.append(log_sum(density.log_terms(earlier)))
         # The iteration is linear in pₙ, so each point may have its own scale.
         scale = np.max(logs, axis=0)
         value, *draws = np.exp(logs - scale)
-        contraction = step * len(times) * model.dynamics.div(points)
+        contraction = step * len(times) * model.dynamics.div(points, times[-1] if times else 0.0, model.u)
         for mean in np.cumsum(draws, axis=0) / np.arange(1, self.iterations + 1)[:, None]:
             value = mean - contraction * value
         if not (value > 0).any():

@@ -11,10 +11,11 @@ from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
 from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
 from filters.bsdef.learning import floored, kernels_supported, learn, learn_from_shares, supports_mixture
 from filters.bsdef.pool import Pool
-from filters.bsdef.widening import surprise_of, watch, widened, with_estimate
+from filters.bsdef.widening import Distrust, surprise_of, watch, widened, with_estimate
 from filters.bsdef.window import Window
 from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
+from filters.core.legs import extended
 from filters.numerics.weights import normalise, shares, temper
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
@@ -41,18 +42,27 @@ class Step:
     ) -> None:
         self.method, self.model, self.observation, self.rng = method, model, observation, rng
         self.past = past = Carried.of(belief)
-        self.window = Window(model, past.kernels, [*past.times, observation.start, observation.time])
+        self.inputs = extended(model, past.inputs, len(past.times) + 1)
+        self.window = Window(
+            model, past.kernels, [*past.times, observation.start, observation.time], self.inputs
+        )
         self.proposal, self.observations = self.window.prior, {-1: observation}
         if past.pending:
             posterior = past.pending.posterior
             self.proposal = self.window.whitened(posterior.means[0], posterior.covs[0])
-            self.observations[-2] = Observation(model.sensor, past.pending.values, *self.window.times[-3:-1])
+            self.observations[-2] = Observation(
+                model.sensor,
+                past.pending.values,
+                self.window.times[-3],
+                observation.start,
+                self.window.legs[-2].model.u,
+            )
         self.fits_mixture = method.density_values and supports_mixture(
             method.samples, past.kernels.means.shape[1]
         )
         self.ablation = None
-        euler, draws = method.backward == "euler", method.backward_draws
-        if euler or draws or not method.divergence:
+        if method.solves_backwards:
+            euler, draws = method.backward == "euler", method.backward_draws
             self.ablation = AblatedSolve(
                 model, past.kernels, observation, rng, euler=euler, draws=draws, divergence=method.divergence
             )
@@ -61,18 +71,30 @@ class Step:
         self.guidance = self._guide()
         self._weigh()
         present = self._kernels_for(self.pool.paths.states[-1])
-        surprise, excess = self._watch()
+        surprise, excess, self.distrust = self._watch()
         loglik = self.evidence - (self.past.pending.loglik if self.past.pending else 0.0)
         self.gains = [*self.past.gains, self._gain(loglik)]
-        lag = 0 if self.collapsed or excess > _LOST or self.ablation else self._lag()
+        # A simulator's noise is not in the origin, so a lagged kernel would forget what was learned about it.
+        lag = (
+            0 if self.collapsed or excess > _LOST or self.ablation or self.model.is_simulator else self._lag()
+        )
         kernels, pending = self._lagged(lag, len(present.weights)) if lag else (present, None)
         climate = with_estimate(self.past.climate, present.mean)
-        if excess:
-            kernels = widened(kernels, self.method.widening * excess, climate)
+        if share := self.method.widening * excess + self.distrust.model_error:
+            kernels = widened(kernels, share, climate)
         if self.method.floor and self._bend() > STRAIGHT and not self._noise_has_density():
             kernels = floored(kernels, self.method.floor)
         times, gains = self.window.times[-1 - lag : -1], self.gains[len(self.gains) - lag :]
-        carried = Carried(kernels, times, gains, pending, surprise, climate)
+        carried = Carried(
+            kernels,
+            times,
+            gains,
+            pending,
+            surprise,
+            climate,
+            self.inputs if self.model.input_dim else None,
+            self.distrust,
+        )
         return carried.beside(present), {
             "loglik": loglik,
             "ess": self.ess,
@@ -81,15 +103,16 @@ class Step:
             "lag": lag,
             "fallbacks": self.linear,
             "widened": excess > 0,
+            "model_error": self.distrust.model_error,
             "invalid": self.pool.invalid,
         }
 
     def _noise_has_density(self) -> bool:
-        return self.model.noise_at(self.observation.start).has_density
+        return self.model.is_simulator or self.model.noise_at(self.observation.start).has_density
 
     def _guide(self) -> Guidance | None:
         method = self.method
-        if self.model.sensor.noise is None or not method.guide or method.backward == "none":
+        if not self.model.sensor.is_additive or not method.guide or method.backward == "none":
             return None
         if all(each.missing for each in self.observations.values()):
             return None
@@ -194,13 +217,13 @@ class Step:
     def _lag(self) -> int:
         method = self.method
         lag = next_lag(self.window, self.effective_share, self._bend(), method.samples, method.kernels)
-        return min(lag, method.lag, informed_lag(self.gains, self.model.dim))
+        return min(self.distrust.lag(lag), method.lag, informed_lag(self.gains, self.model.dim))
 
-    def _watch(self) -> tuple[float, float]:
-        """The running surprise, and its excess if the filter's own approximations may be to blame."""
+    def _watch(self) -> tuple[float, float, Distrust]:
+        """The running surprise, its excess if the model is not linear, and what that says about the model."""
         observation, law = self.observation, self.model.sensor.law
         if observation.missing or not self.method.widening:
-            return self.past.surprise, 0.0
+            return self.past.surprise, 0.0, self.past.distrust
         if self.guidance:
             residuals = rows(observation.residuals(self.guidance.forecast.T))
             surprise, count = surprise_of(residuals, self.guidance.draws, law), len(residuals)
@@ -208,13 +231,12 @@ class Step:
             count = self.window.dim
             surprise = self.weights @ np.square(self.pool.paths.points).sum(axis=0) / count
         running, excess = watch(self.past.surprise, surprise, count, law)
-        if excess and not self._is_linear():
-            return running, excess
-        return running, 0.0
+        excess = excess if excess and not self._is_linear() else 0.0
+        return running, excess, self.past.distrust.after(surprise, excess > 0, count, law)
 
     def _is_linear(self) -> bool:
         """On a linear model the answer is exact, however badly the model fits the data."""
         values = self.paths.states[-1]
-        if self.model.sensor.noise is not None:
+        if self.model.sensor.is_additive:
             values = np.concatenate([values, rows(self.observation.residuals(values.T))])
         return bend(self.draws.of(values, int(self.proposal.weights.argmax()))) <= STRAIGHT

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -15,6 +16,13 @@ from models.laws import GAUSSIAN, Law
 _MEMORY = 0.2  # the newest observation's weight in the running surprise, which so spans nine of them
 _FALSE_ALARMS = 1e-3  # share of a sound filter's steps that may widen; the χ² limit follows from it
 _OUTLIER = 3.0  # deviations; beyond them a heavy-tailed channel says nothing against the filter
+_ALARM_MEMORY, _GATE = (
+    0.02,
+    0.15,
+)  # nine alarms in a row, or one step in seven for long; chance gives 1 in 1,000
+_RATE, _BASE = 0.03, 0.1  # chosen by hand: a surprise of one deviation moves (share + base) by 3%
+_MOST = 4.0  # the variance then grows fivefold in a step, so the forecast hardly counts any more
+_LAGGED = 0.3  # model error that a window may gather. From 0 to 1, the error of Lorenz-96 changes by 2%
 
 
 def surprise_of(residuals: Array, draws: Draws, law: Law) -> float:
@@ -42,6 +50,27 @@ def watch(running: float, surprise: float, channels: int, law: Law) -> tuple[flo
     running += _MEMORY * (surprise - running)
     # The cap lets one outlier be forgotten within a few steps.
     return min(running, 4 * limit), max(min(running, surprise) - limit, 0.0)
+
+
+class Distrust(NamedTuple):
+    """The running share of steps with an alarm, and the share of each variance that model error adds in a step."""
+
+    alarms: float
+    model_error: float
+
+    def after(self, surprise: float, is_alarm: bool, channels: int, law: Law) -> "Distrust":
+        """One alarm may be chance, and a few may be a jump. Only alarms that keep coming blame the model."""
+        alarms, share = self.alarms + _ALARM_MEMORY * (is_alarm - self.alarms), self.model_error
+        if math.isfinite(surprise) and (share or alarms > _GATE):
+            deviations = min((surprise - 1) / math.sqrt((law.kurtosis - 1) / channels), 2 * _OUTLIER)
+            share = min(max(share + _RATE * deviations * (share + _BASE), 0.0), _MOST)
+        return Distrust(alarms, share)
+
+    def lag(self, wanted: int) -> int:
+        return min(wanted, int(_LAGGED / self.model_error)) if self.model_error else wanted
+
+
+TRUSTING = Distrust(0.0, 0.0)
 
 
 def with_estimate(climate: Array, estimate: Array) -> Array:

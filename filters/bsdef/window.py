@@ -1,12 +1,12 @@
 """The stretch of time from the kernels to the newest observation, and the paths across it."""
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from filters.core.beliefs import Mixture
+from filters.core.legs import Leg, legs_of
 from filters.numerics.gaussians import factorise, root_of
 from models import Model, Stream
 from models.arrays import Array, compiled, rows
@@ -31,12 +31,12 @@ class Window:
     `prior` is the whole origin's density in window coordinates, in which it has mean 0 and covariance I.
     """
 
-    def __init__(self, model: Model, kernels: Mixture, times: list[float]) -> None:
-        self.model, self.times = model, times
-        self.legs = [(start, *model.schedule(start, stop)) for start, stop in pairwise(times)]
+    def __init__(self, model: Model, kernels: Mixture, times: list[float], inputs: Array) -> None:
+        self.model, self.times, self.legs = model, times, legs_of(model, times, inputs)
+        has_draws = not (model.is_deterministic or model.is_simulator)
         self.widths = [
-            0 if model.is_deterministic or not count else model.noise_at(start).width
-            for start, _, count in self.legs
+            own.noise_at(start, step).width if has_draws and count else 0
+            for own, start, step, count in self.legs
         ]
         count, known = kernels.means.shape
         self.dim = known + self.widths[-1]
@@ -60,7 +60,8 @@ class Window:
     @property
     def has_bridges(self) -> bool:
         """Whether some of the noise is not in the origin."""
-        return any(width and count > 1 for (_, _, count), width in zip(self.legs, self.widths, strict=True))
+        pairs = zip(self.legs, self.widths, strict=True)
+        return self.model.is_simulator or any(width and leg.substeps > 1 for leg, width in pairs)
 
     def whitened(self, mean: Array, cov: Array) -> Mixture:
         """A Gaussian over the same variables as the one kernel, in window coordinates."""
@@ -82,29 +83,28 @@ class Window:
         origins[:known] += self.mean[:, None]
         origins[known:] = points[known:]
         states = [origins[:row]]
-        for (start, step, count), width in zip(self.legs, self.widths, strict=True):
+        for leg, width, stop in zip(self.legs, self.widths, self.times[1:], strict=True):
             if width:
-                x = self._noisy(states[-1].T, origins[row : row + width], start, step, count, rng, mirror)
+                x = self._noisy(states[-1].T, origins[row : row + width], leg, rng, mirror)
             else:
-                x = self.model.dynamics.flow(states[-1].T, step, count)
+                x = leg.model.advance(states[-1].T, leg.start, stop, rng)
             states.append(rows(x))
             row += width
         return Paths(points, origins, states)
 
-    def _noisy(
-        self, x: Array, total: Array, start: float, step: float, count: int, rng: Stream, mirror: bool
-    ) -> Array:
+    def _noisy(self, x: Array, total: Array, leg: Leg, rng: Stream, mirror: bool) -> Array:
+        model, start, step, count = leg
         remaining = math.sqrt(count) * total
         width, size = total.shape
         for index in range(count):
-            left, noise = count - index, self.model.noise_at(start + index * step)
+            left, noise = count - index, model.noise_at(time := start + index * step, step)
             draws = remaining
             if left > 1:
                 draws = _bridge_step(
                     remaining, rng.normals(size // 2, width).T, left, -1.0 if mirror else 1.0
                 )
             draws = draws.T if noise.width == width else rng.normals(size, noise.width)
-            x = noise.perturb(self.model.dynamics.flow(x, step), draws, math.sqrt(step))
+            x = noise.perturb(model.flow(x, time, step), draws, math.sqrt(step), x)
         return x
 
     def origins_from(self, paths: Paths, index: int) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 from filters.core.beliefs import Ensemble
-from models import InputError, Model, Observation, Stream
+from models import Model, Observation, Stream
 from models.parameters import Range, resolve
 
 Samples = Annotated[int, Range(2)]
@@ -187,11 +187,3 @@ class SamplingFilter(Filter):
     def memory(self, model: Model) -> float:
         width = model.dim + (model.sensor.channels or 0)
         return 48.0 * width * (self.samples + min(width, self.samples))
-
-
-def require_gaussian_noise(model: Model) -> None:
-    if model.sensor.noise is None:
-        raise InputError(
-            "it needs Gaussian observation noise (obs_std or obs_cov), and this model has its own "
-            "log_likelihood; bsdef, pf and apf take any likelihood"
-        )

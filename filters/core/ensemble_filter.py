@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter, require_gaussian_noise
+from filters.core.base import Diagnostics, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.needs import (
+    require_gaussian_noise,
+)
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.weights import Diverged

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,16 @@ from models.dynamics import TALLY
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 
 
+def is_foreign(method: Filter) -> bool:
+    """Whether it is a user's own, whose results must be checked."""
+    return isinstance(method, FunctionFilter) or not type(method).__module__.startswith("filters.")
+
+
 class Tracker:
     """A method's belief, moved on one observation at a time."""
 
     def __init__(self, model: Model, method: Filter, seed: int, time: float) -> None:
-        self._foreign = isinstance(method, FunctionFilter) or not type(method).__module__.startswith(
-            "filters."
-        )
+        self._foreign = is_foreign(method)
         self.model, self.method, self.time = model.private() if self._foreign else model, method, time
         self.rng = Stream.of(seed, "filter")
         self.cpu_seconds, self.model_steps = 0.0, 0
@@ -42,12 +45,14 @@ class Tracker:
             self.cpu_seconds += cpu_seconds() - began
             self.model_steps += TALLY.steps - steps
 
-    def _step(self, values: Array, time: float) -> Any:
-        observation = Observation(self.model.sensor, values, self.time, time)
-        return self.method.step(self.model, self.belief, observation, self.rng), observation.missing
+    def _step(self, values: Array, time: float, inputs: Array | None) -> Any:
+        model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
+        if inputs is not None or observation.sensor is not model.sensor:
+            model = replace(model, sensor=observation.sensor, u=inputs)
+        return self.method.step(model, self.belief, observation, self.rng), observation.missing
 
-    def update(self, values: Array, time: float) -> Diagnostics:
-        result, missing = self._metered(self._step, values, time)
+    def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
+        result, missing = self._metered(self._step, values, time, inputs)
         self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
         self.time = time
         return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
@@ -70,7 +75,13 @@ def prior_time(model: Model, times: Array) -> float:
 
 
 def run(
-    model: Model, method: Filter, observations: Array, times: Array, seed: int, truth: Array | None = None
+    model: Model,
+    method: Filter,
+    observations: Array,
+    times: Array,
+    seed: int,
+    truth: Array | None = None,
+    inputs: Array | None = None,
 ) -> Track:
     """Filter observations (time, r). The truth is used for the CRPS alone: the method never sees it."""
     track = Track(np.full((5, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
@@ -79,7 +90,8 @@ def run(
         tracker = Tracker(model, method, seed, prior_time(model, times))
         for index in range(len(times)):
             try:
-                diagnostics = tracker.update(observations[index], float(times[index]))
+                row = None if inputs is None else inputs[index].copy()
+                diagnostics = tracker.update(observations[index], float(times[index]), row)
                 summary = checked_summary(tracker.belief, None if truth is None else truth[index])
             except BREAKDOWNS as error:
                 track.breakdown = f"at time {times[index]:g}: {error}"

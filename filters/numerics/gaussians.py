@@ -179,16 +179,16 @@ def root_of(cov: Array) -> Array:
 
 
 @compiled
-def condition_joint(mean: Array, cov: Array, dim: int) -> tuple[Array, Array, float]:
+def condition_joint(mean: Array, cov: Array, dim: int, variances: Array) -> tuple[Array, Array, float]:
     """The Kalman update, from the joint moments of the state and then its whitened residuals h(x) − y.
 
-    Also returns the log evidence, less the observation's own constant.
+    `variances` are those of the residuals' noise. Also returns the log evidence, less the observation's own constant.
     """
     channels = len(mean) - dim
     residual_cov, cross = np.empty((1, channels, channels)), np.empty((channels, dim))
     for i in range(channels):
         for j in range(channels):
-            residual_cov[0, i, j] = cov[dim + i, dim + j] + (i == j)
+            residual_cov[0, i, j] = cov[dim + i, dim + j] + (variances[i] if i == j else 0.0)
         for j in range(dim):
             cross[i, j] = cov[dim + i, j]
     _, inverses, constants = factorise(residual_cov)
@@ -206,13 +206,13 @@ def condition_joint(mean: Array, cov: Array, dim: int) -> tuple[Array, Array, fl
 
 
 def condition(
-    mean: Array, cov: Array, residual: Array, cross: Array, residual_cov: Array
+    mean: Array, cov: Array, residual: Array, cross: Array, residual_cov: Array, variances: Array
 ) -> tuple[Array, Array, float]:
     """The same from the residuals' mean (r,), their covariance with x (r, d), and their own (r, r)."""
     dim = len(mean)
     joint = np.empty((dim + len(residual),) * 2)
     joint[:dim, :dim], joint[dim:, :dim], joint[dim:, dim:] = cov, cross, residual_cov
-    return condition_joint(np.concatenate([mean, residual]), joint, dim)
+    return condition_joint(np.concatenate([mean, residual]), joint, dim, variances)
 
 
 def silverman(count: float, dim: int) -> float:

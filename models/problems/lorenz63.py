@@ -78,7 +78,7 @@ def lorenz63(
         dt: Time between observations.
         steps: Number of observations in a simulation.
         substeps: Integrator steps in one dt.
-        integrator: Runge–Kutta of order four, or Euler.
+        integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
         obs_noise: Law of the observation noise. Student's has five degrees of freedom.
 

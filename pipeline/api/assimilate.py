@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import xarray as xr
 
 from filters.core.loop import run
 from models import Model
+from models.inputs import as_inputs
 from models.parameters import Range, check
 from pipeline.cells.cell import directly_observed
-from pipeline.cells.components import named_method, settings_of
+from pipeline.cells.components import has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
+from pipeline.data.inputs import check_rows
 from pipeline.data.objects import series_from
 from pipeline.data.options import ReadOptions
 from pipeline.runtime.threads import one_thread
@@ -30,6 +33,7 @@ def assimilate(
     times: Any = None,
     truth: Any = None,
     time_unit: str | None = None,
+    inputs: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
@@ -45,6 +49,8 @@ def assimilate(
         times: Numbers or dates (time,). By default those of the data, or else one `model.dt` apart.
         truth: The true states (time, state), if they are known. The filter never sees them.
         time_unit: One unit of the model's time, such as "hour", when the times are dates.
+        inputs: The inputs (time, input_dim) of a model that has some, or the names of their columns among the
+            observations. Row n holds over the interval that ends at observation n, and at that observation.
         **settings: The method's settings, such as samples=500.
 
     Returns:
@@ -59,10 +65,26 @@ def assimilate(
         >>> pipeline.assimilate(model, [1.0, np.nan, 0.5], "kalman").estimate.values.round(2).tolist()
         [[0.79], [0.71], [0.56]]
     """
+    if inputs is not None and has_setting(method, "inputs"):  # a filter's own meaning of the word wins
+        settings, inputs = {**settings, "inputs": inputs}, None
     name, made = named_method(method, model, settings)
-    series = series_from(observations, ReadOptions(time_unit=time_unit), times, truth).fitted_to(model)
+    columns = (
+        inputs
+        if isinstance(inputs, str | list | tuple) and all(isinstance(each, str) for each in inputs)
+        else None
+    )
+    series = series_from(observations, ReadOptions(time_unit=time_unit, inputs=columns), times, truth)
+    if inputs is not None and columns is None:
+        series = replace(series, inputs=as_inputs(inputs, len(series.values), model.input_dim))
+    series = series.fitted_to(model)
+    if (hardest := check_rows(model, series.values, series.times, series.inputs)) is not model:
+        named_method(method, hardest, settings)
+    for caution in series.cautions:
+        warnings.warn(caution, stacklevel=2)
     with one_thread():
-        track = run(model, made, series.values, series.times, check("seed", Seed, seed), series.truth)
+        track = run(
+            model, made, series.values, series.times, check("seed", Seed, seed), series.truth, series.inputs
+        )
     if track.breakdown:
         warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=2)
     record = to_record(track, series.values, series.truth, kernels_kept(made))

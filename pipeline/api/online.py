@@ -14,9 +14,11 @@ from filters import Ensemble, Mixture
 from filters.core.beliefs import Belief
 from filters.core.loop import Tracker, checked_summary
 from models import InputError, Model
+from models.inputs import as_inputs
 from models.parameters import check
 from pipeline.api.assimilate import Seed
 from pipeline.cells.components import named_method, settings_of
+from pipeline.data.inputs import check_rows
 from pipeline.data.series import check_likelihood
 from pipeline.runtime.threads import one_thread
 
@@ -66,7 +68,7 @@ class Online:
         """The time at which the belief holds."""
         return self._tracker.time
 
-    def _moved(self, values: Any, time: float | None) -> tuple[Tracker, dict[str, float]]:
+    def _moved(self, values: Any, time: float | None, inputs: Any) -> tuple[Tracker, dict[str, float]]:
         """A copy of the tracker after one step, so that an error or a forecast leaves this one as it was."""
         tracker = copy.copy(self._tracker)
         tracker.rng = type(tracker.rng)(copy.copy(tracker.rng.bit_generator))
@@ -82,17 +84,22 @@ class Online:
             tracker.time = time - model.dt
         if time < tracker.time or (time == tracker.time and self._count):
             raise InputError(f"time={time:g} is not after the filter's present time, {tracker.time:g}")
+        if model.input_dim or inputs is not None:
+            given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
+            inputs = as_inputs(given[None], 1, model.input_dim)
+            check_rows(model, values[None], np.array([time]), inputs)
         with one_thread(), np.errstate(all="ignore"):
-            diagnostics = tracker.update(values, time)
+            diagnostics = tracker.update(values, time, None if inputs is None else inputs[0])
             checked_summary(tracker.belief)
         return tracker, diagnostics
 
-    def update(self, observation: Any, time: float | None = None) -> Belief:
+    def update(self, observation: Any, time: float | None = None, inputs: Any = None) -> Belief:
         """Take in one observation. If this raises, the filter stays as it was.
 
         Args:
             observation: The values (channel,), with NaN for those that were not observed.
             time: Their time, as a number. By default one `dt` after the last.
+            inputs: The inputs (input_dim,) since the last observation, for a model that has some.
 
         Returns:
             The new belief.
@@ -112,18 +119,19 @@ class Online:
         if values.shape != (self._channels or len(values),) or np.isinf(values).any():
             raise InputError(f"expected {self._channels} finite or NaN values, but got {observation!r}")
         check_likelihood(self._tracker.model, values[None])
-        self._tracker, self.diagnostics = self._moved(values, time)
+        self._tracker, self.diagnostics = self._moved(values, time, inputs)
         self._count += 1
         self._channels = len(values)
         self.loglik += self.diagnostics.get("loglik", np.nan)
         return self.belief
 
-    def forecast(self, steps: int = 1, *, time: float | None = None) -> Belief:
+    def forecast(self, steps: int = 1, *, time: float | None = None, inputs: Any = None) -> Belief:
         """Look ahead without moving the filter.
 
         Args:
             steps: How many intervals of length `dt` to look ahead.
             time: The time to reach, in place of steps.
+            inputs: The inputs ahead, with a row (input_dim,) for each interval, or one row for all of them.
 
         Returns:
             The belief at that time.
@@ -140,8 +148,15 @@ class Online:
             raise InputError(f"time={time:g} is before the filter's present time, {self.time:g}")
         ahead._count = max(self._count, 1)
         legs = int(np.ceil((time - self.time) / model.dt - 1e-9))
-        for stop in np.linspace(self.time, time, legs + 1)[1:]:
-            ahead._tracker, _ = ahead._moved(np.full(self._channels or 1, np.nan), float(stop))
+        stops = np.linspace(self.time, time, legs + 1)[1:]
+        if model.is_discrete and abs(legs * model.dt - (time - self.time)) > 1e-6 * model.dt:
+            raise InputError(f"time={time:g} is not a whole number of this discrete model's steps ahead")
+        rows: Any = [inputs] * legs
+        if inputs is not None and (np.ndim(inputs) == 2 or np.size(inputs) != model.input_dim):
+            rows = as_inputs(inputs, legs, model.input_dim)
+            stops = np.minimum(self.time + model.dt * np.arange(1, legs + 1), time)
+        for stop, row in zip(stops, rows, strict=True):
+            ahead._tracker, _ = ahead._moved(np.full(self._channels or 1, np.nan), float(stop), row)
         return ahead.belief
 
     def save(self, path: str | Path) -> None:

@@ -27,6 +27,21 @@ def _canonical(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+@dataclass(frozen=True)
+class Truth:
+    """What is simulated, when that is not the filter's model. `changed` is None if it is another model."""
+
+    component: Component
+    changed: tuple[str, ...] | None
+
+    def describe(self) -> dict[str, Any]:
+        """Another model is told by its `name`. Settings with that word have an underscore by now."""
+        if self.changed is None:
+            return self.component.describe()
+        changes = self.component.with_settings({key: self.component.settings[key] for key in self.changed})
+        return {key: value for key, value in changes.describe().items() if key not in ("name", "source")}
+
+
 @dataclass(frozen=True, eq=False)
 class Cell:
     """Plain data, sent to the workers as it is. `sizes` holds state, channel and kernel counts."""
@@ -39,6 +54,7 @@ class Cell:
     seconds: float  # a rough guess for one run
     memory: float
     direct: tuple[int, ...]  # the component that each channel observes as it is, or −1
+    truth: Truth | None = None
 
     @property
     def dim(self) -> int:
@@ -60,7 +76,8 @@ class Cell:
             "model": model,
             "method": self.method.describe(),
         }
-        return {**config, "data": self.data.digest() if self.data else None}
+        truth = {"truth": self.truth.describe()} if self.truth else {}
+        return {**config, "data": self.data.digest() if self.data else None, **truth}
 
     @cached_property
     def name(self) -> str:

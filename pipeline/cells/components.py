@@ -34,6 +34,7 @@ class Component:
     source: str | UserFile
     settings: Mapping[str, Any]
     presets: Mapping[str, Any] = field(default_factory=dict)
+    key: str = ""  # what messages call it, if not by its group
 
     @classmethod
     def from_config(cls, group: str, name: str, config: Mapping[str, Any]) -> "Component":
@@ -89,8 +90,9 @@ class Component:
             name = str(error).split("=")[0].split()[0]
             if isinstance(self.source, UserFile) and name not in self.setting_names():
                 raise self.source.blame(error) from None
-            prefix = "" if name in ("dim", "obs") and self.group == "model" else f"{self.group}."
-            raise InputError(f"{prefix}{error} ({self.group}={self.name})") from None
+            key = self.key or self.group
+            prefix = "" if name in ("dim", "obs") and key == "model" else f"{key}."
+            raise InputError(f"{prefix}{error} ({key}={self.name})") from None
         except (Exception, SystemExit) as error:
             if isinstance(self.source, UserFile):
                 raise self.source.blame(error) from None
@@ -102,7 +104,9 @@ class Component:
             return target(**self.settings) if _is_filter(target) else FunctionFilter.of(target, self.settings)
         model = target(**self.settings)
         if not isinstance(model, Model):
-            raise InputError(f"build must return models.sde(...), but returned {type(model).__name__}")
+            raise InputError(
+                f"build must return models.sde(...) or models.discrete(...), but returned {type(model).__name__}"
+            )
         return model
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Component":
@@ -148,27 +152,38 @@ def settings_of(method: Filter) -> dict[str, Any]:
     return {f.name: getattr(method, f.name) for f in dataclasses.fields(method) if f.init}
 
 
+def _target_of(method: Any) -> tuple[str, Any, Mapping[str, Any]]:
+    """A Python caller's method as its name, its class or function or instance, and its file's settings."""
+    if isinstance(method, Filter):
+        return type(method).__name__, method, {}
+    if callable(method):
+        return getattr(method, "__name__", "step"), method, {}
+    from omegaconf import OmegaConf
+
+    names = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
+    if str(method).endswith(".py"):
+        config: Any = {"path": method}
+    elif method in names:
+        config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{method}.yaml"))
+    else:
+        raise InputError(f"method={method!r} is not valid: expected one of {', '.join(names)}")
+    component = Component.from_config("method", str(method), config)
+    return component.name, component.target(), component.settings
+
+
+def has_setting(method: Any, name: str) -> bool:
+    target = _target_of(method)[1]
+    return name in inspect.signature(type(target) if isinstance(target, Filter) else target).parameters
+
+
 def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tuple[str, Filter]:
     """For Python callers: a built-in name, a .py file, a step function, or a Filter class or instance."""
-    if isinstance(method, Filter):
-        name, made = type(method).__name__, dataclasses.replace(method, **settings)
-    elif callable(method):
-        name, made = getattr(method, "__name__", "step"), make_method(method, settings)
-    else:
-        from omegaconf import OmegaConf
-
-        names = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
-        if str(method).endswith(".py"):
-            config: Any = {"path": method}
-        elif method in names:
-            config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{method}.yaml"))
-        else:
-            raise InputError(f"method={method!r} is not valid: expected one of {', '.join(names)}")
-        component = Component.from_config("method", str(method), config)
-        name, made = component.name, make_method(component.target(), {**component.settings, **settings})
+    name, target, usual = _target_of(method)
+    is_made = isinstance(target, Filter)
+    made = dataclasses.replace(target, **settings) if is_made else make_method(target, {**usual, **settings})
     if not isinstance(model, Model):
         raise InputError(
-            f"model must come from models.sde or a built-in builder, but is {type(model).__name__}"
+            f"model must come from models.sde, models.discrete or a built-in builder, but is {type(model).__name__}"
         )
     try:
         return name, with_presets(made, model).for_model(model)

@@ -56,7 +56,8 @@ def candidates(line: str) -> list[str]:
         options = [f"{group}s" for group in GROUPS]
     elif equals:
         stem = word.removesuffix(value.rpartition(",")[2])
-        options = [stem + name for name in folders.options(key)] if key in GROUPS else []
+        group = "model" if key == "truth" else key
+        options = [stem + name for name in folders.options(group)] if group in GROUPS else []
     else:
         options = [f"{name}=" for name in (*GROUPS, "data", *_entries(folders, "config"))]
         options += ["list", "describe"] if len(before) == 1 else []

@@ -5,16 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from filters.core.loop import is_foreign
 from models import InputError, Model
-from models.parameters import SettingError, resolve
-from pipeline.cells.cell import Cell, directly_observed
+from models.parameters import SettingError, Unsupported, resolve
+from models.simulation import check_simulated
+from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
+from pipeline.data.inputs import check_rows
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
+from pipeline.dispatch.guard import Guard
 from pipeline.runtime.exits import say
 from pipeline.runtime.memory import require_memory
+
+_TRIAL_SECONDS = 10.0  # a slower filter goes into the sweep untried
 
 
 class Unsuitable(InputError):
@@ -61,16 +69,34 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
     return replace(series, file=str(Path(str(settings["path"])).expanduser()), options=shown)
 
 
-def checked_cell(
-    model_spec: Component, model: Model, method_spec: Component, data: Series | None, local: bool
-) -> Cell:
-    if data is not None:
-        data = data.fitted_to(model)
-    elif model.sensor.noise is None and model.sensor.sample is None:
+def checked_problem(
+    model_spec: Component, model: Model, data: Series | None, source: Model | None
+) -> tuple[Model, Series | None]:
+    """The data fitted to the model, and the model in the form that asks the most of a method."""
+    if data is None:
+        try:
+            check_simulated(model, source or model)
+        except InputError as error:
+            raise InputError(f"model={model_spec.name}: {error}") from None
+        return model, None
+    if source is not None:
         raise InputError(
-            f"model={model_spec.name} has its own log_likelihood, so it cannot be simulated: "
-            "give it sample_observation=lambda x, rng: ..., or filter a file with data="
+            "the truth keys choose what is simulated, so they cannot go with data=; see data.truth"
         )
+    data = data.fitted_to(model)
+    for caution in data.cautions:
+        say(f"note: {data.file}: {caution}")
+    return check_rows(model, data.values, data.times, data.inputs), data
+
+
+def checked_cell(
+    model_spec: Component,
+    model: Model,
+    method_spec: Component,
+    data: Series | None,
+    truth: tuple[Truth, Model] | None,
+    local: bool,
+) -> Cell:
     target = method_spec.target()
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
@@ -83,10 +109,11 @@ def checked_cell(
             method, refusal = method.for_model(model), None
         except InputError as error:
             refusal = error
+    cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if refusal:
-        raise Unsuitable(f"method={method_spec.name} cannot run on model={model_spec.name}: {refusal}")
+        raise Unsuitable(f"{cannot}: {refusal}")
     times = model.times(model.steps) if data is None else data.times
-    channels = data.values.shape[1] if data else model.sensor.channels or 0
+    channels = data.values.shape[1] if data else (truth[1] if truth else model).sensor.channels or 0
     cell = Cell(
         model_spec,
         method_spec.with_settings(settings_of(method)),
@@ -96,7 +123,25 @@ def checked_cell(
         1e-9 * method.work(model) * len(times),
         method.memory(model),
         directly_observed(model, channels),
+        truth[0] if truth else None,
     )
     cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes)
     require_memory(cell.memory, title, local=local)
+    if is_foreign(method) and (lacking := _lacking(cell, model)):
+        raise Unsuitable(f"{cannot}: {lacking}")
     return cell
+
+
+def _lacking(cell: Cell, model: Model) -> str:
+    """What a user's filter asks for and an unusual model does not have. Only a few real steps can show that."""
+    noise = model.sensor.noise
+    if model.has_additive_noise and noise is not None and noise.has_density:
+        return ""
+    first = int(np.isnan(cell.data.values).all(axis=1).argmin()) if cell.data else 0
+    trial = Guard()  # a child process, because the filter may hang or crash
+    trial.time_limit = _TRIAL_SECONDS
+    try:
+        kind, _, reason = trial.realize(cell, 0, first + 2)["reason"].partition(": ")
+    finally:
+        trial.close()
+    return reason.partition("\n")[0] if kind == Unsupported.__name__ else ""

@@ -65,7 +65,9 @@ def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
 
 def _lay_over(line: Line, changes: Choices) -> None:
     """A published score stands only beside the set-up that it was published for."""
-    other_problem = any(key.startswith(("model.", "data.")) or key in ("obs", "burn_in") for key in changes)
+    other_problem = any(
+        key.startswith(("model.", "data.", "truth")) or key in ("obs", "burn_in") for key in changes
+    )
     if other_problem or set(changes.get("dim", [])) - set(line.choices.get("dim", [])):
         line.record, line.published = None, []
     if any(key.startswith("method.") for key in changes):

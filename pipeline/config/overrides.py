@@ -16,7 +16,7 @@ MOST_VALUES = 10_000_000
 # Paths and names hold brackets, accents, colons and backslashes that the grammar would refuse or change.
 _PATH_KEYS = {"data", "data.path", "model.path", "method.path"}
 _TEXT_KEYS = {*_PATH_KEYS, "store", "data.date_format", "data.sheet"}
-_NAME_KEYS = {"data.time", "data.channels", "data.truth"}
+_NAME_KEYS = {"data.time", "data.channels", "data.truth", "data.inputs"}
 
 
 def head(key: str) -> str:
@@ -55,7 +55,7 @@ def parse(overrides: Sequence[str]) -> Choices:
 
 
 def _values(key: str, raw: str) -> Sequence[Any]:
-    if key in ("model", "method") and raw.endswith(".py") and raw[0] not in "'\"":
+    if key in ("model", "method", "truth") and raw.endswith(".py") and raw[0] not in "'\"":
         return raw.split(",")
     if key in _TEXT_KEYS and raw[0] not in "'\"":
         if raw == "null" and key != "store":

@@ -7,23 +7,24 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from models import InputError
+from models import InputError, Model
 from models.arrays import Array
 from models.parameters import Range, check
-from pipeline.cells.cell import Cell
+from pipeline.cells.cell import Cell, Truth
 from pipeline.cells.components import Component
 from pipeline.cells.job import NO_BURN_IN, Job
-from pipeline.config.cells import Unsuitable, checked_cell, checked_model, read_data
+from pipeline.config.cells import Unsuitable, checked_cell, checked_model, checked_problem, read_data
 from pipeline.config.experiments import Line
 from pipeline.config.folders import COMPONENTS
 from pipeline.config.groups import Groups
 from pipeline.config.overrides import MOST_VALUES, Choices, head
 from pipeline.config.references import References
+from pipeline.config.truths import checked_truth
 from pipeline.runtime.exits import say
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
-_SECTIONS = (*COMPONENTS, "data")
-_TOP_KEYS = (*COMPONENTS, "dim", "obs", "seeds", "seed", "burn_in", "time_limit", "store", "report")
+_SECTIONS = (*COMPONENTS, "data", "truth")
+_TOP_KEYS = (*COMPONENTS, "truth", "dim", "obs", "seeds", "seed", "burn_in", "time_limit", "store", "report")
 _USUAL_SEEDS = 50  # as in Archibald and Bao's table
 Values = dict[str, Any]
 
@@ -119,7 +120,8 @@ class Planner:
 
     def _cell(self, values: Values, given: Values) -> Cell:
         """The model comes first, so that the method's settings can refer to all of the model's."""
-        self._resolve(values, ["dim", "obs", "model", "data"])
+        self._resolve(values, ["dim", "obs", "model", "data", "truth"])
+        top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
                 own = values[f"model.{key}"]
@@ -127,9 +129,23 @@ class Planner:
         spec = self._component("model", values, given)
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
-        data = self._once(read_data, _section(values, "data"))
+        data, truth = self._once(read_data, _section(values, "data")), self._truth(spec, values, top)
+        key = repr((spec, _section(values, "data"), truth and truth[0]))
+        if key not in self._made:
+            self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
+        model, data = self._made[key]
         self._resolve(values, ["method"])
-        return checked_cell(spec, model, self._component("method", values, given), data, self._local)
+        return checked_cell(spec, model, self._component("method", values, given), data, truth, self._local)
+
+    def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:
+        name, given, other = values.get("truth"), _section(values, "truth"), None
+        if name is None and not given:
+            return None
+        if name is not None:
+            config = {f"truth.{key}": value for key, value in self.groups.config("model", name).items()}
+            config.update(self._references.resolved(config, {**values, **config}))
+            other = self._once(Component.from_config, "model", name, _section(config, "truth"))
+        return self._once(checked_truth, spec, other, given, top, self._local)
 
     def _add_job(self, line: Line, cell: Cell, values: Values) -> None:
         listed = line.choices.get("seed", [None])

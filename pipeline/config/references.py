@@ -12,6 +12,8 @@ from models import InputError
 from pipeline.config.folders import GROUPS
 from pipeline.config.overrides import is_text
 
+_NAMED = (*GROUPS, "truth")
+
 
 def referred_to(*configs: Any) -> set[str]:
     """The top-level keys that references anywhere in these configs name."""
@@ -46,12 +48,12 @@ class References:
 
 def _place(key: str) -> str:
     """A group's node holds its settings, so the option's own name lies inside it."""
-    return f"{key}.name" if key in GROUPS else key
+    return f"{key}.name" if key in _NAMED else key
 
 
 def _visible(values: Mapping[str, Any]) -> dict[str, Any]:
     """With `dim` and `model.dim` meaning the same, and `obs` too."""
-    visible = {**{group: values[group] for group in GROUPS if group in values}, **values}
+    visible = {**{group: values[group] for group in _NAMED if group in values}, **values}
     for key in ("dim", "obs"):
         if values.get(key) is None:
             visible[key] = values.get(f"model.{key}")

@@ -14,6 +14,7 @@ class ReadOptions:
     time: Any = None
     channels: Any = None
     truth: Any = None
+    inputs: Any = None
     time_unit: str | None = None
     date_format: str | None = None
     dayfirst: bool | None = None

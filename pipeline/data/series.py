@@ -7,9 +7,11 @@ import numpy as np
 
 from models import InputError, Model
 from models.arrays import Array
+from models.inputs import as_inputs
 from models.shapes import check_vectorised, probe_points
 
 _MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
+_SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Series:
     notes: tuple[str, ...] = ()
     file: str = ""
     options: tuple[str, ...] = ()
+    inputs: Array | None = None
+    cautions: tuple[str, ...] = ()  # about how it fits the model
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""
@@ -38,10 +42,19 @@ class Series:
         for array in (self.values, self.times, self.truth, dates):
             if array is not None:
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
+        if self.inputs is not None:
+            digest.update(b"inputs" + np.where(np.isnan(self.inputs), np.inf, self.inputs + 0.0).tobytes())
         return digest.hexdigest()[:12]
 
     def fitted_to(self, model: Model) -> "Series":
         count, channels = self.values.shape
+        if model.input_dim and self.inputs is None:
+            raise InputError(
+                f"{self.source}: the model has {model.input_dim} input(s), but none were given: name their "
+                "columns with data.inputs=[a,b], or pass inputs= in Python"
+            )
+        if self.inputs is not None:
+            as_inputs(self.inputs, count, model.input_dim)
         if model.sensor.channels not in (None, channels):
             raise InputError(
                 f"{self.source}: the model observes {model.sensor.channels} channel(s), but the data have "
@@ -64,12 +77,21 @@ class Series:
             self.times, prepend=self.times[0] - model.dt if model.prior_time is None else model.prior_time
         )
         usual = float(np.median(gaps[1:])) if count > 1 else model.dt
+        if model.is_discrete:
+            if count > 1 and gaps[1:].max() > _SKIPPED * gaps[1:].min():
+                later = self.labels[1:][gaps[1:].argmax()]
+                note = (
+                    f"the times are uneven, as before {later}, but a discrete model takes one step for each row: "
+                    "add a row with empty cells for each step that was not observed"
+                )
+                return replace(self, cautions=(note,))
+            return self
         if self.unit_assumed and not 0.1 <= usual / model.dt <= 20:
             raise InputError(
                 f"{self.source}: the dates are usually {usual:g} days apart and the model's dt is {model.dt:g}, "
                 "so its unit of time is unclear: give data.time_unit (time_unit= in Python), such as hour or year"
             )
-        if gaps.max() / model.dt * model.substeps > _MOST_SUBSTEPS:
+        if model.dynamics.integrator != "exact" and gaps.max() / model.dt * model.substeps > _MOST_SUBSTEPS:
             raise InputError(
                 f"{self.source}: the gap of {gaps.max():g} before time {self.labels[gaps.argmax()]} takes over "
                 f"{_MOST_SUBSTEPS:,} steps of the model (dt={model.dt:g}): are both in the same unit?"
@@ -84,6 +106,8 @@ def check_likelihood(model: Model, values: Array) -> None:
     if function is None or not seen.any():
         return
     points = probe_points(model.prior_mean, np.sqrt(model.prior.cov.diagonal()))
+    if model.prior_sampler is not None:
+        points = model.sample_prior(len(points), np.random.default_rng(0))
     fullest = values[seen.sum(axis=1).argmax()]
     check_vectorised("log_likelihood", lambda x: function(x, fullest.copy()), points, ())
     partial = seen.any(axis=1) & ~seen.all(axis=1)

@@ -93,11 +93,13 @@ def _is_channel(name: str, column: Array) -> bool:
 def to_series(table: Table, options: ReadOptions) -> Series:
     if not table.columns or not len(table.columns[0]):
         raise InputError(f"{table.source} holds no observations")
-    channels, truths = table.find("channels", options.channels), table.find("truth", options.truth)
+    channels, truths, inputs = (
+        table.find(key, getattr(options, key)) for key in ("channels", "truth", "inputs")
+    )
     clock = table.time_columns(options, channels + truths)
     if not channels:
         for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
-            if index in clock + truths:
+            if index in clock + truths + inputs:
                 continue
             if index == 0 and len(table.names) > 1 and _is_row_number(name, column):
                 table.notes.append("the unnamed first column only counts the rows, and is left out")
@@ -108,7 +110,7 @@ def to_series(table: Table, options: ReadOptions) -> Series:
     if not channels:
         raise InputError(f"{table.source} has no column of numbers; its columns are {', '.join(table.names)}")
     mark = options.decimal or decimal_mark(
-        [table.columns[i] for i in channels + truths + clock], table.delimiter, table.place
+        [table.columns[i] for i in channels + truths + inputs + clock], table.delimiter, table.place
     )
     if table.delimiter == ";" and not options.decimal and (cell := grouped_by_points(table.columns)):
         table.notes.append(f"{cell} is read with a decimal {mark}; data.decimal changes that")
@@ -138,4 +140,5 @@ def to_series(table: Table, options: ReadOptions) -> Series:
         names[clock[0]] if clock else "time",
         assumed,
         tuple(table.notes),
+        inputs=numbers(inputs) if inputs else None,
     )

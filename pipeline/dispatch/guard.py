@@ -41,11 +41,11 @@ class Guard:
             stderr=self._log,
         )
 
-    def realize(self, cell: Cell, seed: int) -> Record:
+    def realize(self, cell: Cell, seed: int, steps: int | None = None) -> Record:
         if self._child is None or self._child.poll() is not None:
             self._start()
         try:
-            pickle.dump((cell, seed, self.time_limit), self._child.stdin)
+            pickle.dump((cell, seed, steps, self.time_limit), self._child.stdin)
             self._child.stdin.flush()
             return pickle.load(self._child.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
@@ -119,9 +119,9 @@ def serve() -> None:
     dedicate_process()
     with contextlib.suppress(EOFError):
         while True:
-            cell, seed, limit = pickle.load(sys.stdin.buffer)
+            cell, seed, steps, limit = pickle.load(sys.stdin.buffer)
             deadline.arm(limit)
-            record = realize(cell, seed)
+            record = realize(cell, seed, steps)
             deadline.arm(None)
             pickle.dump(record, replies)
             replies.flush()

@@ -17,23 +17,32 @@ def failure(reason: str) -> Record:
     return {"status": FAILED, "reason": reason}
 
 
-def realize(cell: Cell, seed: int) -> Record:
-    """One run. An error is a result too, so that it cannot take its neighbours with it."""
+def realize(cell: Cell, seed: int, steps: int | None = None) -> Record:
+    """One run, or its first `steps`. An error is a result too, so that it cannot take its neighbours with it."""
     try:
         dedicate_process()
         if (built := _built.get(cell.name)) is None:
             _built.clear()
-            built = _built[cell.name] = cell.model.build(), cell.method.build()
-        model, method = built
+            built = _built[cell.name] = (
+                cell.model.build(),
+                cell.method.build(),
+                cell.truth and cell.truth.component.build(),
+            )
+        model, method, source = built
         if cell.data is None:
-            model, times, truth, observations = model.simulate(seed)
+            model, times, truth, observations = simulation = model.simulate(seed, truth=source)
+            inputs = simulation.inputs
         else:
             times, truth, observations = cell.data.times, cell.data.truth, cell.data.values
+            inputs = cell.data.inputs
+        if steps:
+            run(model, method, observations, times[:steps], seed, None, inputs)
+            return {"reason": ""}
         if cell.data is None and not np.isfinite(truth).all():
             summaries, loglik = np.full((5, *truth.shape), np.nan), np.full(len(times), np.nan)
             track = Track(summaries, {"loglik": loglik}, breakdown="the simulated truth is not finite")
         else:
-            track = run(model, method, observations, times, seed, truth)
+            track = run(model, method, observations, times, seed, truth, inputs)
         return to_record(track, observations, truth, cell.sizes["kernel"])
     except (Exception, SystemExit) as error:
         frames = "".join(traceback.format_tb(error.__traceback__)[-3:])

@@ -110,6 +110,11 @@ def _notes(leaves: list[Leaf]) -> list[str]:
         for cells in grouped(own, lambda leaf, group=group: leaf.settings[group]).values():  # type: ignore[misc]
             versions = {leaf.settings[f"{group}.source"]: leaf.notes["origins"][group] for leaf in cells}
             notes += [f"source={key} is {origin}." for key, origin in versions.items() if len(versions) > 1]
+    for truth in {repr(each): each for leaf in leaves if (each := leaf.config.get("truth"))}.values():
+        changes = ", ".join(f"{key}={shown(value)}" for key, value in truth.items())
+        notes.append(
+            f"Model error: the truth {'is ' + truth['name'] if 'name' in truth else 'has ' + changes}."
+        )
     if burn_ins := sorted({leaf.notes["burn_in"] for leaf in leaves if leaf.burn_in_steps}):
         notes.append(
             f"Where there is a burn-in, only times after {' or '.join(map(shown, burn_ins))} are scored."

@@ -117,7 +117,9 @@ def tune(source: Source) -> pd.DataFrame:
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []
     held = ("method", "method.samples", "method.source")
-    for rivals in grouped(leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held))).values():
+    for rivals in grouped(
+        leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held), *leaf.assumed.values())
+    ).values():
         seeds = _shared(rivals, (DONE, DIVERGED))
         if len(rivals) < 2 or len(seeds) < 2:
             continue

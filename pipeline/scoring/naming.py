@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from pipeline.store.reader import Leaf, telling_keys
 
 _Key = TypeVar("_Key", bound=Hashable)
-_OF_PROBLEM = ("model", "dim", "obs", "data")
+_OF_PROBLEM = ("model", "dim", "obs", "data", "truth")
 
 
 def grouped(leaves: Iterable[Leaf], key: Callable[[Leaf], _Key]) -> dict[_Key, list[Leaf]]:
@@ -28,22 +28,31 @@ def shown(value: Any) -> str:
 
 
 def short(key: str) -> str:
-    return key.split(".", 1)[-1]
+    return key if key.startswith("truth.") else key.split(".", 1)[-1]
 
 
 def problem_keys(leaves: Sequence[Leaf]) -> list[str]:
-    return telling_keys(leaves, prefix=_OF_PROBLEM)
+    return telling_keys(leaves, prefix=_OF_PROBLEM, assumed=False)
 
 
 def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
-    keys = [key for key in problem_keys(leaves) if key not in ("model", "dim") and key in leaf.settings]
+    keys = [
+        key
+        for key in problem_keys(leaves)
+        if key not in ("model", "dim", "truth.model", *leaf.assumed) and key in leaf.settings
+    ]
     extras = [f"{short(key)}={shown(leaf.settings[key])}" for key in keys]
-    return ", ".join([leaf.settings["model"], f"d={leaf.settings['dim']}", *extras])
+    return ", ".join(
+        [leaf.settings.get("truth.model", leaf.settings["model"]), f"d={leaf.settings['dim']}", *extras]
+    )
 
 
 def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf, str]:
-    """The method, with the settings that part it from its siblings on the same problem."""
-    names = {}
+    """The method, with its settings and its model's that tell it from the others on the same problem."""
+    names, assumed = (
+        {},
+        {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)},
+    )
     for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method)).values():
         keys = telling_keys(siblings, prefix=("method.",))
         usual = {}
@@ -54,5 +63,8 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
         for leaf in siblings:
             own = {key: leaf.settings.get(key) for key in keys if key not in hide}
             parts = [f"{short(k)}={shown(v)}" for k, v in own.items() if k not in usual or usual[k] != v]
-            names[leaf] = " ".join([leaf.method, *parts])
+            wrong = [
+                f"{short(k)}={shown(leaf.assumed[k])}" for k in assumed[leaf.problem] if k in leaf.assumed
+            ]
+            names[leaf] = " ".join([leaf.method, *parts, *wrong])
     return names

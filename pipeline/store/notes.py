@@ -34,8 +34,15 @@ def _origin(paths: list[Path]) -> str:
 
 
 def problem_of(config: dict[str, Any]) -> str:
-    """Equal for cells that differ only in their method. They share one burn-in, so that they compare."""
-    return json.dumps({**config, "method": None}, sort_keys=True)
+    """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
+    model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
+    return json.dumps({**config, "model": model, "method": None}, sort_keys=True)
+
+
+def assumed_only(config: dict[str, Any]) -> list[str]:
+    """The entries of the filter's model that the truth does not share."""
+    truth = config.get("truth", {})
+    return [key for key in config["model"] if key in truth or "name" in truth]
 
 
 def burn_in_notes(cell: Cell, burn_in: float) -> Notes:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from models import InputError
 from models.arrays import Array
-from pipeline.store.notes import problem_of
+from pipeline.store.notes import assumed_only, problem_of
 from pipeline.store.root import nodes_of, read_root
 
 
@@ -36,9 +36,16 @@ class Leaf:
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
+        flat.update({f"truth.{'model' if k == 'name' else k}": v for k, v in config.get("truth", {}).items()})
         return {
             key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in flat.items()
         }
+
+    @cached_property
+    def assumed(self) -> dict[str, Any]:
+        """The settings of the filter's model that the truth does not share."""
+        keys = ["model" if key == "name" else f"model.{key}" for key in assumed_only(self.config)]
+        return {key: self.settings[key] for key in keys}
 
     @property
     def method(self) -> str:
@@ -105,16 +112,26 @@ def open_leaves(store: str | os.PathLike) -> list[Leaf]:
 
 
 def telling_keys(
-    leaves: Sequence[Leaf], always: Iterable[str] = (), prefix: tuple[str, ...] = ("",)
+    leaves: Sequence[Leaf], always: Iterable[str] = (), prefix: tuple[str, ...] = ("",), assumed: bool = True
 ) -> list[str]:
-    """Few keys that tell the leaves apart. A default that merely follows the method or dim is not one."""
+    """Few keys that tell the leaves apart. A default that merely follows the method or dim is not one.
+
+    Without `assumed`, what only the filter assumes does not tell them apart.
+    """
     every = dict.fromkeys(
         ["model", "dim", "obs", "data", "method", *(key for leaf in leaves for key in leaf.settings)]
     )
     chosen = list(always)
 
     def kinds(keys: list[str]) -> int:
-        return len({tuple(repr(leaf.settings.get(key)) for key in keys) for leaf in leaves})
+        return len(
+            {
+                tuple(
+                    repr(leaf.settings.get(key)) if assumed or key not in leaf.assumed else "" for key in keys
+                )
+                for leaf in leaves
+            }
+        )
 
     for key in every:
         if key.startswith(prefix) and key not in chosen and kinds([*chosen, key]) > kinds(chosen):

@@ -108,3 +108,24 @@ def test_no_call_of_the_model_goes_uncounted(method):
     follow(run, method)  # the first run also warms up, which is not counted
     calls.clear()
     assert follow(run, method).model_steps == sum(calls)
+
+
+def test_model_error_is_learned_only_where_there_is_some():
+    def run(forcing):
+        settings = {"diffusion": 0, "obs_std": 1, "dt": 0.05, "start": "attractor", "steps": 250}
+        return models.lorenz96(20, "identity", forcing, **settings).simulate(
+            10, truth=models.lorenz96(20, "identity", **settings)
+        )
+
+    wrong = run(7)
+    ours = follow(wrong, samples=200).isel(time=slice(130, None))
+    assert ours.rmse.mean() < min(
+        follow(wrong, "etkf", samples=60, inflation=f).rmse[130:].mean() for f in (1.1, 1.15, 1.2)
+    )
+    assert 0.8 < ours.rms_spread.mean() / ours.rmse.mean() < 1.25
+    assert follow(run(8), samples=200).model_error.max() == 0
+
+
+def test_a_stiff_model_does_not_squeeze_the_kernel_flat():
+    run = models.kuramoto_sivashinsky(64, length=50, steps=25).simulate(0)
+    assert follow(run, samples=200).rmse.max() < 0.3

@@ -17,15 +17,13 @@ import models
         ({"drift": lambda x: float(x)}, "raised TypeError"),
         ({"observe": lambda x: x[..., 0]}, r"observe .* but returned shape \(5,\)"),
         ({"obs_std": -1}, "obs_std"),
-        ({"obs_std": 0}, "above 0"),
         ({"obs_cov": [[1, 2], [2, 1]]}, "positive semi-definite"),
         ({"diffusion": [1, 2, 3]}, "a vector of 2"),
-        ({"diffusion": lambda x: 0.2 * x}, "cannot depend on the state"),
-        ({"diffusion": lambda s: s[..., 0]}, "cannot depend on the state"),
+        ({"diffusion": lambda s: s[..., 0]}, "name its argument x"),
         ({"sample_observation": lambda x, rng: x[..., :1]}, r"should return shape \(5, 2\)"),
         ({"dt": 0}, "dt=0 is not valid"),
         ({"integrator": "heun"}, "one of rk4, euler"),
-        ({"obs_std": 1, "log_likelihood": lambda x, y: x[..., 0]}, "not both"),
+        ({"obs_noise": "laplace", "log_likelihood": lambda x, y: x[..., 0]}, "not both"),
     ],
 )
 def test_mistakes_are_named(settings, message):

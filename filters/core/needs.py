@@ -1,0 +1,33 @@
+"""What a method may need of a model. Each check says why, and what to use instead."""
+
+from models import InputError, Model
+
+
+def require_likelihood(model: Model) -> None:
+    sensor = model.sensor
+    if sensor.is_additive and sensor.noise is not None and not sensor.noise.has_density:
+        raise InputError("it needs some noise on every channel; kalman, ekf and ukf take a sensor with none")
+
+
+def require_gaussian_noise(model: Model, zero: bool = False) -> None:
+    """With `zero`, the noise may be 0."""
+    if model.sensor.noise is None:
+        raise InputError(
+            "it needs Gaussian observation noise (obs_std or obs_cov), and this model has only its own "
+            "log_likelihood; give the model obs_std too, or use bsdef, pf or apf, which take any likelihood"
+        )
+    if not (zero or model.sensor.noise.has_density):
+        raise InputError("it needs some noise on every channel; kalman, ekf and ukf take a sensor with none")
+
+
+def require_equations(model: Model) -> None:
+    if model.is_simulator:
+        raise InputError(
+            "it needs the transition without its noise, and this model is a simulator; try pf, bsdef or enkf"
+        )
+
+
+def require_additive_noise(model: Model, instead: str) -> None:
+    require_equations(model)
+    if not model.has_additive_noise:
+        raise InputError(f"it needs process noise that does not depend on the state; try {instead}")

@@ -1,0 +1,48 @@
+"""The dynamics of discrete time: a map, or any simulator."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from models.arrays import Array
+from models.dynamics import TALLY, Dynamics
+from models.parameters import Unsupported
+
+
+@dataclass(frozen=True, eq=False)
+class Map(Dynamics):
+    """`drift` is the transition itself."""
+
+    def flow(
+        self, x: Array, step: float, count: int = 1, time: float = 0.0, inputs: Array | None = None
+    ) -> Array:
+        TALLY.steps += count * (x.size // x.shape[-1])
+        for index in range(count):
+            x = np.array(self.field(time + index * step, inputs)(x), dtype=np.float64, order="F")
+        return x
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulator(Map):
+    """`drift` draws the next state. `whole` (d,) marks the components that are whole numbers, such as counts."""
+
+    whole: Array
+
+    def flow(self, *_: object, **__: object) -> NoReturn:
+        raise Unsupported("this model is a simulator, so it has no step without noise: use model.advance")
+
+    def noise(self, *_: object) -> NoReturn:
+        raise Unsupported("this model is a simulator, so its noise has no covariance: use model.advance")
+
+    def sample(self, x: Array, rng: np.random.Generator, time: float, inputs: Array | None) -> Array:
+        """A filter may have made fractions of the counts. Those are rounded, which truncating would bias."""
+        TALLY.steps += len(x)
+        draw, rounded = self.field(time, inputs), np.where(self.whole, np.rint(x), x)
+        try:
+            return np.array(draw(rounded.copy(), rng), dtype=np.float64, order="F")
+        except ValueError:  # what NumPy's generators raise for a negative count
+            impossible = self.whole & (rounded < 0)
+            if not impossible.any():
+                raise
+            return np.array(draw(np.where(impossible, 0.0, rounded), rng), dtype=np.float64, order="F")
