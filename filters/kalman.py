@@ -49,9 +49,7 @@ class KalmanFilter(Filter):
             **functions,
             **({"observation": model.sensor.observe} if sensor else {}),
         }.items():
-            # An input that was left empty makes the channels NaN that were not observed.
-            has_gaps = name == "observation" and model.u is not None and np.isnan(model.u).any()
-            if not has_gaps and not is_affine(function, model.prior_mean, model.prior.cov):
+            if not is_affine(function, model.prior_mean, model.prior.cov):
                 raise InputError(f"it needs a linear model, and this {name} is not linear; try ukf")
 
     def start(self, model: Model, rng: Stream) -> Mixture:

@@ -1,6 +1,8 @@
 """The arguments of `sde` or `discrete`, checked and put together as a model."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,15 +16,17 @@ from models.exact import ExactDynamics
 from models.inputs import as_inputs, example_inputs
 from models.maps import Map, Simulator
 from models.model import Geometry, Model
-from models.noise import Noise, StateNoise, numbers
+from models.noise import Noise, StateNoise, index_mask, numbers
 from models.operators import OPERATORS
 from models.parameters import Count, InputError, Positive, SettingError, check
 from models.priors import Sampler, gaussian_prior, mixture_prior, sampled_prior
 from models.sensors import make_sensor
 from models.shapes import check_vectorised, probe_points, smallest_dimension
 from models.signatures import Named, named, named_noise
+from models.simulation import inputs_of
 
 Arguments = dict[str, Any]
+_TRIAL_PATHS, _TRIAL_STEPS = 50, 50  # enough to see a fraction that comes once in 500 steps
 
 
 def assemble(kind: str, given: Arguments) -> Model:
@@ -78,15 +82,33 @@ def assemble(kind: str, given: Arguments) -> Model:
         to_state=given["to_state"],
         has_additive_noise=not (is_random or level.has_state),
     )
+    if input_dim and not (move.names("u") or level.names_inputs or sensor.takes_inputs):
+        warnings.warn("the model has inputs, but no function names u without a default value", stacklevel=3)
     if model.to_state is not None:
         check_vectorised("to_state", model.to_state, points, None)
     if is_random:
-        whole = np.all([np.rint(x) == x for x in (points, moved(points.copy()))], axis=(0, 1))
-        simulator = Simulator(move.function, varying=model.dynamics.varying, whole=whole)
-        return replace(model, dynamics=simulator, diffusion=simulator.noise)
+        simulator = Simulator(move.function, varying=model.dynamics.varying, counts=np.zeros(len(mean), bool))
+        model = replace(model, dynamics=simulator, diffusion=simulator.noise)
+        return replace(model, dynamics=replace(simulator, counts=_counts(model, given["counts"])))
     if kind == "transition":
         return replace(model, dynamics=Map(move.function, varying=model.dynamics.varying))
     return _integrated(model, given, level, points, u)
+
+
+def _counts(model: Model, declared: Any) -> Array:
+    """As a mask. By default, the components that stay whole in some trial paths."""
+    if declared is not None:
+        return index_mask("counts", declared, model.dim)
+    rng, times = np.random.default_rng(0), [model.prior_time or 0.0, *model.times(model.steps).tolist()]
+    inputs = None if model.inputs is None else inputs_of(model, model, None)
+    x = model.sample_prior(_TRIAL_PATHS, rng)
+    whole = (np.rint(x) == x).all(axis=0)
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError, ArithmeticError):  # a run will report it
+        for index in range(min(model.steps, _TRIAL_STEPS) if whole.any() else 0):
+            own = model.example if inputs is None else model.given(inputs[index])
+            x = own.advance(x, times[index], times[index + 1], rng)
+            whole &= (np.rint(x) == x).all(axis=0)
+    return whole
 
 
 def _inputs(given: Arguments, steps: int, first: float) -> tuple[int, Any]:
@@ -130,6 +152,7 @@ class _Level:
         value = 0.0 if given[self.name] is None else given[self.name]
         self.given: Any = named_noise(self.name, value, input_dim) if callable(value) else value
         self.has_state = isinstance(self.given, Named) and "" in self.given.roles
+        self.names_inputs = isinstance(self.given, Named) and self.given.names("u")
         if self.has_state and self.name == "noise_cov":
             raise InputError("noise_cov cannot depend on the state: give its root (..., d, m) as noise_std")
 
@@ -160,7 +183,9 @@ class _Level:
         if not self.has_state:
             first = self.additive(size, start, example)
             return (
-                (lambda time, _, u: self.additive(size, time, u)) if isinstance(self.given, Named) else first
+                (lambda time, _=None, u=None: self.additive(size, time, u))
+                if isinstance(self.given, Named)
+                else first
             )
         function = self.given.at(start, example)
         try:
@@ -192,6 +217,7 @@ def _integrated(model: Model, given: Arguments, level: _Level, points: Array, u:
         varying=drift.varying,
         diffusion=lambda time, u: level.additive(model.dim, time, u),
         uses_time=any(isinstance(each, Named) and each.names("t") for each in (drift.varying, level.given)),
+        longest=model.dt / model.substeps,
         centre=model.prior_mean,
         scale=np.abs(model.prior_mean) + np.sqrt(model.prior.cov.diagonal()),
     )

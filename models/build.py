@@ -111,6 +111,7 @@ def discrete(
     *,
     noise_cov: ArrayLike | _Function | None = None,
     sample_transition: _Function | None = None,
+    counts: ArrayLike | None = None,
     dt: float = 1.0,
     **others: Any,
 ) -> Model:
@@ -128,6 +129,8 @@ def discrete(
             of noise_std.
         sample_transition: In place of those three, a function of points (n, d) and a generator that draws the
             next points (n, d).
+        counts: The numbers of a simulator's components that are whole numbers. Methods that make states of
+            their own round these first. By default, those that stay whole in some trial paths.
         dt: The time between observations, where they have no times of their own.
         **others: The arguments of `sde` for the sensor, the prior, the inputs and the simulation, such as
             obs_std, log_likelihood, prior_mean, dim and steps.
@@ -152,4 +155,6 @@ def discrete(
         )
     if sample_transition is not None and not (noise_std is None is noise_cov):
         raise InputError("sample_transition draws its own noise, so it takes neither noise_std nor noise_cov")
+    if transition is not None and counts is not None:
+        raise InputError("counts goes with sample_transition")
     return assemble("sample_transition" if transition is None else "transition", {**usual, **others, **given})

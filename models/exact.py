@@ -23,6 +23,7 @@ class ExactDynamics(Dynamics):
 
     diffusion: Callable[[float, Array | None], Noise]
     uses_time: bool
+    longest: float  # step of the ODE solver
     centre: Array
     scale: Array
 
@@ -33,7 +34,7 @@ class ExactDynamics(Dynamics):
         matrix, offset, _ = self._transition(time, step * count, inputs)
         return (matrix @ x.T).T + offset
 
-    def noise(self, time: float, step: float, inputs: Array | None) -> Noise:
+    def noise(self, time: float, step: float = 0.0, inputs: Array | None = None) -> Noise:
         """The noise for one unit of time that gives Q over this step."""
         return self._transition(time, step, inputs)[2]
 
@@ -63,7 +64,7 @@ def _solved(
     inputs = None if key is None else np.frombuffer(key)
     dynamics.check(time + step / 2, inputs)
     if dynamics.uses_time:
-        matrix, offset, cov = _by_ode(lambda now: dynamics.parts(now, inputs), time, step)
+        matrix, offset, cov = _by_ode(lambda now: dynamics.parts(now, inputs), time, step, dynamics.longest)
     else:
         matrix, offset, cov = _by_exponential(*dynamics.parts(time, inputs), step)
     cov = (cov + cov.T) / (2 * step) if step else cov
@@ -89,7 +90,9 @@ def _by_exponential(rates: Array, forcing: Array, noise: Array, step: float) -> 
     return matrix, offset, cov
 
 
-def _by_ode(parts: Callable[[float], Any], time: float, step: float) -> tuple[Array, Array, Array]:
+def _by_ode(
+    parts: Callable[[float], Any], time: float, step: float, longest: float
+) -> tuple[Array, Array, Array]:
     """F′ = A F, f′ = A f + c and Q′ = A Q + Q Aᵀ + σσᵀ, for coefficients that change with time."""
     from scipy.integrate import solve_ivp
 
@@ -105,7 +108,13 @@ def _by_ode(parts: Callable[[float], Any], time: float, step: float) -> tuple[Ar
     sizes = [1.0] * dim + [step * np.abs(forcing).max() or 1.0] + [step * np.abs(noise).max() or 1.0] * dim
     start = np.eye(dim, 2 * dim + 1).ravel()
     solution = solve_ivp(
-        slopes, (time, time + step), start, "DOP853", rtol=_TOLERANCE, atol=_TOLERANCE * np.tile(sizes, dim)
+        slopes,
+        (time, time + step),
+        start,
+        "DOP853",
+        max_step=longest,
+        rtol=_TOLERANCE,
+        atol=_TOLERANCE * np.tile(sizes, dim),
     )
     end = solution.y[:, -1].reshape(dim, -1) if solution.success else np.full((dim, 2 * dim + 1), np.nan)
     return end[:, :dim], end[:, dim], end[:, dim + 1 :]

@@ -25,9 +25,13 @@ class Map(Dynamics):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Simulator(Map):
-    """`drift` draws the next state. `whole` (d,) marks the components that are whole numbers, such as counts."""
+    """`drift` draws the next state. `counts` (d,) marks the components that are whole numbers.
 
-    whole: Array
+    It `rounds` those first, for a filter that makes states of its own. The simulator might truncate them.
+    """
+
+    counts: Array
+    rounds: bool = False
 
     def flow(self, *_: object, **__: object) -> NoReturn:
         raise Unsupported("this model is a simulator, so it has no step without noise: use model.advance")
@@ -36,13 +40,12 @@ class Simulator(Map):
         raise Unsupported("this model is a simulator, so its noise has no covariance: use model.advance")
 
     def sample(self, x: Array, rng: np.random.Generator, time: float, inputs: Array | None) -> Array:
-        """A filter may have made fractions of the counts. Those are rounded, which truncating would bias."""
         TALLY.steps += len(x)
-        draw, rounded = self.field(time, inputs), np.where(self.whole, np.rint(x), x)
+        draw, x = self.field(time, inputs), np.where(self.counts & self.rounds, np.rint(x), x)
         try:
-            return np.array(draw(rounded.copy(), rng), dtype=np.float64, order="F")
+            return np.array(draw(x.copy(), rng), dtype=np.float64, order="F")
         except ValueError:  # what NumPy's generators raise for a negative count
-            impossible = self.whole & (rounded < 0)
+            impossible = self.counts & self.rounds & (x < 0)
             if not impossible.any():
                 raise
-            return np.array(draw(np.where(impossible, 0.0, rounded), rng), dtype=np.float64, order="F")
+            return np.array(draw(np.where(impossible, 0.0, x), rng), dtype=np.float64, order="F")

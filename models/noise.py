@@ -28,6 +28,13 @@ def numbers(name: str, value: Any) -> Array:
     return array
 
 
+def index_mask(name: str, value: Any, size: int) -> Array:
+    indices = np.ravel(value)
+    if indices.size and (indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= size):
+        raise SettingError(f"{name}={value!r} is not valid: expected a list of numbers from 0 to {size - 1}")
+    return np.isin(np.arange(size), indices)
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """root · N(0, I), where `root` is a vector (d,) of deviations or a matrix (d, m)."""
@@ -134,12 +141,10 @@ class StateNoise:
         )
 
 
-def gaussian_noise(name: str, std: Any, cov: Any, size: int, gaps: bool = False) -> Noise:
-    """From the arguments NAME_std and NAME_cov. With `gaps`, a vector of deviations may hold NaN."""
+def gaussian_noise(name: str, std: Any, cov: Any, size: int) -> Noise:
+    """From the arguments NAME_std and NAME_cov."""
     if cov is not None and std is not None:
         raise InputError(f"give either {name}_std or {name}_cov, not both")
     if cov is not None:
         return Noise.from_cov(f"{name}_cov", cov, size)
-    if gaps and np.ndim(std) <= 1 and np.isnan(std).any():
-        return Noise(Noise.from_std(f"{name}_std", np.nan_to_num(std), size).root + 0 * np.asarray(std))
     return Noise.from_std(f"{name}_std", 1.0 if std is None else std, size)

@@ -66,6 +66,7 @@ class Sensor:
     law: Law = GAUSSIAN
     angles: Array | None = None
     at: Callable[[float, Array | None], "Sensor"] | None = None
+    takes_inputs: bool = False
 
     @property
     def is_additive(self) -> bool:
@@ -157,18 +158,24 @@ class Observation:
             )
         return whitening.root
 
-    def _predict(self, x: Array) -> Array:
-        """h(x) as (seen, n), with each angle within π of its observed value."""
+    def _predict(self, x: Array, together: bool = False) -> Array:
+        """h(x) as (seen, n), with each angle within π of its observed value.
+
+        That would cut a cloud of points in two. If they belong `together`, only their circular mean is wrapped.
+        """
         predicted, angles = rows(self.sensor.observe(x)), self.sensor.angles
         if angles is not None:
-            values = self._values[:, None]
-            predicted = np.where(angles[:, None], values + wrapped(predicted - values), predicted)
+            centres = values = self._values[:, None]
+            if together:
+                means = np.angle(np.nansum(np.exp(1j * predicted), axis=1, keepdims=True))
+                centres = values + wrapped(means - values)
+            predicted = np.where(angles[:, None], centres + wrapped(predicted - centres), predicted)
         return predicted if self._complete else predicted[self.seen]
 
-    def _scaled(self, x: Array, root: Array) -> Array:
+    def _scaled(self, x: Array, root: Array, together: bool = False) -> Array:
         if root.ndim == 1:
-            return _standardise(self._predict(x), self._seen_values, root).T
-        return (root @ (self._predict(x) - self._seen_values[:, None])).T
+            return _standardise(self._predict(x, together), self._seen_values, root).T
+        return (root @ (self._predict(x, together) - self._seen_values[:, None])).T
 
     def scaled_residuals(self, x: Array) -> Array:
         """Compute the residuals, also where a channel has no noise. That channel's residual is left unscaled.
@@ -186,12 +193,13 @@ class Observation:
             >>> models.Observation(sensor, np.ones(2), 0.0, 0.1).scaled_residuals(np.zeros((1, 2)))
             array([[-2., -1.]])
         """
-        return self._scaled(x, self.whitening.root)
+        return self._scaled(x, self.whitening.root, together=True)
 
     def residuals(self, x: Array) -> Array:
         """Compute R^(−1/2)(h(x) − y), which is the whitened innovation with its sign reversed.
 
-        The sensor must have added noise, and some channel must have been observed.
+        The sensor must have added noise, and some channel must have been observed. The points are taken to
+        be one cloud, so the residuals of an angle stay on the same turn as their mean.
 
         Args:
             x: Points (n, d).
@@ -205,7 +213,7 @@ class Observation:
             >>> observation.residuals(np.zeros((1, 2)))
             array([[-2.]])
         """
-        return self._scaled(x, self._root)
+        return self._scaled(x, self._root, together=True)
 
     def log_likelihood(self, x: Array) -> Array:
         """Compute log p(y | x) on the seen channels, with its constants.
@@ -227,10 +235,13 @@ class Observation:
         if self.sensor.log_likelihood is not None:
             return np.array(self.sensor.log_likelihood(x, self._values.copy()), dtype=np.float64)
         if self.sensor.law is not GAUSSIAN:
-            return self.sensor.law.log_density(self.residuals(x)).sum(axis=1) + np.log(self._root).sum()
+            return (
+                self.sensor.law.log_density(self._scaled(x, self._root)).sum(axis=1)
+                + np.log(self._root).sum()
+            )
         if self._root.ndim == 1:
             return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
-        return self.log_constant - 0.5 * np.square(self.residuals(x)).sum(axis=1)
+        return self.log_constant - 0.5 * np.square(self._scaled(x, self._root)).sum(axis=1)
 
     def score(self, x: Array) -> Array:
         """Compute the gradient of log p(y | x) with respect to x.
@@ -252,7 +263,7 @@ class Observation:
             return np.zeros_like(x)
         if not self.sensor.is_additive or not isinstance(operator, Operator) or self._root.ndim == 2:
             return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
-        slopes = self.sensor.law.slope(self.residuals(x)) * self._root
+        slopes = self.sensor.law.slope(self._scaled(x, self._root)) * self._root
         if self._complete and operator.stride == 1:
             return slopes * operator.slope(x)
         score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)

@@ -84,7 +84,7 @@ def sampled_prior(sample: Any) -> tuple[Array, Noise, Sampler]:
 
     try:
         points = sampler(_DRAWS, np.random.default_rng(0))
-    except TypeError as error:
+    except (TypeError, AttributeError) as error:
         raise InputError(f"sample_prior must be a function of (count, rng): {error}") from error
     cov = np.atleast_2d(np.cov((points - points[0]).T))  # the shift keeps a fixed component's variance at 0
     return (

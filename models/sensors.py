@@ -7,7 +7,7 @@ import numpy as np
 
 from models.arrays import Array
 from models.laws import LAWS, LawName
-from models.noise import Noise, gaussian_noise
+from models.noise import Noise, gaussian_noise, index_mask
 from models.observation import Sensor
 from models.parameters import InputError, SettingError, check
 from models.shapes import check_vectorised
@@ -44,8 +44,7 @@ def make_sensor(
     def noise_at(time: float, inputs: Array | None) -> Noise:
         values = {name: v.at(time, inputs)() if isinstance(v, Named) else v for name, v in levels.items()}
         assert channels is not None
-        varies = any(isinstance(value, Named) for value in levels.values())
-        noise = gaussian_noise("obs", values.get("obs_std"), values.get("obs_cov"), channels, gaps=varies)
+        noise = gaussian_noise("obs", values.get("obs_std"), values.get("obs_cov"), channels)
         if law != "gaussian" and noise.root.ndim == 2:
             raise SettingError(f"obs_noise={law} needs uncorrelated channels: give obs_std as a vector")
         return noise
@@ -55,8 +54,12 @@ def make_sensor(
         noise = noise_at(time, inputs) if has_noise else None
         return Sensor(observe.at(time, inputs), channels, noise, *functions, LAWS[law], angles, at)  # type: ignore
 
-    varies = any(isinstance(each, Named) and each.varies for each in (observe, own, sample, *levels.values()))
-    return at(time, inputs) if varies else replace(at(time, inputs), at=None)
+    parts = [
+        each for each in (observe, own, sample, *levels.values()) if isinstance(each, Named) and each.varies
+    ]
+    return replace(
+        at(time, inputs), at=at if parts else None, takes_inputs=any(each.names("u") for each in parts)
+    )
 
 
 def _level(name: str, value: Any, input_dim: int) -> Any:
@@ -82,15 +85,10 @@ def _sampled(sample: Any, points: Array, width: int | None) -> Array:
 
 def _angles(angles: Any, channels: int | None) -> Array | None:
     """As a mask over the channels."""
-    indices = np.ravel([] if angles is None else angles)
-    if not indices.size:
+    if angles is None or not np.size(angles):
         return None
     if channels is None:
         raise InputError(
             "angles needs added noise (obs_std or obs_cov): a log_likelihood must wrap by itself"
         )
-    if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= channels:
-        raise SettingError(
-            f"angles={angles!r} is not valid: expected channel numbers from 0 to {channels - 1}"
-        )
-    return np.isin(np.arange(channels), indices)
+    return index_mask("angles", angles, channels)

@@ -38,7 +38,8 @@ def check_vectorised(
         with np.errstate(all="ignore"):
             together = function(given)
     except Exception as error:
-        raise InputError(f"{context}, but raised {type(error).__name__}: {error}. {_ADVICE}") from error
+        advice = _ADVICE if rowwise else f"{_ADVICE}. The points are floats, so counts need .astype(int)"
+        raise InputError(f"{context}, but raised {type(error).__name__}: {error}. {advice}") from error
     if not isinstance(together, np.ndarray) or together.dtype.kind not in "fiub":
         kind = (
             f"an array of {together.dtype}" if isinstance(together, np.ndarray) else type(together).__name__

@@ -1,5 +1,6 @@
 """A user's function asks for the time or the inputs by naming an argument `t` or `u`."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from typing import Any
 
 from models.arrays import Array
 from models.parameters import InputError
+
+_LIBRARIES = ("numpy", "scipy", "math", "builtins")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,10 @@ def named(name: str, function: Any, leading: str, input_dim: int) -> Named:
 def named_noise(name: str, function: Callable[..., Any], input_dim: int) -> Named:
     """A noise level. It gets the state if it names `x` or `state`. One argument of another name is the time."""
     positional, keywords = _required(function)
-    if any(each.lower() in ("x", "state") for each in positional):
+    inner = function.func if isinstance(function, functools.partial) else function
+    # A spline or np.exp happens to call its argument x, but it stands for a curve over time.
+    is_library = str(getattr(inner, "__module__", type(inner).__module__)).partition(".")[0] in _LIBRARIES
+    if not is_library and any(each.lower() in ("x", "state") for each in positional):
         return named(name, function, "x", input_dim)
     if len(positional) <= 1 and not keywords and not (positional == ["u"] and input_dim):
         return Named(name, function, ("t",))

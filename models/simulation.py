@@ -46,10 +46,7 @@ def simulate(model: "Model", seed: int, inputs: Any, source: "Model | None") -> 
     source = source or model
     check_simulated(model, source, inputs is not None)
     rng, times = Stream.of(seed, "truth"), model.times(model.steps)
-    if model.input_dim or source.input_dim or inputs is not None:
-        inputs = (model.inputs if source.inputs is None else source.inputs) if inputs is None else inputs
-        values = [inputs(time) for time in times.tolist()] if callable(inputs) else inputs
-        inputs = as_inputs(values, len(times), max(model.input_dim, source.input_dim), gaps=False)
+    inputs = inputs_of(model, source, inputs)
     with np.errstate(all="ignore"):
         origin, guessed = (
             source.start(source, rng) if source.start else (source.sample_prior(1, rng)[0], source)
@@ -68,6 +65,15 @@ def simulate(model: "Model", seed: int, inputs: Any, source: "Model | None") -> 
     return Simulation(
         replace(guessed, inputs=inputs) if model.input_dim else guessed, times, truth, observations
     )
+
+
+def inputs_of(model: "Model", source: "Model", given: Any) -> Array | None:
+    """Those of a simulation: the given ones, or else the truth's own, or else the model's."""
+    if not (model.input_dim or source.input_dim) and given is None:
+        return None
+    inputs = next(each for each in (given, source.inputs, model.inputs) if each is not None)
+    values = [inputs(time) for time in model.times(model.steps).tolist()] if callable(inputs) else inputs
+    return as_inputs(values, model.steps, max(model.input_dim, source.input_dim), gaps=False)
 
 
 def _mapped(source: "Model", points: Array) -> Array:

@@ -1,7 +1,7 @@
 # The Kuramoto–Sivashinsky equation, a chaotic and stiff PDE on a ring.
 _target_: models.kuramoto_sivashinsky
 
-# Number of grid points.
+# Number of grid points. It is one of 16, 32, 64, 128, 256, 512, 1024.
 dim: 128
 
 # The function through which each observed component is seen. It is one of cbrt, identity, arctan, abs,

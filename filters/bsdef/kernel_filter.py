@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.bsdef.learning import kernels_supported, learn
-from filters.core.base import SamplingFilter
+from filters.core.base import MakesStates, SamplingFilter
 from filters.core.beliefs import Mixture
 from models import Model, Stream
 from models.parameters import Count
@@ -16,7 +16,7 @@ _PASSES = 4  # of learning, each of which can quadruple the kernels
 
 
 @dataclass(frozen=True)
-class KernelFilter(SamplingFilter):
+class KernelFilter(SamplingFilter, MakesStates):
     """A filter whose belief is made of at most `kernels` kernels. `keep_kernels` stores them."""
 
     kernels: Count = None  # type: ignore[assignment]  # for_model fills it in

@@ -187,3 +187,7 @@ class SamplingFilter(Filter):
     def memory(self, model: Model) -> float:
         width = model.dim + (model.sensor.channels or 0)
         return 48.0 * width * (self.samples + min(width, self.samples))
+
+
+class MakesStates:
+    """Marks a method that runs the model from states of its own making, where counts may be fractions."""

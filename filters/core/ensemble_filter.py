@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import Diagnostics, MakesStates, SamplingFilter
 from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_gaussian_noise,
@@ -17,7 +17,7 @@ from models.arrays import Array, rows
 
 
 @dataclass(frozen=True)
-class EnsembleFilter(SamplingFilter):
+class EnsembleFilter(SamplingFilter, MakesStates):
     """`inflation` multiplies the anomalies (members less their mean) after each analysis.
 
     With "adaptive" the factor is learned from the innovations, and it acts before each analysis.

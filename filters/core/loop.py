@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter
+from filters.core.base import Diagnostics, Filter, MakesStates
 from filters.core.beliefs import Belief, Mixture
 from filters.core.clock import cpu_seconds
 from filters.core.function import FunctionFilter
@@ -16,6 +16,7 @@ from filters.numerics.weights import Diverged
 from models import Model, Observation, Stream
 from models.arrays import Array
 from models.dynamics import TALLY
+from models.maps import Simulator
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 
@@ -31,6 +32,8 @@ class Tracker:
     def __init__(self, model: Model, method: Filter, seed: int, time: float) -> None:
         self._foreign = is_foreign(method)
         self.model, self.method, self.time = model.private() if self._foreign else model, method, time
+        if isinstance(model.dynamics, Simulator) and isinstance(method, MakesStates):
+            self.model = replace(self.model, dynamics=replace(model.dynamics, rounds=True))
         self.rng = Stream.of(seed, "filter")
         self.cpu_seconds, self.model_steps = 0.0, 0
         self.belief: Belief = self._metered(method.start, self.model, self.rng)

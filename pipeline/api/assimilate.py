@@ -6,16 +6,17 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from filters.core.loop import run
-from models import Model
+from models import InputError, Model
 from models.inputs import as_inputs
 from models.parameters import Range, check
 from pipeline.cells.cell import directly_observed
 from pipeline.cells.components import has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
-from pipeline.data.inputs import check_rows
+from pipeline.data.inputs import hardest
 from pipeline.data.objects import series_from
 from pipeline.data.options import ReadOptions
 from pipeline.runtime.threads import one_thread
@@ -75,10 +76,18 @@ def assimilate(
     )
     series = series_from(observations, ReadOptions(time_unit=time_unit, inputs=columns), times, truth)
     if inputs is not None and columns is None:
+        own, theirs = (getattr(each, "index", None) for each in (inputs, observations))
+        labelled = all(
+            isinstance(each, pd.Index) and not isinstance(each, pd.RangeIndex) for each in (own, theirs)
+        )
+        if labelled and not np.array_equal(own, theirs):  # type: ignore[arg-type]
+            raise InputError(
+                "inputs are taken row by row, but their index differs from that of the observations"
+            )
         series = replace(series, inputs=as_inputs(inputs, len(series.values), model.input_dim))
     series = series.fitted_to(model)
-    if (hardest := check_rows(model, series.values, series.times, series.inputs)) is not model:
-        named_method(method, hardest, settings)
+    if (noiseless := hardest(model, series.values, series.times, series.inputs)) is not model:
+        named_method(method, noiseless, settings)
     for caution in series.cautions:
         warnings.warn(caution, stacklevel=2)
     with one_thread():

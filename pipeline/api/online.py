@@ -18,7 +18,7 @@ from models.inputs import as_inputs
 from models.parameters import check
 from pipeline.api.assimilate import Seed
 from pipeline.cells.components import named_method, settings_of
-from pipeline.data.inputs import check_rows
+from pipeline.data.inputs import filled
 from pipeline.data.series import check_likelihood
 from pipeline.runtime.threads import one_thread
 
@@ -86,8 +86,7 @@ class Online:
             raise InputError(f"time={time:g} is not after the filter's present time, {tracker.time:g}")
         if model.input_dim or inputs is not None:
             given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
-            inputs = as_inputs(given[None], 1, model.input_dim)
-            check_rows(model, values[None], np.array([time]), inputs)
+            inputs = filled(model, values[None], np.array([time]), as_inputs(given[None], 1, model.input_dim))
         with one_thread(), np.errstate(all="ignore"):
             diagnostics = tracker.update(values, time, None if inputs is None else inputs[0])
             checked_summary(tracker.belief)

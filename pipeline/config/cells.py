@@ -10,12 +10,12 @@ import numpy as np
 from filters.core.loop import is_foreign
 from models import InputError, Model
 from models.parameters import SettingError, Unsupported, resolve
-from models.simulation import check_simulated
+from models.simulation import check_simulated, inputs_of
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
-from pipeline.data.inputs import check_rows
+from pipeline.data.inputs import hardest
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.dispatch.guard import Guard
@@ -76,9 +76,11 @@ def checked_problem(
     if data is None:
         try:
             check_simulated(model, source or model)
+            times = model.times(model.steps)
+            values = np.zeros((len(times), model.sensor.channels or 1))
+            return hardest(model, values, times, inputs_of(model, source or model, None)), None
         except InputError as error:
             raise InputError(f"model={model_spec.name}: {error}") from None
-        return model, None
     if source is not None:
         raise InputError(
             "the truth keys choose what is simulated, so they cannot go with data=; see data.truth"
@@ -86,7 +88,7 @@ def checked_problem(
     data = data.fitted_to(model)
     for caution in data.cautions:
         say(f"note: {data.file}: {caution}")
-    return check_rows(model, data.values, data.times, data.inputs), data
+    return hardest(model, data.values, data.times, data.inputs), data
 
 
 def checked_cell(

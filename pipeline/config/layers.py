@@ -5,7 +5,9 @@ from typing import Any
 
 from models import InputError
 from pipeline.config.compose import Composed
+from pipeline.config.folders import COMPONENTS
 from pipeline.config.overrides import Choices, note_no_effect, parse
+from pipeline.runtime.exits import say
 
 # Keys that say the same thing in two ways. A higher layer that gives one takes the other away.
 _RIVALS = [("seed", "seeds"), ("dim", "model.dim"), ("obs", "model.obs")]
@@ -25,9 +27,18 @@ def choices_of(composed: Composed) -> Choices:
     hydra.pop("mode", None)  # several values always make a sweep
     for key, _ in _flat({"hydra": {**hydra, "sweeper": sweeper}}, levels=3):
         note_no_effect(key)
+    values = {key: value for key, value in values.items() if value is not None or key not in COMPONENTS}
+    for group in COMPONENTS:
+        if isinstance(values.get(group), dict) and "_target_" in values[group]:
+            raise InputError(
+                f"a file chooses one {group} in its defaults list, and several in hydra.sweeper.params"
+            )
     fixed: Choices = {key: [value] for key, value in (*composed.chosen.items(), *_flat(values))}
     if "data" in fixed:
         fixed["data.path"] = fixed.pop("data")
+    for key in params.keys() & dict(_flat(values)).keys():
+        if fixed.get(key, [None])[0] is not None:
+            say(f"note: {key}={fixed[key][0]} is left out, because hydra.sweeper.params sweeps that key")
     return layered(fixed, params)
 
 

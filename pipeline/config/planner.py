@@ -142,7 +142,12 @@ class Planner:
         if name is None and not given:
             return None
         if name is not None:
-            config = {f"truth.{key}": value for key, value in self.groups.config("model", name).items()}
+            if name == "file" and "path" not in given:
+                raise InputError("truth=file needs truth.path, the Python file that defines it")
+            if name not in (names := self.groups.folders.options("model")) and not str(name).endswith(".py"):
+                raise InputError(f"truth={name} is not valid: expected one of {', '.join(names)}")
+            own = {"path": given.pop("path")} if name == "file" else self.groups.config("model", name)
+            config = {f"truth.{key}": value for key, value in own.items()}
             config.update(self._references.resolved(config, {**values, **config}))
             other = self._once(Component.from_config, "model", name, _section(config, "truth"))
         return self._once(checked_truth, spec, other, given, top, self._local)

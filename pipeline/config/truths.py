@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from models import InputError, Model
 from pipeline.cells.cell import Truth
 from pipeline.cells.components import Component
 from pipeline.config.cells import checked_model
+from pipeline.runtime.exits import say
 
 _INHERITED = ("dt", "steps")  # the two models must agree on these
 
@@ -27,4 +30,22 @@ def checked_truth(
     shared = {key: value for key, value in shared.items() if value is not None and base.takes(key)}
     component = replace(base, key="truth", settings={**base.settings, **shared, **given})
     component, model = checked_model(component, None, None, local)
+    if other and (difference := _sensor_difference(spec.build(), model)):
+        say(f"note: the sensors of truth={other.name} and model={spec.name} differ in {difference}")
     return Truth(component, None if other else tuple(given)), model
+
+
+def _sensor_difference(model: Model, source: Model) -> str:
+    """Another model keeps its own sensor. That may be meant, or it may be an oversight."""
+    points = source.sample_prior(5, np.random.default_rng(0))
+    mapped, ours, theirs = source.to_state(points) if source.to_state else points, model.sensor, source.sensor
+    if mapped.shape[1] != model.dim or ours.channels != theirs.channels or not (ours.noise and theirs.noise):
+        return ""
+    with np.errstate(all="ignore"):
+        if not np.allclose(ours.observe(mapped), theirs.observe(points), equal_nan=True):
+            return "what they observe"
+    return (
+        ""
+        if ours.law is theirs.law and np.allclose(ours.noise.cov, theirs.noise.cov, atol=0)
+        else "their noise"
+    )

@@ -1,45 +1,67 @@
 """A series' inputs, checked against the model before anything runs."""
 
+import contextlib
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from models import InputError, Model, Observation
 from models.arrays import Array
 
-
-def check_rows(model: Model, values: Array, times: Array, inputs: Array | None) -> Model:
-    """Every row must give the sensor a valid noise, and an input may be empty only where it has no effect.
-
-    Returns the model at its most demanding, with the sensor of a row that has no noise if there is one.
-    """
-    hardest, rng = model, np.random.default_rng(0)
-    gaps: Any = np.zeros(len(times), bool) if inputs is None else np.isnan(inputs).any(axis=1)
-    for row in range(len(times)) if model.sensor.at else np.flatnonzero(gaps):
-        u, time = None if inputs is None else inputs[row], float(times[row])
-        place = f"observation {row + 1}" if len(times) > 1 else f"time {time:g}"
-        try:
-            with np.errstate(all="ignore"):
-                observation = Observation(model.sensor, values[row], time - model.dt, time, u)
-                usable = not gaps[row] or _is_finite(model.given(u), observation, rng)
-        except (InputError, ValueError) as error:
-            if not gaps[row]:
-                raise InputError(f"at {place}: {error}") from None
-            usable = False
-        if not usable:
-            raise InputError(f"an input of {place} is missing, and the model needs it there")
-        noise = observation.sensor.noise
-        if noise is not None and not observation.missing and not observation.whitening.has_density:
-            hardest = replace(model, sensor=observation.sensor)
-    return hardest
+# An empty input is tried at these multiples of a usual value, to find out whether it has any effect.
+_TRIALS = (0.0, -1.0, 2.0, 1e4, -1e4)
 
 
-def _is_finite(model: Model, observation: Observation, rng: np.random.Generator) -> bool:
+def filled(model: Model, values: Array, times: Array, inputs: Array | None) -> Array | None:
+    """The inputs with a usual value in each gap. A gap that would have an effect is refused."""
+    if inputs is None or not np.isnan(inputs).any():
+        return inputs
+    usual, complete = np.asarray(model.example.u), inputs.copy()
+    for row in np.flatnonzero(np.isnan(inputs).any(axis=1)).tolist():
+        gaps, outcomes = np.isnan(inputs[row]), []
+        complete[row, gaps] = usual[gaps]
+        for factor in (1.0, *_TRIALS):
+            with contextlib.suppress(ValueError, IndexError, ArithmeticError), np.errstate(all="ignore"):
+                trial = np.where(gaps, factor * (usual + (factor != 1) * (usual == 0)), inputs[row])
+                outcomes.append(_outcome(model.given(trial), values[row], float(times[row])))
+        if len(outcomes) < 2 or not all(
+            np.array_equal(outcomes[0], each, equal_nan=True) for each in outcomes
+        ):
+            raise InputError(f"an input of {_place(times, row)} is missing, and the model needs it there")
+    return complete
+
+
+def _outcome(model: Model, values: Array, time: float) -> Array:
+    rng, observation = (
+        np.random.default_rng(0),
+        Observation(model.sensor, values, time - model.dt, time, model.u),
+    )
     points = model.sample_prior(20, rng)
-    results = [model.advance(points, observation.start, observation.time, rng)]
+    results = [model.advance(points, observation.start, time, rng)]
     if not observation.missing:
-        has_noise, is_additive = observation.sensor.noise is not None, observation.sensor.is_additive
-        results += [observation.scaled_residuals(points)] if has_noise else []
-        results += [] if is_additive else [observation.log_likelihood(points)]
-    return not any(np.isnan(result).all(axis=0).any() for result in results)
+        results += [] if model.sensor.noise is None else [observation.scaled_residuals(points)]
+        results += [] if model.sensor.is_additive else [observation.log_likelihood(points)]
+    return np.concatenate([result.ravel() for result in results])
+
+
+def _place(times: Array, row: int) -> str:
+    return f"observation {row + 1}" if len(times) > 1 else f"time {times[row]:g}"
+
+
+def hardest(model: Model, values: Array, times: Array, inputs: Array | None) -> Model:
+    """The model with the sensor of a row that has no noise, if there is one. Every row's noise must be valid."""
+    result = model
+    for row, time in enumerate(times.tolist() if model.sensor.at else []):
+        try:
+            observation = Observation(
+                model.sensor, values[row], time, time, None if inputs is None else inputs[row]
+            )
+        except InputError as error:
+            raise InputError(f"at {_place(times, row)}: {error}") from None
+        if (
+            model.sensor.noise is not None
+            and not observation.missing
+            and not observation.whitening.has_density
+        ):
+            result = replace(model, sensor=observation.sensor)
+    return result

@@ -9,6 +9,7 @@ from models import InputError, Model
 from models.arrays import Array
 from models.inputs import as_inputs
 from models.shapes import check_vectorised, probe_points
+from pipeline.data.inputs import filled
 
 _MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
 _SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
@@ -47,11 +48,16 @@ class Series:
         return digest.hexdigest()[:12]
 
     def fitted_to(self, model: Model) -> "Series":
+        """Checked against the model, with times if it had none, and with no gaps in its inputs."""
+        series = self._timed(model)
+        return replace(series, inputs=filled(model, series.values, series.times, series.inputs))
+
+    def _timed(self, model: Model) -> "Series":
         count, channels = self.values.shape
         if model.input_dim and self.inputs is None:
             raise InputError(
                 f"{self.source}: the model has {model.input_dim} input(s), but none were given: name their "
-                "columns with data.inputs=[a,b], or pass inputs= in Python"
+                "columns with data.inputs=[a,b], or pass inputs= in Python. A model's own serve only to simulate"
             )
         if self.inputs is not None:
             as_inputs(self.inputs, count, model.input_dim)

@@ -50,7 +50,11 @@ def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
             f"{store} mixes dates with plain times: select one kind, as in load(store, model=...)"
         )
     keys = telling_keys(leaves, always=("method", "dim"))
-    points = [{key: leaf.settings[key] for key in keys if key in leaf.settings} for leaf in leaves]
+    # A cell with no separate truth is a point of its own on such an axis, and must not be repeated along it.
+    points = [
+        {key: leaf.settings.get(key) for key in keys if key in leaf.settings or key.startswith("truth.")}
+        for leaf in leaves
+    ]
     if math.prod(len(values) for values in _axes(points).values()) > _SPARSEST * len(leaves):
         minor = [key for key in keys if "." in key]
         variants = [" ".join(f"{key}={p[key]}" for key in minor if key in p) for p in points]
@@ -98,7 +102,7 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
         d.reindex({dim: indexes[dim] for dim in _OWN if dim in d.dims}, fill_value=_FILLS) for d in datasets
     ]
     templates = {name: variable for dataset in datasets for name, variable in dataset.data_vars.items()}
-    short = [key.split(".")[-1] for key in axes]
+    short = [key.replace("truth.", "truth_").split(".")[-1] for key in axes]
     taken = {*_OWN, *templates, "config", "notes"}
     dims = [
         s if s == key or (short.count(s) == 1 and s not in taken) else key.replace(".", "_")

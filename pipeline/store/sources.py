@@ -86,7 +86,8 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
         if own["seed"] in cell:
             raise InputError(
                 f"two results of {run.attrs['method']} have the same settings, seed and observations, "
-                "so they cannot be told apart: pass them one at a time"
+                "and a result does not record its model's parameters. "
+                "They cannot be told apart: pass them one at a time"
             )
         cell[own["seed"]] = _with_axes(run).expand_dims(seed=[own["seed"]])
     leaves = []

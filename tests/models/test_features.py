@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -34,6 +35,7 @@ def distance(result, exact):
         (lambda x, t=9, u=(1,): 0 * x + t + u[0], 10),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the model has inputs")
 def test_a_function_gets_what_it_names(drift, expected):
     model = models.sde(drift, input_dim=1).given([5])
     assert model.advance(np.zeros((1, 1)), 2.0, 3.0, rng()).item() == pytest.approx(expected)
@@ -283,3 +285,68 @@ def test_the_two_scales_are_those_of_wilks():
     expected = slow + y.reshape(4, 3).sum(axis=1) - (0.74 + 0.82 * x)
     np.testing.assert_allclose(reduced.dynamics.drift(x), expected)
     np.testing.assert_allclose((reduced.flow(x[None], 0.0, 1e-7)[0] - x) / 1e-7, expected, rtol=1e-4)
+
+
+def test_inputs_that_nothing_takes_get_a_warning():
+    with pytest.warns(UserWarning, match="no function names u"):
+        models.sde(lambda x, u=0: u - x, inputs=np.ones(100))
+
+
+@pytest.mark.parametrize("method", ["pf", "enkf", "bsdef"])
+def test_a_simulator_that_only_starts_whole_is_not_rounded(method):
+    inputs = [0, 0.3, 0.3, 0]
+    model = models.discrete(sample_transition=lambda x, u, rng: x + u, prior_std=0, steps=4, inputs=inputs)
+    np.testing.assert_allclose(model.simulate(0).truth[:, 0], np.cumsum(inputs))
+    result = pipeline.assimilate(model, np.zeros(4), method, inputs=inputs, samples=50)
+    np.testing.assert_allclose(result.estimate[:, 0], np.cumsum(inputs), atol=1e-4)
+
+
+@pytest.mark.parametrize(("counts", "rounded"), [(None, True), ([0], True), ([], False)])
+def test_counts_are_rounded_for_a_method_that_makes_states(counts, rounded):
+    given = []
+
+    def simulator(x, rng):
+        given.append(x)
+        return x.astype(int) + rng.poisson(3, x.shape)
+
+    model = models.discrete(sample_transition=simulator, prior_std=0, counts=counts)
+    pipeline.assimilate(model, [2.5, 6.5], "enkf", samples=20)
+    assert np.array_equal(given[-1], np.rint(given[-1])) == rounded
+
+
+@pytest.mark.parametrize("method", ["ukf", "enkf", "etkf", "eakf", "ienks", "bsdef"])
+def test_a_wide_forecast_of_an_angle_is_not_cut_in_two(method):
+    model = models.discrete(lambda x: x, 0.01, obs_std=0.1, angles=[0], prior_std=1.0)
+    assert pipeline.assimilate(model, [2.0 - 4 * np.pi], method).estimate.item() == pytest.approx(
+        1.98, abs=0.2
+    )
+
+
+def test_a_librarys_curve_is_a_function_of_time():
+    from functools import partial
+
+    from scipy.interpolate import CubicSpline
+
+    for curve in (np.exp, CubicSpline([0, 1, 2], [1, np.e, 3]), partial(np.interp, xp=[0, 1], fp=[1, np.e])):
+        assert models.sde(lambda x: -x, curve).diffusion(1.0).root.item() == pytest.approx(np.e)
+
+
+def test_a_missing_input_is_refused_also_where_the_model_branches_on_it():
+    model = models.discrete(lambda x, u: x + (u[0] > 20), 0.5, input_dim=1)
+    with pytest.raises(models.InputError, match="observation 2 is missing"):
+        pipeline.assimilate(model, [1, np.nan], "kalman", inputs=[1, np.nan])
+    with pytest.raises(models.InputError, match="is missing"):
+        pipeline.Online(model, "kalman").update(1.0)
+    with pytest.raises(models.InputError, match="their index differs"):
+        pipeline.assimilate(model, pd.Series([1, 2], [1.0, 2.0]), inputs=pd.Series([1, 2], [2.0, 1.0]))
+
+
+def test_the_noise_of_a_channel_that_was_not_observed_may_be_empty():
+    model = models.discrete(lambda x: x, obs_cov=lambda u: np.diag(u), input_dim=2, dim=2)
+    result = pipeline.assimilate(model, [[1.0, np.nan]], "kalman", inputs=[[3.0, np.nan]])
+    np.testing.assert_allclose(result.estimate, [[0.25, 0]])
+
+
+def test_substeps_keep_the_exact_integrator_from_missing_a_pulse():
+    model = models.sde(lambda x, t: 0 * x + 10.0 * (0.8 < t < 0.85), integrator="exact", dt=1, substeps=40)
+    assert model.flow(np.zeros((1, 1)), 0.0, 1.0).item() == pytest.approx(0.5)

@@ -122,6 +122,15 @@ def test_an_experiment_extends_another(cells):
     assert [(c["model"]["name"], c["dim"], c["method"]["samples"]) for c in found] == 2 * [("linear", 6, 30)]
 
 
+def test_a_value_that_a_sweep_replaces_gets_a_note(call):
+    write(
+        "experiment/study",
+        STUDY.replace("damping: 0.7", "dt: 0.7").replace("method: {samples: 30, inflation: 1.0}", "method:"),
+    )
+    code, _, err = call("experiment=study --cfg job")
+    assert (code, "model.dt=0.7 is left out" in err) == (0, True)
+
+
 def test_the_older_form_of_experiments_still_runs(cells):
     write(
         "experiment/old", "shared: model=linear dim=2\nsweeps: [method=enkf method.samples=9, method=kalman]"
@@ -198,6 +207,7 @@ def test_references(cells, monkeypatch):
         ("config", "defaults: [{model: nope}]", "", "model=nope is not valid"),
         ("config", "defaults: [nope]", "", "Could not load 'nope'"),
         ("config", "defaults: [{model@other: linear}]", "", "other._target_ is not a key"),
+        ("config", "defaults: [{method: [enkf, etkf]}]", "", "several in hydra.sweeper.params"),
         ("config", "hydra: 3", "", "hydra must hold keys"),
         ("config", "seeds: ${nope}", "", "key 'nope' not found"),
         ("config", "seeds: ${seed}", "", "has no value here"),

@@ -107,3 +107,25 @@ def test_an_own_filter_that_needs_residuals_is_refused_before_the_sweep(cli):
         True,
         [],
     )
+
+
+def test_a_simulated_row_without_noise_is_refused_before_the_sweep(cli, h):
+    h.write("m.py", MODEL.replace("input_dim=2", "inputs=[[1, 1], [1, 0]], steps=2"))
+    result = cli("model=m.py method=kalman,pf")
+    assert (result.code, "needs some noise on every channel" in result.err) == (2, True)
+
+
+def test_load_keeps_runs_with_and_without_model_error_apart(cli):
+    for truth in ("truth.diffusion=3", ""):
+        cli(f"model=linear dim=1 model.steps=5 method=kalman seeds=2 {truth}")
+    sweep = pipeline.load("s.zarr")
+    assert sweep.truth_diffusion.to_numpy().tolist() == [3, None]
+    pd.testing.assert_frame_equal(pipeline.scores(sweep), pipeline.scores("s.zarr"))
+
+
+def test_another_models_different_sensor_gets_a_note(cli, h):
+    h.write(
+        "t.py", "import models\n\ndef build(steps=1):\n    return models.lorenz96(obs='abs', steps=steps)"
+    )
+    result = cli("truth=file truth.path=t.py model.steps=2 method=ukf seeds=1")
+    assert (result.code, "differ in what they observe" in result.err) == (0, True), result.err
