@@ -253,6 +253,15 @@ def test_hydras_own_keys_get_a_note(call, defaults):
     assert "hydra.run.dir has no effect" in err
 
 
+@pytest.mark.parametrize(("encoding", "code"), [("utf-8-sig", 0), ("utf-16", 2), ("cp1252", 2)])
+def test_config_files_are_utf8(call, encoding, code):
+    write("experiment/study", STUDY + "    title: Tödter")
+    path = Path(OWN, "experiment/study.yaml")
+    path.write_bytes(path.read_text().encode(encoding))
+    status, _, err = call("experiment=study --cfg job")
+    assert (status, "not in UTF-8" in err) == (code, code == 2)
+
+
 def test_the_papers_counts_reach_python_callers():
     class Mine(EnsembleKalmanFilter):
         pass
