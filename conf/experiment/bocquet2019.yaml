@@ -12,6 +12,7 @@ model:
 
 sweeps:
   - method: bsdef
+    seeds: 2  # a run takes minutes
   - method: etkf
     method.samples: 20
     method.inflation: 1.03
