@@ -37,7 +37,9 @@ def read(folders: Folders, name: str) -> Composed:
     try:
         chosen, values = _directly(path, name) or by_hydra(folders, name)
     except UnicodeDecodeError:
-        raise InputError(f"{path}, or a file that it includes, is not in UTF-8: save it in that encoding") from None
+        raise InputError(
+            f"{path}, or a file that it includes, is not in UTF-8: save it in that encoding"
+        ) from None
     except _ERRORS as error:
         reason = " ".join(str(error).partition("Config search path")[0].split())
         raise InputError(f"{path} cannot be read: {reason}") from None

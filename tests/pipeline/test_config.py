@@ -13,7 +13,7 @@ QUICK = "model=linear dim=2 model.steps=4 method=enkf method.samples=20"
     ("line", "message"),
     [
         ("method=bsfed", "method=bsfed is not valid: expected one of apf, bsdef"),
-        ("model=nope", "expected one of double_well"),
+        ("model=nope", "expected one of bearings, double_well"),
         ("experiment=nope", "expected one of ablation"),
         ("cluster=nope", "expected one of local"),
         ("dims=10", "dims is not a key: valid ones are"),
