@@ -10,7 +10,9 @@ from scipy import stats
 
 import models
 import pipeline
+from filters import Mixture
 from filters.bsdef.lag import informed_lag, next_lag
+from filters.bsdef.learning import floored
 from filters.bsdef.widening import TRUSTING, Distrust, watch
 from filters.core.clock import cpu_seconds
 from filters.numerics.inflation import next_inflation
@@ -106,3 +108,21 @@ def test_the_euler_ablation_agrees_with_the_sound_solve_on_short_steps():
 def test_a_fixed_component_starts_with_a_tiny_positive_variance():
     model = models.sde(lambda x: -x, prior_std=[1, 0])
     assert 0 < pipeline.Online(model, "bsdef").belief.covs[0, 1, 1] < 1e-14
+
+
+def test_the_floor_lifts_only_the_eigenvalues_below_it():
+    flat = Mixture.gaussian(np.zeros(2), 4 * np.array([[1, 0.999], [0.999, 1]]))
+    np.testing.assert_allclose(np.linalg.eigvalsh(floored(flat, 0.01).cov / 4), [0.01, 1.999])
+
+
+@pytest.mark.parametrize("method", ["ienks", "enkf", "ukf", "ekf", "pf", "bsdef"])
+def test_each_substep_has_the_noise_of_its_own_time(method):
+    model = models.sde(lambda x: 0 * x, lambda t: t, prior_std=0, prior_time=0.0, dt=1, substeps=4)
+    settings = {} if method in ("ukf", "ekf") else {"samples": 20_000}
+    variance = pipeline.Online(model, method, **settings).forecast().std.item() ** 2
+    assert variance == pytest.approx((0.25**2 + 0.5**2 + 0.75**2) / 4, rel=0.04)
+
+
+def test_several_exact_steps_are_one_long_step():
+    model = models.sde(lambda x: -x, integrator="exact")
+    assert model.flow(np.ones((1, 1)), 0.0, 0.5, 4).item() == pytest.approx(np.exp(-2))

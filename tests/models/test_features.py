@@ -130,7 +130,7 @@ def test_a_matrix_that_depends_on_the_state():
     moved = model.advance(np.tile([1.0, 3.0], (100_000, 1)), 0.0, 1.0, rng())
     np.testing.assert_allclose(np.cov(moved.T), 5 * np.outer([1, 3], [1, 3]), rtol=0.02)
     np.testing.assert_allclose(
-        model.noise_at(0).cov_over(np.array([[1.0, 3.0]])), 5 * np.outer([1, 3], [1, 3])
+        model.noise_at(0).cov_over(np.array([[1.0, 3.0]] * 4)), 5 * np.outer([1, 3], [1, 3])
     )
 
 
