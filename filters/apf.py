@@ -64,7 +64,10 @@ class AuxiliaryParticleFilter(SamplingFilter):
             return model.advance(points, start + step, stop, rng) if count > shared else points
 
         draws = 1 if model.is_deterministic else self.auxiliary
-        trials = np.array([observation.log_likelihood(finish(drifted)) for _ in range(draws)])
+        trials = np.empty((draws, len(drifted)))
+        for trial in trials:
+            observation.forecast = finish(drifted), belief.weights
+            trial[:] = observation.log_likelihood(observation.forecast[0])
         log_lookahead = log_sum(trials) - math.log(draws)
         first_weights, first_evidence, _ = normalise(log_lookahead + log_weights(belief))
         ancestors = resample(first_weights, self.samples, rng)

@@ -11,6 +11,7 @@ import numpy as np
 
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
+from filters.core.gaussian_filter import Gaussian
 from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
 from models import InputError, Model, Observation, Stream
@@ -83,5 +84,5 @@ class Climatology(ClimateFilter):
     ) -> tuple[Mixture, Diagnostics]:
         if observation.missing or model.sensor.noise is None:
             return belief, {"loglik": math.nan}
-        _, _, loglik = UnscentedKalmanFilter().analyse(belief.means[0], belief.covs[0], observation)
+        _, loglik = UnscentedKalmanFilter().analyse(model, Gaussian.of(belief), observation)
         return belief, {"loglik": loglik}

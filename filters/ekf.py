@@ -10,6 +10,7 @@ import numpy as np
 
 from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
+from filters.core.gaussian_filter import Gaussian, GaussianFilter
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
@@ -22,9 +23,9 @@ from models.arrays import Array, Field
 _STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
 
 
-def tangent(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
+def tangent(function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
     """A function's value and Jacobian at the mean, by central differences on each component's scale."""
-    reach = _STEP * (np.sqrt(np.abs(cov.diagonal())) + 1e-3 * np.abs(mean))
+    reach = _STEP * (std + 1e-3 * np.abs(mean))
     reach[reach == 0] = _STEP
     values = function(np.vstack([mean, mean + np.diag(reach), mean - np.diag(reach)]))
     above, below = np.split(values[1:], 2)
@@ -51,21 +52,24 @@ class ExtendedKalmanFilter(KalmanFilter):
         require_gaussian_noise(model, zero=self.inflation != "adaptive")
         require_equations(model)
 
-    def linearise(self, function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
-        return tangent(function, mean, cov)
+    def tangent(self, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
+        return tangent(function, mean, std)
+
+    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
+        return GaussianFilter.analyse(self, model, joint, observation)
 
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
-        mean, cov = self.forecast(model, belief, observation)
-        carried = belief.carried
-        if observation.missing:
-            return Mixture.gaussian(mean, cov, carried), {"loglik": 0.0}
         if self.inflation != "adaptive":
-            mean, cov, loglik = self.analyse(mean, cov, observation)
-            return Mixture.gaussian(mean, self.inflation**2 * cov), {"loglik": loglik}
+            return super().step(model, belief, observation, rng)
+        state = self.forecast(model, Gaussian.of(belief), observation)
+        carried = {name: array for name, array in belief.carried.items() if name != "root"}
+        if observation.missing:
+            return state.belief(**carried), {"loglik": 0.0}
         factor = carried_factor(carried)
-        residual, matrix = tangent(observation.residuals, mean, cov)
-        carried = next_inflation(factor, residual, factor * (matrix @ cov * matrix).sum(axis=1))
-        mean, cov, loglik = self.analyse(mean, factor * cov, observation)
-        return Mixture.gaussian(mean, cov, carried), {"loglik": loglik, "adapted_inflation": factor**0.5}
+        state = Gaussian(state.mean, factor**0.5 * state.root)
+        residual, slope, _ = self.linearise(observation.residuals, state)
+        carried = next_inflation(factor, residual, np.square(slope).sum(axis=1))
+        state, loglik = self.analyse(model, state, observation)
+        return state.belief(**carried), {"loglik": loglik, "adapted_inflation": factor**0.5}

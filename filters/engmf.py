@@ -11,6 +11,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from filters.core.ensemble_filter import EnsembleFilter
+from filters.core.innovations import doubt_if_vague
 from filters.numerics.gaussians import factorise, mean_and_cov, root_of, silverman
 from filters.numerics.weights import normalise, resample
 from models import Model, Observation, Stream
@@ -47,7 +48,9 @@ class EnsembleMixtureFilter(EnsembleFilter):
         share = self.bandwidth * silverman(count, dim) * count / (count - 1)
         each = self.linearise == "kernel" or (self.linearise == "auto" and dim <= 4)
         update = _update_each if each else _update_together
-        members, evidence = update(members, rows(observation.residuals(members.T)), share, observation, rng)
+        residuals, observation.forecast = rows(observation.residuals(members.T)), (members.T, None)
+        doubt_if_vague(observation, np.square(residuals[:, 0] - residuals[:, -1]).max())
+        members, evidence = update(members, residuals, share, observation, rng)
         return members, observation.log_constant + evidence - math.log(count)
 
     def memory(self, model: Model) -> float:

@@ -79,6 +79,7 @@ class EnsembleScoreFilter(EnsembleFilter):
         dim, count = members.shape
         if self.clip is not None:
             members = np.clip(members, -self.clip, self.clip)
+        observation.forecast = members.T, None
         z = rng.normals(count, dim).T
         centre(z)
         z /= z.std(axis=1, ddof=1, keepdims=True)

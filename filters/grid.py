@@ -26,6 +26,7 @@ from models.priors import Kernels
 _NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
 _REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
 _FINEST = 0.6  # cells; a narrower kernel would fall between the nodes
+_COARSEST = 10.0  # noise deviations in a cell; the noise is then overstated sixfold
 _MOST_ZOOMS = 6  # each at least halves the cells; a bound on the work
 _DRAWS = 20_000  # from a prior that is a sampler: its mean is then good to 0.007 deviations
 
@@ -152,6 +153,7 @@ class GridFilter(SamplingFilter):
         step, count = model.schedule(observation.start, observation.time)
         assert belief.weights is not None
         points, masses, cell = belief.points, belief.weights, 0.0
+        forecast = points, masses
         for index in range(count):
             time = observation.start + index * step
             noise, source = model.noise_at(time, step), _pruned(points, masses)
@@ -172,8 +174,9 @@ class GridFilter(SamplingFilter):
             axes = [
                 _even((c - r).min(), (c + r).max(), shape[0]) for c, r in zip(centres.T, reach, strict=True)
             ]
-            for _ in range(_MOST_ZOOMS):
+            for zoom in range(_MOST_ZOOMS):
                 points, masses, used = _nodes(axes, root), _masses(axes, centres, weights, widths), axes
+                forecast = (points, masses) if zoom == 0 else forecast
                 logs = np.log(masses) + (observation.log_likelihood(points) if index == count - 1 else 0.0)
                 axes = [
                     _zoomed(axis, logs.reshape(shape).swapaxes(0, j), masses.reshape(shape).swapaxes(0, j))
@@ -183,6 +186,12 @@ class GridFilter(SamplingFilter):
                     break
             cell = max(cell, *(axis.cell for axis in used))
         likelihoods = observation.log_likelihood(points)
+        observation.forecast = forecast[0], forecast[1] / forecast[1].sum()
+        if cell > _COARSEST:
+            observation.doubt = (
+                f"the grid's cells are {cell:.3g} times as wide as the process noise, so they blur the density. "
+                "Give more samples or a narrower prior"
+            )
         weights, loglik, _ = normalise(np.log(masses) + likelihoods)
         return _pruned(points, weights), {
             "loglik": loglik,

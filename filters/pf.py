@@ -95,7 +95,7 @@ class ParticleFilter(SamplingFilter):
             noise = supplied_noise(model, observation, belief.points, weights) if jitter else np.zeros(0)
             belief = Ensemble(offspring(belief.points, weights, ancestors, jitter, noise, rng))
         points = model.advance(belief.points, observation.start, observation.time, rng)
-        likelihoods = observation.log_likelihood(points)
+        likelihoods, observation.forecast = observation.log_likelihood(points), (points, belief.weights)
         weights, loglik, ess = normalise(likelihoods + log_weights(belief))
         return Ensemble(points, weights), {
             "loglik": loglik,

@@ -69,7 +69,7 @@ class Var3D(ClimateFilter):
         if observation.missing:
             return Mixture.gaussian(forecast, background, carried), {"loglik": 0.0}
         if self.scale == "adaptive":
-            residual, matrix = tangent(observation.residuals, forecast, background)
+            residual, matrix = tangent(observation.residuals, forecast, np.sqrt(background.diagonal()))
             variances = (matrix @ background * matrix).sum(axis=1)
             carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
         mean, cov, loglik = self._minimise(forecast, background, observation)
@@ -81,9 +81,11 @@ class Var3D(ClimateFilter):
         """The minimum, the inverse Hessian there, and the log-likelihood by Laplace's approximation."""
         x, inverse = forecast, factorise(background[None])[1][0]
         lengths = np.append(0.5 ** np.arange(6), 0.0)[:, None]
-        for _ in range(self.iterations):
-            residual, matrix = tangent(observation.residuals, x, background)
+        for iteration in range(self.iterations):
+            residual, matrix = tangent(observation.residuals, x, np.sqrt(background.diagonal()))
             cross = matrix @ background
+            if iteration == 0:
+                observation.innovations = -residual / np.sqrt(1 + (cross * matrix).sum(axis=1))
             target, cov, evidence = condition(
                 forecast,
                 background,

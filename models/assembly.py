@@ -18,7 +18,7 @@ from models.maps import Map, Simulator
 from models.model import Geometry, Model
 from models.noise import Noise, StateNoise, index_mask, numbers
 from models.operators import OPERATORS
-from models.parameters import Count, InputError, Positive, SettingError, check
+from models.parameters import Count, InputError, ModelWarning, Positive, SettingError, check
 from models.priors import Sampler, gaussian_prior, mixture_prior, sampled_prior
 from models.sensors import make_sensor
 from models.shapes import check_vectorised, probe_points, smallest_dimension
@@ -83,7 +83,11 @@ def assemble(kind: str, given: Arguments) -> Model:
         has_additive_noise=not (is_random or level.has_state),
     )
     if input_dim and not (move.names("u") or level.names_inputs or sensor.takes_inputs):
-        warnings.warn("the model has inputs, but no function names u without a default value", stacklevel=3)
+        warnings.warn(
+            "the model has inputs, but no function names u without a default value",
+            ModelWarning,
+            stacklevel=3,
+        )
     if model.to_state is not None:
         check_vectorised("to_state", model.to_state, points, None)
     if is_random:

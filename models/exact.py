@@ -46,7 +46,7 @@ class ExactDynamics(Dynamics):
     def parts(self, time: float, inputs: Array | None) -> tuple[Array, Array, Array]:
         """A, c and σσᵀ."""
         drift: Field = self.field(time, inputs)
-        offset, matrix = affine_parts(drift, np.zeros_like(self.centre), np.diag(self.scale**2))
+        offset, matrix = affine_parts(drift, np.zeros_like(self.centre), np.abs(self.scale))
         return matrix, offset, self.diffusion(time, inputs).cov
 
     def check(self, time: float, inputs: Array | None) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from models.arrays import Array, Field
 
@@ -18,12 +19,16 @@ _STUDENT_CONSTANT = (
 
 @dataclass(frozen=True)
 class Law:
-    """A symmetric law. `log_density` and its derivative `slope` act on each number alone."""
+    """A symmetric law. `log_density` and its derivative `slope` act on each number alone.
+
+    `tail` gives the probability of exceeding a positive number.
+    """
 
     log_density: Field
     slope: Field
     draw: Callable[[np.random.Generator, tuple[int, int]], Array]
     kurtosis: float
+    tail: Field
 
 
 GAUSSIAN = Law(
@@ -31,6 +36,7 @@ GAUSSIAN = Law(
     np.negative,
     lambda rng, shape: rng.standard_normal(shape),
     kurtosis=3.0,
+    tail=lambda e: special.ndtr(-e),
 )
 LAWS = {
     "gaussian": GAUSSIAN,
@@ -39,11 +45,13 @@ LAWS = {
         lambda e: -math.sqrt(2) * np.sign(e),
         lambda rng, shape: rng.laplace(0.0, math.sqrt(0.5), shape),
         kurtosis=6.0,
+        tail=lambda e: 0.5 * np.exp(-math.sqrt(2) * e),
     ),
     "student": Law(
         lambda e: _STUDENT_CONSTANT - (_FREEDOM + 1) / 2 * np.log1p(e * e / (_FREEDOM - 2)),
         lambda e: -(_FREEDOM + 1) * e / (_FREEDOM - 2 + e * e),
         lambda rng, shape: math.sqrt(1 - 2 / _FREEDOM) * rng.standard_t(_FREEDOM, shape),
         kurtosis=3 + 6 / (_FREEDOM - 4),
+        tail=lambda e: special.stdtr(_FREEDOM, -e / math.sqrt(1 - 2 / _FREEDOM)),
     ),
 }

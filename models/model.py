@@ -18,6 +18,8 @@ from models.observation import Sensor
 from models.priors import Sampler
 from models.simulation import Simulation, simulate
 
+_SLACK = 0.005  # share by which a step may be too long: dt=0.083 stands for a month in years
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
@@ -130,6 +132,11 @@ class Model:
         return isinstance(self.dynamics, Map)
 
     @property
+    def is_one_euler_step(self) -> bool:
+        """Whether dt is one Euler step, which is a common way to write a model in discrete time."""
+        return self.dynamics.integrator == "euler" and self.substeps == 1
+
+    @property
     def is_simulator(self) -> bool:
         """Whether the transition can only be sampled, so that `advance` is the one way to run the model."""
         return isinstance(self.dynamics, Simulator)
@@ -161,7 +168,7 @@ class Model:
         return isinstance(self.diffusion, Noise) and self.diffusion.is_zero
 
     def schedule(self, start: float, stop: float) -> tuple[float, int]:
-        """Cut a stretch of time into equal substeps, none longer than dt / substeps.
+        """Cut a stretch of time into equal substeps, none longer than dt / substeps by over 0.5%.
 
         A discrete model, and one with the exact integrator, takes a single step.
 
@@ -180,16 +187,16 @@ class Model:
             return 0.0, 0
         if self.is_discrete:
             return self.dt, 1
+        length, rounding = stop - start, 4 * math.ulp(max(abs(start), abs(stop)))
         if self.dynamics.integrator == "exact":
-            return self.dt if abs(stop - start - self.dt) < 1e-12 * max(
-                self.dt, abs(stop) * 1e-3
-            ) else stop - start, 1
+            return self.dt if abs(length - self.dt) < 1e-12 * self.dt + rounding else length, 1
         own_step = self.dt / self.substeps
-        ratio = (stop - start) / own_step
+        ratio = length / own_step
         # Times that are a whole number of steps apart but for rounding take exactly the model's step.
-        if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-6:
+        if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-6 + rounding / own_step:
             return own_step, round(ratio)
-        return (stop - start) / math.ceil(ratio), math.ceil(ratio)
+        count = max(round(ratio), 1) if ratio < (1 + _SLACK) * round(ratio) else math.ceil(ratio)
+        return length / count, count
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Array:
         """Draw from the prior.

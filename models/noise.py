@@ -80,6 +80,12 @@ class Noise:
         return np.diag(self.root**2) if self.root.ndim == 1 else self.root @ self.root.T
 
     @cached_property
+    def columns(self) -> Array:
+        """The root as a matrix (d, m), without the columns that are zero."""
+        matrix = np.diag(self.root) if self.root.ndim == 1 else self.root
+        return np.ascontiguousarray(matrix[:, matrix.any(axis=0)])
+
+    @cached_property
     def is_zero(self) -> bool:
         return not self.root.any()
 

@@ -108,6 +108,9 @@ class Observation:
     Attributes:
         seen: For each channel, whether it was observed, with shape (r,).
         missing: Whether no channel was observed.
+        innovations: For the health check, a step may set this to the seen channels' distances from its own
+            prediction, in standard deviations. If it does not, they are estimated from its last belief.
+        doubt: A step may set this to a reason why its result cannot be trusted. The run is then suspect.
 
     Examples:
         >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
@@ -127,6 +130,9 @@ class Observation:
         self.inputs, self._values = inputs, values
         self._complete = count == len(values)
         self._seen_values = values if self._complete else values[self.seen]
+        self.innovations: Array | None = None
+        self.forecast: tuple[Array, Array | None] | None = None  # points and weights, in place of those
+        self.doubt = ""
         self._whitening = None
         if sensor.noise is not None and not self.missing:
             self._whitening = (

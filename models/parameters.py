@@ -26,6 +26,10 @@ class InputError(ValueError):
     """
 
 
+class ModelWarning(UserWarning):
+    """A model can be built, but is probably not what was meant."""
+
+
 class SettingError(InputError):
     """An InputError whose message starts with the name of the setting at fault."""
 

@@ -69,9 +69,9 @@ def check_vectorised(
     return together.shape[1:]
 
 
-def affine_parts(function: Field, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """An affine function's value at the mean, and its matrix."""
-    reach = np.sqrt(np.abs(cov.diagonal())) + np.abs(mean)
+def affine_parts(function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
+    """An affine function's value at the mean, and its matrix. `std` gives each component's scale."""
+    reach = std + np.abs(mean)
     reach[reach == 0] = 1.0
     values = function(np.vstack([mean, mean + np.diag(reach)]))
     return values[0], (values[1:] - values[0]).T / reach
@@ -80,7 +80,7 @@ def affine_parts(function: Field, mean: Array, cov: Array) -> tuple[Array, Array
 def is_affine(function: Field, mean: Array, cov: Array) -> bool:
     """Tried from a hundredth of the scale of the state to a million times it."""
     with np.errstate(all="ignore"):
-        value, matrix = affine_parts(function, mean, cov)
+        value, matrix = affine_parts(function, mean, np.sqrt(cov.diagonal()))
     scale = np.sqrt(cov.diagonal()) + np.abs(mean) + 1
     draws = np.random.default_rng(0).standard_normal((59, len(mean)))
     offsets = draws * scale * np.logspace(-2, 6, 59)[:, None]

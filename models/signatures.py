@@ -2,14 +2,19 @@
 
 import functools
 import inspect
+import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from models.arrays import Array
-from models.parameters import InputError
+from models.parameters import InputError, ModelWarning
 
 _LIBRARIES = ("numpy", "scipy", "math", "builtins")
+_TIME_LIKE = re.compile(
+    r"_*|_?(t+\d*|t_\w*|tau|τ|now|when|zeit|\w*(time|sec|second|minute|hour|day|date|week|month|year)s?(_\w*)?)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,5 +93,9 @@ def named_noise(name: str, function: Callable[..., Any], input_dim: int) -> Name
     if not is_library and any(each.lower() in ("x", "state") for each in positional):
         return named(name, function, "x", input_dim)
     if len(positional) <= 1 and not keywords and not (positional == ["u"] and input_dim):
+        if positional and not is_library and not _TIME_LIKE.fullmatch(positional[0]):
+            advice = "" if name.startswith("obs") else " For noise that depends on the state, name it x."
+            message = f"the argument {positional[0]} of {name} is taken for the time.{advice} For the time, name it t"
+            warnings.warn(message, ModelWarning, stacklevel=6)
         return Named(name, function, ("t",))
     return named(name, function, "", input_dim)

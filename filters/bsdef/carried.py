@@ -53,7 +53,7 @@ class Carried:
     def of(cls, belief: Mixture) -> "Carried":
         """A plain mixture, such as the prior, is a filter with no lag and no past."""
         arrays, pending = belief.carried, None
-        if not arrays:
+        if "weights" not in arrays:
             return cls(belief, [], [], None, 1.0, np.zeros((3, belief.means.shape[1])))
         if "pending" in arrays:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from filters.bsdef.kernel_filter import KernelFilter
 from filters.bsdef.learning import supports_mixture
 from filters.bsdef.step import Step
+from filters.bsdef.vague import marked, vague_step
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
 from filters.core.needs import (
@@ -96,10 +97,14 @@ class BackwardSDEFilter(KernelFilter):
                 "than none, and added observation noise (obs_std or obs_cov)"
             )
 
+    def start(self, model: Model, rng: Stream) -> Mixture:
+        return marked(model, super().start(model, rng))
+
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
-        return Step(self, model, belief, observation, rng).taken()
+        exact = vague_step(model, belief, observation) if "roots" in belief.carried else None
+        return exact or Step(self, model, belief, observation, rng).taken()
 
     def work(self, model: Model) -> float:
         intervals = 1 + self.lag / 3 if model.is_deterministic else 2

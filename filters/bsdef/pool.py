@@ -16,6 +16,8 @@ from filters.numerics.weights import count_invalid, log_sum
 from models import Observation, Stream
 from models.arrays import Array
 
+_SAME = 0.01  # range of the log weights; the noise of a blend with the prior is larger
+
 
 class Pool:
     """Paths with their weights. The `observations` are keyed by their place among the window's times.
@@ -55,6 +57,25 @@ class Pool:
             self._values, self.newest = values, newest
             self._drawn = _log_drawn(proposal, draws, points)
         return draws, paths
+
+    def drop_if_needless(self) -> None:
+        """Keep the newest paths alone if their proposal is the posterior wherever any path went.
+
+        That is so on a linear model. The newest draws have exact moments, so the others would only add noise.
+        """
+        if len(self._proposals) < 2 or len((last := self._proposals[-1])[0].weights) > 1:
+            return
+        drawn, own = (
+            log_sum(last[0].log_terms(self.paths.points.T, last[1])),
+            slice(-int(last[1].sum()), None),
+        )
+        if np.ptp(self._values - drawn) < _SAME:
+            points, origins, states = self.paths
+            self.paths = Paths(
+                points[:, own].copy(), origins[:, own].copy(), [x[:, own].copy() for x in states]
+            )
+            self._proposals, self._drawn = [last], drawn[own]
+            self._values, self.newest = self._values[own], self.newest[own]
 
     def _log_values(self, paths: Paths) -> tuple[Array, Array]:
         """The log of density value times likelihoods, and the newest observation's log-likelihood alone."""

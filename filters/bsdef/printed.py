@@ -126,7 +126,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
         is_prior = is_prior or "is_prior" in belief.carried
         density = belief if is_prior or self.variance == "kernel" else _as_function(belief)
         predicted = self._solve_backward(model, density, points, times, step, rng)
-        likelihoods = observation.log_likelihood(points)
+        likelihoods, observation.forecast = observation.log_likelihood(points), (points, None)
         chances, log_total, ess = normalise(predicted + likelihoods)
         values = chances
         if self.normaliser == "evidence":

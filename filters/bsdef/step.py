@@ -11,11 +11,14 @@ from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
 from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
 from filters.bsdef.learning import floored, kernels_supported, learn, learn_from_shares, supports_mixture
 from filters.bsdef.pool import Pool
+from filters.bsdef.vague import VAGUE, vague_step
 from filters.bsdef.widening import Distrust, surprise_of, watch, widened, with_estimate
 from filters.bsdef.window import Window
 from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
+from filters.core.innovations import doubt_if_vague, of_kernels
 from filters.core.legs import extended
+from filters.numerics.gaussians import mean_and_cov
 from filters.numerics.weights import normalise, shares, temper
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
@@ -69,6 +72,13 @@ class Step:
 
     def taken(self) -> tuple[Mixture, Diagnostics]:
         self.guidance = self._guide()
+        if self.guidance and not self.observation.missing:
+            self._predict(self.guidance)
+            widest = self.predicted[0][1].diagonal().max()
+            is_vague = widest > VAGUE and not self.window.lag  # as after a long gap
+            if is_vague and (exact := vague_step(self.model, self.past.kernels, self.observation)):
+                return exact
+            doubt_if_vague(self.observation, widest)
         self._weigh()
         present = self._kernels_for(self.pool.paths.states[-1])
         surprise, excess, self.distrust = self._watch()
@@ -119,6 +129,15 @@ class Step:
         self.channels = Channels(self.model, self.observations)
         return guide(self.window, self.proposal, self.channels, method.rounds, method.samples, self.rng)
 
+    def _predict(self, guidance: Guidance) -> None:
+        """Sets the moments of the residuals under each kernel of the forecast, and the innovations."""
+        residuals, weights = rows(self.observation.residuals(guidance.forecast.T)), self.proposal.weights
+        self.predicted = [mean_and_cov(guidance.draws.of(residuals, k)) for k in range(len(weights))]
+        means, variances = np.array([(mean, cov.diagonal()) for mean, cov in self.predicted]).transpose(
+            1, 2, 0
+        )
+        self.observation.innovations = of_kernels(means.copy(), np.sqrt(1 + variances, order="C"), weights)
+
     def _weigh(self) -> None:
         """Draw paths until enough of them count. Sets the pool, its weights, and what they tell."""
         method, dim, rng = self.method, self.window.dim, self.rng
@@ -133,10 +152,17 @@ class Step:
         most = 1 if method.backward == "none" or (self.guidance and not self.fits_mixture) else method.rounds
         for self.rounds in range(1, most + 1):
             self.draws, self.paths = pool.sample(self.proposal, method.samples, rng, method.antithetic)
+            if self.guidance and self.rounds == 1:
+                pool.drop_if_needless()
             size, log_weights = self.draws.standard.shape[1], pool.log_weights
             self.weights, self.evidence, self.ess = normalise(log_weights)
             if self.rounds == 1:
                 self.effective_share = self.ess / size
+                if not self.guidance:
+                    masses = np.tile(
+                        np.repeat(self.proposal.weights / self.draws.counts, np.diff(self.draws.ends)), 2
+                    )
+                    self.observation.forecast = self.paths.states[-1].T, masses
             least = max(method.ess_target * size, min(_LEAST_PER_VARIABLE * dim, 0.9 * size))
             if self.ess >= least:
                 break
@@ -225,8 +251,7 @@ class Step:
         if observation.missing or not self.method.widening:
             return self.past.surprise, 0.0, self.past.distrust
         if self.guidance:
-            residuals = rows(observation.residuals(self.guidance.forecast.T))
-            surprise, count = surprise_of(residuals, self.guidance.draws, law), len(residuals)
+            surprise, count = surprise_of(self.predicted, law), len(self.predicted[0][0])
         else:  # with no innovations, it is how far the observation moved the origin
             count = self.window.dim
             surprise = self.weights @ np.square(self.pool.paths.points).sum(axis=0) / count

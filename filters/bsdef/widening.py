@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from filters.bsdef.sampling import Draws
 from filters.core.beliefs import Mixture
-from filters.numerics.gaussians import factorise, mean_and_cov
+from filters.numerics.gaussians import factorise
 from models.arrays import Array
 from models.laws import GAUSSIAN, Law
 
@@ -25,11 +24,13 @@ _MOST = 4.0  # the variance then grows fivefold in a step, so the forecast hardl
 _LAGGED = 0.3  # model error that a window may gather. From 0 to 1, the error of Lorenz-96 changes by 2%
 
 
-def surprise_of(residuals: Array, draws: Draws, law: Law) -> float:
-    """The normalised innovation squared, a channel, of the kernel that fits best. It should average 1."""
+def surprise_of(moments: list[tuple[Array, Array]], law: Law) -> float:
+    """The normalised innovation squared, a channel, of the kernel that fits best. It should average 1.
+
+    `moments` has the mean and covariance of the whitened residuals under each kernel.
+    """
     least = math.inf
-    for k in range(len(draws.ends) - 1):
-        mean, cov = mean_and_cov(draws.of(residuals, k))
+    for mean, cov in moments:
         whitened = factorise((cov + np.eye(len(cov)))[None])[1][0] @ mean
         whitened = whitened if law is GAUSSIAN else np.clip(whitened, -_OUTLIER, _OUTLIER)
         least = min(least, whitened @ whitened / len(whitened))

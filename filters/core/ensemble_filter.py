@@ -6,6 +6,7 @@ import numpy as np
 
 from filters.core.base import Diagnostics, MakesStates, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.innovations import compare_ensemble
 from filters.core.needs import (
     require_gaussian_noise,
 )
@@ -66,4 +67,6 @@ def observed_anomalies(members: Array, observation: Observation) -> tuple[Array,
     residual = centre(anomalies)
     if not np.isfinite(residual.sum()):
         raise Diverged("a member is no longer finite")
+    if observation.innovations is None:  # the first members that meet an observation are the forecast
+        compare_ensemble(observation, residual, anomalies)
     return residual, anomalies

@@ -1,5 +1,6 @@
 """The one time loop that every method runs on."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from filters.core.base import Diagnostics, Filter, MakesStates
-from filters.core.beliefs import Belief, Mixture
+from filters.core.beliefs import Belief, Ensemble, Mixture
 from filters.core.clock import cpu_seconds
 from filters.core.function import FunctionFilter
+from filters.core.health import Evidence, Health
+from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
 from filters.core.results import checked_belief, checked_step
 from filters.numerics.weights import Diverged
 from models import Model, Observation, Stream
@@ -34,11 +37,18 @@ class Tracker:
         self.model, self.method, self.time = model.private() if self._foreign else model, method, time
         if isinstance(model.dynamics, Simulator) and isinstance(method, MakesStates):
             self.model = replace(self.model, dynamics=replace(model.dynamics, rounds=True))
-        self.rng = Stream.of(seed, "filter")
+        self.rng, self._checks = Stream.of(seed, "filter"), Stream.of(seed, "health")
         self.cpu_seconds, self.model_steps = 0.0, 0
         self.belief: Belief = self._metered(method.start, self.model, self.rng)
         if self._foreign:
             self.belief = checked_belief(self.belief, model)
+
+    def copy(self) -> "Tracker":
+        """One whose steps leave this one as it is."""
+        other = copy.copy(self)
+        other.rng, other._checks = (Stream(copy.copy(rng.bit_generator)) for rng in (self.rng, self._checks))
+        other.belief = copy.deepcopy(self.belief)
+        return other
 
     def _metered(self, function: Callable[..., Any], *arguments: Any) -> Any:
         began, steps = cpu_seconds(), TALLY.steps
@@ -52,6 +62,7 @@ class Tracker:
         model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
         if inputs is not None or observation.sensor is not model.sensor:
             model = replace(model, sensor=observation.sensor, u=inputs)
+        self._last = model, self.belief, observation
         return self.method.step(model, self.belief, observation, self.rng), observation.missing
 
     def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
@@ -59,6 +70,29 @@ class Tracker:
         self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
         self.time = time
         return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
+
+    def examine(self, evidence: Evidence, row: int, summary: Array, diagnostics: Diagnostics) -> None:
+        """Note down how the last step's observation compares with its prediction."""
+        model, former, observation = self._last
+        if observation.missing:
+            return
+        if observation.doubt and not evidence.doubts:
+            evidence.doubts[row] = observation.doubt
+        if "ess" in diagnostics and not diagnostics.get("fallbacks"):
+            evidence.sizes[row] = diagnostics["ess"]
+        elif self._foreign and isinstance(self.belief, Ensemble) and self.belief.weights is not None:
+            evidence.sizes[row] = 1 / (self.belief.weights @ self.belief.weights)
+        innovations = observation.innovations
+        if innovations is None:
+            if observation.forecast is None:
+                observation.forecast = sampled_forecast(model, former, observation, self._checks)
+            innovations = of_forecast(observation, self._checks)
+        if innovations is None:
+            evidence.squares[row] = squared_shift(observation, summary, self._checks)
+        elif len(innovations) == len(observation.values):
+            evidence.innovations[row] = innovations
+        else:
+            evidence.innovations[row, observation.seen] = innovations
 
 
 @dataclass
@@ -71,6 +105,8 @@ class Track:
     cpu_seconds: float = 0.0
     breakdown: str = ""
     model_steps: int = 0
+    evidence: Evidence | None = None
+    health: Health = field(default_factory=Health)
 
 
 def prior_time(model: Model, times: Array) -> float:
@@ -89,6 +125,7 @@ def run(
     """Filter observations (time, r). The truth is used for the CRPS alone: the method never sees it."""
     track = Track(np.full((5, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
     keep_kernels = getattr(method, "keep_kernels", False)
+    track.evidence = evidence = Evidence.blank(len(times), observations.shape[1])
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times))
         for index in range(len(times)):
@@ -96,6 +133,7 @@ def run(
                 row = None if inputs is None else inputs[index].copy()
                 diagnostics = tracker.update(observations[index], float(times[index]), row)
                 summary = checked_summary(tracker.belief, None if truth is None else truth[index])
+                tracker.examine(evidence, index, summary, diagnostics)
             except BREAKDOWNS as error:
                 track.breakdown = f"at time {times[index]:g}: {error}"
                 break
@@ -106,6 +144,8 @@ def run(
                 track.diagnostics[name][index] = value
             if keep_kernels and isinstance(belief := tracker.belief, Mixture):
                 track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
+        evidence.finish(model.sensor.law)
+        track.health.watch(model, times, observations[: len(times)], evidence)
     track.cpu_seconds, track.model_steps = tracker.cpu_seconds, tracker.model_steps
     return track
 

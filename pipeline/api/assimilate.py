@@ -13,6 +13,7 @@ from filters.core.loop import run
 from models import InputError, Model
 from models.inputs import as_inputs
 from models.parameters import Range, check
+from models.stepping import step_caution
 from pipeline.cells.cell import directly_observed
 from pipeline.cells.components import has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
@@ -39,7 +40,8 @@ def assimilate(
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
 
-    If the filter diverges, this warns, sets `status` to 2, and leaves NaN from that time on.
+    If the filter diverges, this warns, sets `status` to 2, and leaves NaN from that time on. If the
+    observations contradict its predictions, this warns, sets `suspect` to 1, and says why in `reason`.
 
     Args:
         model: The model, from `models.sde` or a built-in builder.
@@ -88,7 +90,7 @@ def assimilate(
     series = series.fitted_to(model)
     if (noiseless := hardest(model, series.values, series.times, series.inputs)) is not model:
         named_method(method, noiseless, settings)
-    for caution in series.cautions:
+    for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
         warnings.warn(caution, stacklevel=2)
     with one_thread():
         track = run(
@@ -96,11 +98,17 @@ def assimilate(
         )
     if track.breakdown:
         warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=2)
-    record = to_record(track, series.values, series.truth, kernels_kept(made))
+    record = to_record(track, series.values, series.truth, kernels_kept(made), series)
+    if record["suspect"] and not track.breakdown:
+        warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=2)
     config = {"method": {**settings_of(made), "name": name}, "seed": int(seed)}
     return xr.Dataset(
         {key: (dimensions(key), value, attributes(key)) for key, value in record.items()},
-        {"time": series.labels, "state": np.arange(model.dim), "channel": np.arange(len(series.names))},
+        {
+            "time": series.distinct_labels,
+            "state": np.arange(model.dim),
+            "channel": np.arange(len(series.names)),
+        },
         {
             "model": model.name,
             "method": name,

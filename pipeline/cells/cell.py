@@ -77,7 +77,8 @@ class Cell:
             "method": self.method.describe(),
         }
         truth = {"truth": self.truth.describe()} if self.truth else {}
-        return {**config, "data": self.data.digest() if self.data else None, **truth}
+        group = {"group": self.data.group} if self.data and self.data.group is not None else {}
+        return {**config, "data": self.data.digest() if self.data else None, **group, **truth}
 
     @cached_property
     def name(self) -> str:

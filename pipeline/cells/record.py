@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from filters.core.health import Health
 from filters.core.loop import Track
 from models import InputError
 from models.arrays import Array
+from pipeline.data.repeats import last_rows, means_by_time
+from pipeline.data.series import Series
 
 PENDING, DONE, DIVERGED, FAILED = range(4)
 Record = dict[str, Any]
@@ -24,7 +27,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "rms_spread": (("time",), "root mean square of spread over components"),
     "cpu_seconds": ((), "CPU time of the filter alone"),
     "model_steps": ((), "integrator steps of single points that the filter took"),
-    "reason": ((), "why the run diverged or failed"),
+    "normalised_innovation": (("time", "channel"), "observation less its prediction, in standard deviations"),
+    "mean_square_innovation": (("time",), "mean square of the normalised innovations"),
+    "suspect": ((), "1 if the observations contradict the filter's own predictions"),
+    "reason": ((), "why the run is suspect, or diverged or failed"),
     "status": ((), "state of the run"),
     "truth": (_BY_STATE, "true state"),
     "rmse": (("time",), "root mean square error over components"),
@@ -37,7 +43,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 OF_TRUTH = ("truth", "rmse", "crps", "coverage", "truth_std")
 OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
+OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, "seed", "time", "state", "state2", "channel", "kernel"} - {"loglik"}
+# These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
+_LATER = {"model_steps", "suspect", "normalised_innovation", "mean_square_innovation"}
 
 
 def dimensions(name: str) -> tuple[str, ...]:
@@ -51,10 +60,14 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
-def to_record(track: Track, observations: Array, truth: Array | None, kernels: int = 0) -> Record:
+def to_record(
+    track: Track, observations: Array, truth: Array | None, kernels: int = 0, data: Series | None = None
+) -> Record:
+    """`data` is the user's series, if the observations were not simulated."""
     mean, std, lower, upper, _ = track.summaries
-    dim = mean.shape[1]
-    for name in track.diagnostics:
+    dim, suspicion = mean.shape[1], reason_for(track.health, data)
+    diagnostics = {f"{name}_" if name in _LATER else name: value for name, value in track.diagnostics.items()}
+    for name in diagnostics:
         if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
             raise InputError(f"a diagnostic cannot be called {name!r}: use a plain name that no result has")
     record: Record = {
@@ -63,10 +76,12 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
         "lower": lower,
         "upper": upper,
         "observation": observations,
-        **track.diagnostics,
+        **diagnostics,
         "cpu_seconds": track.cpu_seconds,
         "model_steps": float(track.model_steps),
-        "reason": track.breakdown,
+        "mean_square_innovation": track.evidence.squares if track.evidence else np.full(len(mean), np.nan),
+        "suspect": float(bool(track.breakdown or suspicion)),
+        "reason": "; it was suspect ".join(filter(None, (track.breakdown, suspicion))),
         "status": DIVERGED if track.breakdown else DONE,
     }
     if truth is None:
@@ -80,7 +95,29 @@ def to_record(track: Track, observations: Array, truth: Array | None, kernels: i
         for index, mixture in enumerate(track.kernels):
             used = index, slice(len(mixture.weights))
             weights[used], means[used], covs[used] = mixture.weights, mixture.means, mixture.covs
-    return record
+    if data is None:
+        return record
+    assert track.evidence is not None
+    return _by_time({**record, "normalised_innovation": track.evidence.innovations}, data.times)
+
+
+def reason_for(health: Health, data: Series | None) -> str:
+    """Why a run is suspect, with the user's own times and names. Nothing if it is not."""
+    if data is None or not health.cause:
+        return health.reason()
+    label = data.labels[min(np.searchsorted(data.times, health.since), len(data.times) - 1)]
+    when = str(np.datetime_as_string(label, "auto")) if data.labels.dtype.kind == "M" else f"{label:.12g}"
+    return health.reason(when, data.names if data.is_file or not data.names[0].isdigit() else ())
+
+
+def _by_time(record: Record, times: Array) -> Record:
+    """One row for each distinct time: the results after its last observation."""
+    if len(ends := last_rows(times)) == len(times):
+        return record
+    shortened = {name: value[ends] for name, value in record.items() if dimensions(name)}
+    for name in ("observation", "normalised_innovation", "mean_square_innovation"):
+        shortened[name] = means_by_time(times, record[name])
+    return {**record, **shortened, "loglik": np.add.reduceat(record["loglik"], np.append(0, ends[:-1] + 1))}
 
 
 def errors_against(truth: Array, summaries: Array) -> Record:

@@ -1,5 +1,6 @@
 """One combination of choices as a checked cell."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +10,9 @@ import numpy as np
 
 from filters.core.loop import is_foreign
 from models import InputError, Model
-from models.parameters import SettingError, Unsupported, resolve
+from models.parameters import ModelWarning, SettingError, Unsupported, resolve
 from models.simulation import check_simulated, inputs_of
+from models.stepping import step_caution
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.presets import with_presets
@@ -19,7 +21,7 @@ from pipeline.data.inputs import hardest
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.dispatch.guard import Guard
-from pipeline.runtime.exits import say
+from pipeline.runtime.exits import say_once
 from pipeline.runtime.memory import require_memory
 
 _TRIAL_SECONDS = 10.0  # a slower filter goes into the sweep untried
@@ -43,8 +45,11 @@ def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tupl
     size, steps = (component.settings.get(key) for key in ("dim", "steps"))
     least = 100 * (size if isinstance(size, int) else 1) * (steps if isinstance(steps, int) else 1)
     require_memory(least, f"model={component.name} (dim={size}, steps={steps})", local=local or least > 2**42)
-    with component.blamed():
+    with component.blamed(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ModelWarning)
         model = component.build()
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say_once(f"warning: {component.key or 'model'}={component.name}: {message}")
     if dim is not None and (dim != model.dim or isinstance(dim, bool)):
         raise InputError(f"dim={dim} is not valid: model={component.name} has dim={model.dim} only")
     return component, model
@@ -63,32 +68,42 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
     from pipeline.data.objects import series_from  # pandas is slow to import
 
     series = series_from(Path(str(settings["path"])), checked)
-    for note in series.notes:
-        say(f"note: {settings['path']}: {note}")
     shown = tuple(f"{key}={value}" for key, value in options.items())
     return replace(series, file=str(Path(str(settings["path"])).expanduser()), options=shown)
 
 
 def checked_problem(
     model_spec: Component, model: Model, data: Series | None, source: Model | None
-) -> tuple[Model, Series | None]:
-    """The data fitted to the model, and the model in the form that asks the most of a method."""
+) -> list[tuple[Model, Series | None]]:
+    """Each series fitted to the model, with the model in the form that asks the most of a method."""
     if data is None:
+        for own, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
+            if own and (caution := step_caution(own)):
+                say_once(f"warning: {title}: {caution}")
         try:
             check_simulated(model, source or model)
             times = model.times(model.steps)
             values = np.zeros((len(times), model.sensor.channels or 1))
-            return hardest(model, values, times, inputs_of(model, source or model, None)), None
+            return [(hardest(model, values, times, inputs_of(model, source or model, None)), None)]
         except InputError as error:
             raise InputError(f"model={model_spec.name}: {error}") from None
     if source is not None:
         raise InputError(
             "the truth keys choose what is simulated, so they cannot go with data=; see data.truth"
         )
-    data = data.fitted_to(model)
-    for caution in data.cautions:
-        say(f"note: {data.file}: {caution}")
-    return hardest(model, data.values, data.times, data.inputs), data
+    for note in data.notes:  # before any error, which they may explain
+        say_once(f"note: {data.file}: {note}")
+    parts = [part.fitted_to(model) for part in data.split()]
+    for part in parts:
+        times = f"the times are from {part.time_name}" if len(data.times) else "the rows are one dt apart"
+        for note in (*part.notes, f"{part.roles()}; {times}"):
+            say_once(f"note: {data.file}: {note}")
+        for caution in part.cautions:
+            where = "" if part.group is None or caution in data.cautions else f", group {part.group}"
+            say_once(f"warning: {data.file}{where}: {caution}")
+    if caution := step_caution(model, max(part.usual_gap or 0.0 for part in parts)):
+        say_once(f"warning: model={model_spec.name}: {caution}")
+    return [(hardest(model, part.values, part.times, part.inputs), part) for part in parts]
 
 
 def checked_cell(
@@ -114,7 +129,7 @@ def checked_cell(
     cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if refusal:
         raise Unsuitable(f"{cannot}: {refusal}")
-    times = model.times(model.steps) if data is None else data.times
+    times = model.times(model.steps) if data is None else np.unique(data.times)
     channels = data.values.shape[1] if data else (truth[1] if truth else model).sensor.channels or 0
     cell = Cell(
         model_spec,

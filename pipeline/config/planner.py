@@ -20,7 +20,7 @@ from pipeline.config.groups import Groups
 from pipeline.config.overrides import MOST_VALUES, Choices, head
 from pipeline.config.references import References
 from pipeline.config.truths import checked_truth
-from pipeline.runtime.exits import say
+from pipeline.runtime.exits import say, say_once
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
 _SECTIONS = (*COMPONENTS, "data", "truth")
@@ -100,13 +100,13 @@ class Planner:
         for combination in _combinations(line.choices):
             values = self._values(combination)
             try:
-                cell = self._cell(values, combination)
+                cells = self._cells(values, combination)
             except Unsuitable as error:
                 if not line.skip_unsuitable:
                     raise
-                self._once(say, f"skipped: {error}")
+                say_once(f"skipped: {error}")
                 continue
-            values.update({f"method.{key}": value for key, value in cell.method.settings.items()})
+            values.update({f"method.{key}": value for key, value in cells[0].method.settings.items()})
             self._resolve(values, [*WHOLE_SWEEP, "seeds", "burn_in"])
             for key in values:
                 # A default gives way to a value that any line has chosen.
@@ -116,10 +116,11 @@ class Planner:
                     and (key in combination or key not in self._chosen)
                 ):
                     self._agree(key, values[key])
-            self._add_job(line, cell, values)
+            for cell in cells:
+                self._add_job(line, cell, values)
 
-    def _cell(self, values: Values, given: Values) -> Cell:
-        """The model comes first, so that the method's settings can refer to all of the model's."""
+    def _cells(self, values: Values, given: Values) -> list[Cell]:
+        """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth"])
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
@@ -133,9 +134,11 @@ class Planner:
         key = repr((spec, _section(values, "data"), truth and truth[0]))
         if key not in self._made:
             self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
-        model, data = self._made[key]
         self._resolve(values, ["method"])
-        return checked_cell(spec, model, self._component("method", values, given), data, truth, self._local)
+        method = self._component("method", values, given)
+        return [
+            checked_cell(spec, own, method, series, truth, self._local) for own, series in self._made[key]
+        ]
 
     def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:
         name, given, other = values.get("truth"), _section(values, "truth"), None

@@ -11,8 +11,9 @@ from models import InputError
 from pipeline.data.frames import array_table, xarray_table
 from pipeline.data.layout import to_table
 from pipeline.data.options import MOST_BYTES, MOST_VALUES, ReadOptions
+from pipeline.data.prose import Rows
 from pipeline.data.table import Table
-from pipeline.data.text import Rows, read_rows
+from pipeline.data.text import read_rows
 
 _KINDS = "CSV, TSV, .xlsx, .npy or NetCDF"
 

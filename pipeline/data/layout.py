@@ -1,48 +1,27 @@
 """Find the table among a sheet's rows: titles above it, blank rows in it, and its header."""
 
-import datetime
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from models import InputError
-from pipeline.data.numbers import is_missing, is_number
-from pipeline.data.options import ReadOptions
+from pipeline.data.calendar import date_parts
+from pipeline.data.numbers import is_missing, is_number, is_value
+from pipeline.data.options import ReadOptions, listed
+from pipeline.data.prose import Rows, footer_start, is_comment, is_name, is_rule, numeric_columns, uncommented
 from pipeline.data.table import Table, is_time_name
-from pipeline.data.text import Rows
 
 _MOST_TITLE_ROWS = 200  # a bound on the search for the header
-_SHEET_ERROR = "#[A-Z/0]+[!?]"
-
-
-def _is_value(cell: Any) -> bool:
-    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or is_number(cell):
-        return True
-    return bool(re.match(r"\d{1,4}([-/.:])\d\d?(\1\d|$)", str(cell)))
-
-
-def _is_comment(cells: list) -> bool:
-    """Words after a #. A spreadsheet's #### and #DIV/0! are cells that are wrong."""
-    text = str(cells[0])
-    return bool(re.match(rf"(?!{_SHEET_ERROR})#.*[^\W\d]", text)) and not is_missing(text)
-
-
-def _is_name(cell: Any) -> bool:
-    """Not what stands in for a number, such as <0.1, about 1.5 or a dash."""
-    return not re.fullmatch(rf"[<>≤≥~].*|[\W\d]+|{_SHEET_ERROR}|\w+ -?\d+[.,]\d+", str(cell))
+_FORMAT = re.compile(r"\d*[sdn]", re.I)  # a column's width and type, as in the tables of the USGS
 
 
 def _names_a_time(cells: list) -> bool:
-    return any(is_time_name(str(cell).lstrip("# ")) for cell in cells)
+    return any(is_time_name(cell) for cell in cells)
 
 
-def _split_header(rows: Rows, source: str, word: str) -> tuple[int | None, int]:
+def _split_header(rows: Rows, numeric: list[int], source: str, word: str) -> tuple[int | None, int]:
     """The indices of the header, if there is one, and of the first row of data."""
-    tail = [cells for _, cells in rows[len(rows) // 2 :][-200:]]
-    counts = Counter(i for cells in tail for i, cell in enumerate(cells) if _is_value(cell))
-    numeric = [i for i, count in counts.items() if count > len(tail) / 4] or list(counts)
     names: list[int] = []
     for index, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS]):
         own = [cells[i] if i < len(cells) else "" for i in numeric]
@@ -50,24 +29,23 @@ def _split_header(rows: Rows, source: str, word: str) -> tuple[int | None, int]:
             c != "" for c in own
         )
         if filled and _names_a_time(cells):
-            is_preamble = _is_comment(cells) or any(map(_is_value, cells))
-            if is_preamble and any(
-                _names_a_time(c) and not any(map(_is_value, c)) for _, c in rows[index + 1 : index + 10]
+            if any(map(is_value, cells)) and any(
+                _names_a_time(c) and not any(map(is_value, c)) for _, c in rows[index + 1 : index + 10]
             ):
                 continue
             return index, index + 1
         first = next(cell for cell in cells if cell != "")
-        has_values = any(map(_is_value, own))
+        has_values = any(map(is_value, own))
         if not has_values and filled and not all(map(is_missing, own)):
-            if not names or (all(map(_is_name, own)) and len(set(own)) == len(own)):
+            if not names or (all(map(is_name, own)) and len(set(own)) == len(own)):
                 names.append(index)
-        elif all(_is_value(cell) or is_missing(cell) for cell in own) and (has_values or is_missing(first)):
+        elif all(is_value(cell) or is_missing(cell) for cell in own) and (has_values or is_missing(first)):
             lone_number = len(numeric) > 1 and len(cells) == 1 and not names
             if not lone_number:
                 return _header_above(rows, names, index, source, word)
         elif (
             has_values
-            and (names or _is_value(first))
+            and (names or is_value(first))
             and not _header_follows(rows[index + 1 : index + 4], numeric)
         ):
             return _header_above(rows, names, index, source, word)
@@ -76,13 +54,14 @@ def _split_header(rows: Rows, source: str, word: str) -> tuple[int | None, int]:
 
 def _header_follows(rows: Rows, numeric: list[int]) -> bool:
     return any(
-        all(i < len(c) and not _is_value(c[i]) and not is_missing(c[i]) for i in numeric) for _, c in rows
+        all(i < len(c) and not is_value(c[i]) and not is_missing(c[i]) for i in numeric) for _, c in rows
     )
 
 
 def _header_above(rows: Rows, names: list[int], first: int, source: str, word: str) -> tuple[int | None, int]:
     if names:
-        return names[-1], names[-1] + 1
+        has_units = len(names) > 1 and names[-2] == names[-1] - 1 and _are_units(rows[names[-1]][1])
+        return names[-1 - has_units], names[-1 - has_units] + 1
     line, cells = rows[first]
     labels = [str(cell) for cell in cells]
     if labels == ["", *map(str, range(len(labels) - 1))]:
@@ -94,30 +73,78 @@ def _header_above(rows: Rows, names: list[int], first: int, source: str, word: s
     return None, first
 
 
+def _are_units(cells: list) -> bool:
+    """Whatever the header is: formats such as 10s, or units in brackets."""
+    texts = [str(cell) for cell in cells if cell != ""]
+    formats = all(map(_FORMAT.fullmatch, texts)) and any(text[0].isdigit() for text in texts)
+    return formats or all(re.fullmatch(r"\(.*\)|\[.*\]", text) for text in texts)
+
+
 def _holds_units(header: list, cells: list) -> bool:
     has_time = any(map(is_time_name, header))
-    return has_time and not any(map(_is_value, cells)) and not all(map(is_missing, cells))
+    return _are_units(cells) or (
+        has_time and not any(map(is_value, cells)) and not all(map(is_missing, cells))
+    )
+
+
+def _commented_header(comments: Rows, width: int, spaced: bool) -> tuple[int, list] | None:
+    """The last comment above the table, if it has a name for each column. A line of units may follow it."""
+    fitting = []
+    for line, cells in reversed(
+        [row for row in comments if re.search(r"\w", "".join(map(str, row[1])))][-2:]
+    ):
+        names = [uncommented(cells[0]), *map(str, cells[1:])]
+        forms = (names[spaced and not names[0] :], " ".join(names).replace(",", " ").split())
+        own = next((form for form in forms if len(form) == width and not any(map(is_value, form))), None)
+        if own is None:
+            break
+        fitting.append((line, own))
+    named = [row for row in fitting if _names_a_time(row[1]) or date_parts(row[1])]
+    return named[-1] if named else fitting[_are_units(fitting[0][1]) * -1] if fitting else None
+
+
+def _parts(
+    all_rows: Rows, source: str, word: str, delimiter: str
+) -> tuple[tuple[int, list] | None, Rows, list[str]]:
+    """The header if there is one, the rows of data, and a note on each thing that is left out."""
+    filled = [(line, cells) for line, cells in all_rows if any(c != "" for c in cells) and not is_rule(cells)]
+    comments = [row for row in filled if isinstance(row[1][0], str) and is_comment(row[1][0])]
+    commented = {line for line, _ in comments}
+    rows = [row for row in filled if row[0] not in commented]
+    numeric, width = numeric_columns(rows, delimiter == "sheet")
+    top, first = _split_header(rows, numeric, source, word)
+    end, notes = footer_start(rows, numeric, width), []
+    if first >= end:
+        raise InputError(f"{source} holds no rows of numbers")
+    if (start := first if top is None else top) > 0:
+        notes.append(f"the table starts at {word} {rows[start][0]}; what is above it is taken as a title")
+    header = None if top is None else rows[top]
+    if header and first + 1 < end and _holds_units(header[1], rows[first][1]):
+        notes.append(f"{word} {rows[first][0]} holds no numbers, and is taken as units")
+        first += 1
+    if header is None:
+        header = _commented_header(
+            [row for row in comments if row[0] < rows[first][0]], width, delimiter == " "
+        )
+    if count := len(commented - {header and header[0]}):
+        notes.append(f"{count} {word}(s) are taken as comments")
+    if end < len(rows):
+        text = " ".join(str(cell) for cell in rows[end][1] if cell != "")
+        notes.append(
+            f"the table ends before {word} {rows[end][0]}, {text[:40]!r}; the rest is taken as a footer"
+        )
+    return header, rows[first:end], notes
 
 
 def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
     """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
     word = "row" if delimiter == "sheet" else "line"
-    rows = [(line, cells) for line, cells in all_rows if any(cell != "" for cell in cells)]
-    header, first = _split_header(rows, source, word)
-    if first >= len(rows):
-        raise InputError(f"{source} holds no rows of numbers")
-    notes = []
-    if (top := first if header is None else header) > 0:
-        notes.append(f"the table starts at {word} {rows[top][0]}; what is above it is taken as a title")
-    if header is not None and first + 1 < len(rows) and _holds_units(rows[header][1], rows[first][1]):
-        notes.append(f"{word} {rows[first][0]} holds no numbers, and is taken as units")
-        first += 1
-    body = [(line, cells) for line, cells in rows[first:] if not _is_comment(cells)]
-    if comments := len(rows) - first - len(body):
-        notes.append(f"{comments} {word}(s) that start with # are taken as comments")
-    width = max(len(cells) for _, cells in body or rows)
-    names = [""] * width if header is None else [str(cell).lstrip("#").strip() for cell in rows[header][1]]
-    if delimiter == " " and header is not None and names[0] == "":
+    if markers := [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]:
+        all_rows = [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in all_rows]
+    header, body, notes = _parts(all_rows, source, word, delimiter)
+    width = max(len(cells) for _, cells in body)
+    names = [""] * width if header is None else [str(cell).strip() for cell in header[1]]
+    if delimiter == " " and header is not None and names[0] == "" and len(names) > width:
         names = names[1:]
     needed = max(
         (i + 1 for i, name in enumerate(names) if name),
@@ -135,17 +162,17 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
             np.array([cells[i] if i < len(cells) else "" for _, cells in body], object)
             for i in range(len(names))
         ]
-        place = "" if header is None else f"{source}, {word} {rows[header][0]}"
+        place = "" if header is None else f"{source}, {word} {header[0]}"
         return Table(
             source, names, columns, lambda row: f"{source}, {word} {body[row][0]}", delimiter, place, notes
         )
 
     result = table(body)
     claimed = result.find("channels", options.channels) + result.find("truth", options.truth)
-    if not body or result.time_columns(options, claimed):
+    if result.time_columns(options, claimed):
         return result
     # Without times the rows count the steps, so an empty one matters.
-    start = body[0][0] if header is None else rows[header][0]
+    start = body[0][0] if header is None else header[0]
     empty = [(line, cells) for line, cells in all_rows if line > start and not any(c != "" for c in cells)]
     blank = [line for line, cells in empty if not cells and line < body[-1][0]]
     if needed == 1 and blank:

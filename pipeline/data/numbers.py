@@ -1,5 +1,6 @@
 """Cells to numbers, with either decimal mark."""
 
+import datetime
 import numbers
 import re
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import pandas as pd
 from models import InputError
 from models.arrays import Array
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "#na", "<na>", "null", "none", "nat", "#nv"}
+_MISSING = re.compile(
+    r"[-.–—−?*_…]*|#?n[/.]?a\.?|[-+]?nan|<na>|null|none|nil|nat|#nv|n[/.]?d\.?|missing|no ?data|\\n", re.I
+)
 _ANY_NUMBER = re.compile(
     r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.I
 )
@@ -27,7 +30,14 @@ Place = Callable[[int], str]
 
 
 def is_missing(cell: Any) -> bool:
-    return cell.strip().lower() in _MISSING if isinstance(cell, str) else bool(np.all(pd.isna(cell)))
+    return bool(_MISSING.fullmatch(cell.strip())) if isinstance(cell, str) else bool(np.all(pd.isna(cell)))
+
+
+def is_value(cell: Any) -> bool:
+    """A number, a date or a time of day."""
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or is_number(cell):
+        return True
+    return bool(re.match(r"\d{1,4}([-/.:])\d\d?(\1\d|$)", str(cell)))
 
 
 def is_number(cell: Any) -> bool:
@@ -98,7 +108,7 @@ def to_numbers(column: Array, name: str, mark: str, place: Place) -> Array:
             elif not is_missing(cell):
                 raise InputError(
                     f"{place(row)}: {name} holds {str(cell)[:40]!r}, which is not a finite number; "
-                    "for a missing value leave the cell empty or write NaN"
+                    "if it stands for a missing value, give it as data.missing, or write NaN"
                 )
     if np.isinf(values).any():
         raise InputError(

@@ -12,8 +12,8 @@ from models import InputError
 from pipeline.data.files import read_table
 from pipeline.data.frames import array_table, as_column, pandas_table, xarray_table
 from pipeline.data.options import ReadOptions
+from pipeline.data.roles import to_series
 from pipeline.data.series import Series
-from pipeline.data.table import to_series
 from pipeline.data.times import read_times
 
 
@@ -29,7 +29,7 @@ def series_from(observations: Any, options: ReadOptions, times: Any = None, trut
         table = xarray_table(observations, "observations", options)
     else:
         table = array_table(observations, "observations")
-    series = to_series(table, options)
+    series = to_series(table, options, isinstance(observations, str | os.PathLike))
     if times is not None:
         if np.shape(times) != (len(series.values),):
             raise InputError(
@@ -42,7 +42,7 @@ def series_from(observations: Any, options: ReadOptions, times: Any = None, trut
             replace(options, date_format="number"),
             lambda row: f"times[{row}]",
         )
-        series = replace(series, times=own, labels=labels, unit_assumed=assumed)
+        series = replace(series, times=own, labels=labels, unit_assumed=assumed, months=0)
     if truth is not None:
         series = replace(series, truth=to_series(array_table(truth, "truth"), ReadOptions()).values)
     return series

@@ -15,9 +15,16 @@ class ReadOptions:
     channels: Any = None
     truth: Any = None
     inputs: Any = None
+    group: Any = None
+    missing: Any = None
     time_unit: str | None = None
     date_format: str | None = None
     dayfirst: bool | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+
+
+def listed(value: Any) -> list[Any]:
+    """A setting that may be given singly or as a list."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]

@@ -1,25 +1,24 @@
-"""A series of observations, and its check against a model."""
+"""A series of observations, as it was read and as a model takes it."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from models import InputError, Model
 from models.arrays import Array
 from models.inputs import as_inputs
-from models.shapes import check_vectorised, probe_points
+from pipeline.data.columns import check_likelihood, misfit
 from pipeline.data.inputs import filled
-
-_MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
-_SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
+from pipeline.data.repeats import joined_rows, last_rows, means_by_time
+from pipeline.data.spacing import check_spacing, even_times, in_model_units
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """values (time, channel) at model `times`; `labels` are the user's own times, which may be dates.
+    """values (row, channel) at model `times`; `labels` are the user's own times, which may be dates.
 
-    `times` and `labels` are empty until `fitted_to` when the source has none.
+    `times` and `labels` are empty until `fitted_to` when the source has none. Rows may share a time.
     """
 
     source: str
@@ -30,30 +29,75 @@ class Series:
     truth: Array | None = None
     time_name: str = "time"
     unit_assumed: bool = False
-    notes: tuple[str, ...] = ()
+    months: int = 0  # in one step, if the times are months for which no unit was given
+    notes: tuple[str, ...] = ()  # how it was read
+    cautions: tuple[str, ...] = ()  # what may make the answer wrong
     file: str = ""
     options: tuple[str, ...] = ()
     inputs: Array | None = None
-    cautions: tuple[str, ...] = ()  # about how it fits the model
+    doubts: dict[int, tuple[str, bool]] = field(default_factory=dict)  # by channel, from `doubt_about`
+    channels_named: bool = False
+    is_file: bool = False
+    groups: Array | None = None  # each row's place in group_labels, until `split`
+    group_labels: tuple[str, ...] = ()
+    group: str | None = None
+    whole: str = ""  # the digest of all the groups
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""
+        if self.whole:
+            return self.whole
         digest = hashlib.sha256(repr(self.values.shape).encode())
         dates = self.labels.astype(np.int64) if self.labels.dtype.kind == "M" else None
-        for array in (self.values, self.times, self.truth, dates):
+        for array in (self.values, self.times, self.truth, dates, self.groups):
             if array is not None:
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
         if self.inputs is not None:
             digest.update(b"inputs" + np.where(np.isnan(self.inputs), np.inf, self.inputs + 0.0).tobytes())
         return digest.hexdigest()[:12]
 
+    @property
+    def distinct_labels(self) -> Array:
+        """One for each time, as the results have them."""
+        return self.labels[last_rows(self.times)]
+
+    @property
+    def usual_gap(self) -> float | None:
+        """Between distinct times. It is on the long side, since the long gaps take the long steps."""
+        gaps = np.diff(np.unique(self.times))
+        return float(np.quantile(gaps, 0.9)) if len(gaps) else None
+
+    def _rows(self, mask: Array) -> "Series":
+        arrays = {name: getattr(self, name) for name in ("values", "times", "labels", "truth", "inputs")}
+        return replace(self, **{k: v[mask] for k, v in arrays.items() if v is not None and len(v)})
+
+    def split(self) -> list["Series"]:
+        """A series for each group. Dates are counted from the first of their own group."""
+        if self.groups is None:
+            return [self]
+        parts, whole = [], self.digest()
+        for index, label in enumerate(self.group_labels):
+            part = self._rows(self.groups == index)
+            times = part.times - part.times[:1] if part.labels.dtype.kind == "M" else part.times
+            source = f"{self.source}, group {label}"
+            parts.append(replace(part, source=source, times=times, groups=None, group=label, whole=whole))
+        return parts
+
+    def _with(self, note: str = "", caution: str = "") -> "Series":
+        return replace(
+            self, notes=self.notes + (note,) * bool(note), cautions=self.cautions + (caution,) * bool(caution)
+        )
+
     def fitted_to(self, model: Model) -> "Series":
-        """Checked against the model, with times if it had none, and with no gaps in its inputs."""
-        series = self._timed(model)
+        """Checked against the model: with its channels alone, with times, and with no gaps in its inputs."""
+        self._check_sizes(model)
+        series = self._joined() if self.channels_named or not self.doubts else self
+        series = series._channels_of(model)._joined()._timed(model)
+        check_likelihood(model, series.values)
         return replace(series, inputs=filled(model, series.values, series.times, series.inputs))
 
-    def _timed(self, model: Model) -> "Series":
-        count, channels = self.values.shape
+    def _check_sizes(self, model: Model) -> None:
+        count = len(self.values)
         if model.input_dim and self.inputs is None:
             raise InputError(
                 f"{self.source}: the model has {model.input_dim} input(s), but none were given: name their "
@@ -61,65 +105,73 @@ class Series:
             )
         if self.inputs is not None:
             as_inputs(self.inputs, count, model.input_dim)
-        if model.sensor.channels not in (None, channels):
-            raise InputError(
-                f"{self.source}: the model observes {model.sensor.channels} channel(s), but the data have "
-                f"{channels}: {', '.join(self.names[:12])}. Observations are (time, channel); for a file, "
-                "choose columns with data.channels=[a,b], data.time and data.truth"
-            )
         if self.truth is not None and self.truth.shape != (count, model.dim):
             shapes = f"shape {(count, model.dim)}, one column a component, but has {self.truth.shape}"
             raise InputError(f"{self.source}: the truth must have {shapes}")
         if self.truth is not None and np.isnan(self.truth).all():
             raise InputError(f"{self.source}: the truth holds no numbers")
-        check_likelihood(model, self.values)
+
+    def _channels_of(self, model: Model) -> "Series":
+        """Without the doubtful columns, if that is what makes a file fit the model."""
+        names, series = list(self.names), self
+        if self.channels_named and model.sensor.channels is None:
+            return self
+        reason = misfit(model, self.values, names)
+        # A counter that skips may be the only record of the times.
+        spare = [i for i, (_, is_idle) in self.doubts.items() if is_idle or len(self.times)] * self.is_file
+        kept = [i for i in range(len(names)) if i not in spare]
+        if reason and spare and kept and not misfit(model, self.values[:, kept], [names[i] for i in kept]):
+            series = replace(self, values=self.values[:, kept], names=tuple(names[i] for i in kept))
+            for index in spare:
+                series = series._with(note=f"{names[index]} {self.doubts[index][0]}, and is left out")
+        elif reason:
+            hints = "".join(f"; {names[i]} {doubt}" for i, (doubt, _) in list(self.doubts.items())[:5])
+            raise InputError(
+                f"{self.source}: {reason}{hints}. Observations are (time, channel); for a file, choose columns "
+                "with data.channels=[a,b], data.time, data.group and data.truth"
+            )
+        doubtful = [
+            f"{names[i]} {doubt}" for i, (doubt, _) in self.doubts.items() if names[i] in series.names
+        ]
+        caution = (
+            f"{'' if self.is_file else 'column '}{'; '.join(doubtful[:5])}, but is filtered as data. If that is "
+            "not meant, choose the columns with data.channels and data.time"
+        )
+        return series._with(caution=caution if doubtful else "")
+
+    def _joined(self) -> "Series":
+        if not (np.diff(self.times) == 0).any():
+            return self
+        kept, values = joined_rows(self.times, self.values, self.inputs)
+        truth = self.truth
+        if truth is not None:
+            truth = means_by_time(self.times, truth)[np.unique(self.times, return_inverse=True)[1]]
+        series = replace(self, values=values, truth=truth)._rows(kept)
+        return series._with(
+            note="" if kept.all() else "rows with the same time fill each other's empty cells"
+        )
+
+    def _timed(self, model: Model) -> "Series":
+        count = len(self.values)
         if not len(self.times):
             return replace(self, times=model.times(count), labels=model.times(count))
-        if model.prior_time is not None and self.times[0] < model.prior_time:
-            raise InputError(
-                f"{self.source}: the first time, {self.times[0]:g}, is before the model's prior_time"
-            )
-        gaps = np.diff(
-            self.times, prepend=self.times[0] - model.dt if model.prior_time is None else model.prior_time
+        times, unit = in_model_units(self.times, self.months, model, self.source)
+        times, rounding = even_times(times, self.labels, model)
+        ends = last_rows(times)
+        caution = check_spacing(times[ends], self.labels[ends], self.unit_assumed, model, self.source)
+        series = replace(self, times=times)._with(unit, caution)._with(rounding)
+        if len(ends) == count:
+            return series
+        again = np.diff(times) == 0
+        copies = int((again & (np.nan_to_num(np.diff(self.values, axis=0)) == 0).all(axis=1)).sum())
+        return series._with(
+            caution=f"{count - len(ends)} row(s) observe a channel again at the same time, first at "
+            f"{self.labels[again.argmax()]}{f', and {copies} of them are copies' if copies else ''}. Each is "
+            "used as an independent measurement. If the rows belong to several series, give data.group"
         )
-        usual = float(np.median(gaps[1:])) if count > 1 else model.dt
-        if model.is_discrete:
-            if count > 1 and gaps[1:].max() > _SKIPPED * gaps[1:].min():
-                later = self.labels[1:][gaps[1:].argmax()]
-                note = (
-                    f"the times are uneven, as before {later}, but a discrete model takes one step for each row: "
-                    "add a row with empty cells for each step that was not observed"
-                )
-                return replace(self, cautions=(note,))
-            return self
-        if self.unit_assumed and not 0.1 <= usual / model.dt <= 20:
-            raise InputError(
-                f"{self.source}: the dates are usually {usual:g} days apart and the model's dt is {model.dt:g}, "
-                "so its unit of time is unclear: give data.time_unit (time_unit= in Python), such as hour or year"
-            )
-        if model.dynamics.integrator != "exact" and gaps.max() / model.dt * model.substeps > _MOST_SUBSTEPS:
-            raise InputError(
-                f"{self.source}: the gap of {gaps.max():g} before time {self.labels[gaps.argmax()]} takes over "
-                f"{_MOST_SUBSTEPS:,} steps of the model (dt={model.dt:g}): are both in the same unit?"
-            )
-        return self
 
-
-def check_likelihood(model: Model, values: Array) -> None:
-    """A user's own likelihood must fit the data's width, and cope with NaN if some rows are partial."""
-    function = model.sensor.log_likelihood
-    seen = ~np.isnan(values)
-    if function is None or not seen.any():
-        return
-    points = probe_points(model.prior_mean, np.sqrt(model.prior.cov.diagonal()))
-    if model.prior_sampler is not None:
-        points = model.sample_prior(len(points), np.random.default_rng(0))
-    fullest = values[seen.sum(axis=1).argmax()]
-    check_vectorised("log_likelihood", lambda x: function(x, fullest.copy()), points, ())
-    partial = seen.any(axis=1) & ~seen.all(axis=1)
-    with np.errstate(all="ignore"):
-        if partial.any() and np.isnan(function(points, values[partial.argmax()].copy())).all():
-            raise InputError(
-                f"log_likelihood gives NaN for observation {partial.argmax() + 1}, where only some channels "
-                "were observed: make it skip the NaN channels of y, for example with np.nansum(..., axis=-1)"
-            )
+    def roles(self) -> str:
+        """Which column went where."""
+        channels = [f"{name} is channel {index}" for index, name in enumerate(self.names)]
+        shown = channels if len(channels) <= 12 else [*channels[:10], "…", channels[-1]]
+        return ", ".join(shown)

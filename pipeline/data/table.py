@@ -1,18 +1,14 @@
-"""Named columns, wherever they came from, to a `Series`."""
+"""Named columns, wherever they came from, and which of them hold the time."""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from models import InputError
 from models.arrays import Array
-from pipeline.data.numbers import decimal_mark, grouped_by_points, is_missing, is_number, to_numbers
-from pipeline.data.options import ReadOptions
-from pipeline.data.series import Series
-from pipeline.data.times import read_times
+from pipeline.data.calendar import Parts, date_parts, parts_by_place, unnamed_parts
+from pipeline.data.options import ReadOptions, listed
 
 _TIME_NAME = re.compile(
     r"(t|times?|dates?|date[ _]?time|time[ _]?stamp|time[ _]?step|step|years?|months?|days?|hours?|zeit|datum"
@@ -37,34 +33,57 @@ class Table:
     header_place: str = ""
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def titles(self) -> list[str]:
+        """The names, with its number for a column that has none."""
+        return [name or f"column {index + 1}" for index, name in enumerate(self.names)]
+
     def find(self, key: str, wanted: Any) -> list[int]:
-        found = []
-        for name in [] if wanted is None else wanted if isinstance(wanted, list | tuple) else [wanted]:
-            exact = [i for i, own in enumerate(self.names) if own == str(name).strip()]
-            loose = [i for i, own in enumerate(self.names) if own.casefold() == str(name).strip().casefold()]
-            parts = [
-                i for i, own in enumerate(self.names) if re.fullmatch(rf"{re.escape(str(name))}\[\d+\]", own)
-            ]
+        """A column is given by its name. In a table with no header, it is given by its number."""
+        found, titles = [], self.titles
+        for name in listed(wanted):
+            text, count = str(name).strip(), len(titles)
+            if not any(self.names) and re.fullmatch(r"-?[1-9]\d{0,8}", text):
+                text = f"column {int(text) + (count + 1) * (int(text) < 0)}"
+            exact = [i for i, own in enumerate(titles) if own == text]
+            loose = [i for i, own in enumerate(titles) if own.casefold() == text.casefold()]
+            parts = [i for i, own in enumerate(titles) if re.fullmatch(rf"{re.escape(text)}\[\d+\]", own)]
             if len(exact or loose) != 1 and not parts:
                 cause = "matches several columns" if loose else "is not a column"
-                raise InputError(
-                    f"{self.source}: data.{key}={name} {cause}; there are {', '.join(self.names)}"
-                )
+                raise InputError(f"{self.source}: data.{key}={name} {cause}; there are {', '.join(titles)}")
             found += exact or loose or parts
         return found
 
+    def date_parts(self, options: ReadOptions, claimed: Sequence[int]) -> Parts:
+        """The columns of the year, the month and so on, if the times are given in that way."""
+        if options.time is False or options.date_format:
+            return {}
+        if options.time is not None:
+            given = self.find("time", options.time)
+            parts = date_parts(self.names, [i for i in range(len(self.names)) if i not in given])
+            parts = parts if len(parts) == len(given) else parts_by_place(self.columns, given)
+            return parts if len(parts) == len(given) else {}
+        claimed = [*claimed, *self.find("group", options.group)]
+        if not any(self.names):
+            parts = unnamed_parts(self.columns)
+            return {} if set(claimed) & set(parts.values()) else parts
+        parts = date_parts(self.names, claimed)
+        rivals = (i for i, name in enumerate(self.names) if is_time_name(name) and i not in claimed)
+        return parts if set(rivals) <= set(parts.values()) else {}
+
     def time_columns(self, options: ReadOptions, claimed: Sequence[int]) -> list[int]:
+        if parts := self.date_parts(options, claimed):
+            return list(parts.values())
         if options.time is not None:
             return [] if options.time is False else self.find("time", options.time)
-        free = [i for i in range(len(self.names)) if i not in claimed]
+        free = [i for i in range(len(self.names)) if i not in (*claimed, *self.find("group", options.group))]
         named = [i for i in free if is_time_name(self.names[i])]
-        if [self.names[i].lower() for i in named] == ["date", "time"] and ":" in str(
-            self.columns[named[1]][0]
-        ):
+        pair = [self.names[i].lower() for i in named]
+        if pair == ["date", "hour"] or (pair == ["date", "time"] and ":" in str(self.columns[named[1]][0])):
             return named
         named = named or [i for i in free if holds_dates(self.columns[i])]
         if len(named) > 1:
-            choices = " or ".join(self.names[i] for i in named)
+            choices = " or ".join(self.titles[i] for i in named)
             raise InputError(
                 f"{self.header_place or self.source}: the times could be {choices}: say which with data.time"
             )
@@ -74,71 +93,3 @@ class Table:
 def holds_dates(column: Array) -> bool:
     first = str(column[0]) if len(column) else ""
     return column.dtype.kind in "Mm" or bool(re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}", first))
-
-
-def _is_row_number(name: str, column: Array) -> bool:
-    if name not in ("", "Unnamed: 0"):
-        return False
-    texts = [str(cell).removesuffix(".0") for cell in column]
-    return any(texts == [str(i + first) for i in range(len(texts))] for first in (0, 1))
-
-
-def _is_channel(name: str, column: Array) -> bool:
-    """A column with any number in it is one, so that stray text is an error and not a lost channel."""
-    if column.dtype.kind != "O":
-        return column.dtype.kind in "fiub"
-    return any(map(is_number, column)) or (bool(name) and all(map(is_missing, column)))
-
-
-def to_series(table: Table, options: ReadOptions) -> Series:
-    if not table.columns or not len(table.columns[0]):
-        raise InputError(f"{table.source} holds no observations")
-    channels, truths, inputs = (
-        table.find(key, getattr(options, key)) for key in ("channels", "truth", "inputs")
-    )
-    clock = table.time_columns(options, channels + truths)
-    if not channels:
-        for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
-            if index in clock + truths + inputs:
-                continue
-            if index == 0 and len(table.names) > 1 and _is_row_number(name, column):
-                table.notes.append("the unnamed first column only counts the rows, and is left out")
-            elif _is_channel(name, column):
-                channels.append(index)
-            elif name:
-                table.notes.append(f"column {name} holds no numbers, and is left out")
-    if not channels:
-        raise InputError(f"{table.source} has no column of numbers; its columns are {', '.join(table.names)}")
-    mark = options.decimal or decimal_mark(
-        [table.columns[i] for i in channels + truths + inputs + clock], table.delimiter, table.place
-    )
-    if table.delimiter == ";" and not options.decimal and (cell := grouped_by_points(table.columns)):
-        table.notes.append(f"{cell} is read with a decimal {mark}; data.decimal changes that")
-    names = [name or f"column {index + 1}" for index, name in enumerate(table.names)]
-
-    def numbers(indices: list[int]) -> Array:
-        return np.column_stack([to_numbers(table.columns[i], names[i], mark, table.place) for i in indices])
-
-    times, labels, assumed = np.zeros(0), np.zeros(0), False
-    if clock:
-        column = table.columns[clock[0]]
-        if len(clock) > 1:
-            parts = zip(*(table.columns[i] for i in clock), strict=True)
-            column = np.array(
-                [" ".join(str(c).removesuffix(" 00:00:00") for c in cells) for cells in parts], object
-            )
-        times, labels, assumed = read_times(column, names[clock[0]], mark, options, table.place)
-    if assumed:
-        table.notes.append("one unit of the model's time is taken as a day; data.time_unit changes that")
-    return Series(
-        table.header_place or table.source,
-        numbers(channels),
-        tuple(names[i] for i in channels),
-        times,
-        labels,
-        numbers(truths) if truths else None,
-        names[clock[0]] if clock else "time",
-        assumed,
-        tuple(table.notes),
-        inputs=numbers(inputs) if inputs else None,
-    )

@@ -11,8 +11,9 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 from models import InputError
+from pipeline.data.prose import Rows, is_comment
 
-Rows = list[tuple[int, list]]
+_SAMPLED_LINES = 1000
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -49,7 +50,10 @@ def _legacy(raw: bytes) -> str:
 
 def _delimiter(lines: list[str]) -> str:
     """The first of tab, semicolon, bar and comma that splits most lines; else spaces, or nothing."""
-    sample = [line for line in lines[-200:] if line.strip() and not line.startswith(("# ", "##"))]
+    # Titles and footers must not outvote a short table.
+    numbered = [line for line in lines if re.search(r"\d", line)]
+    rows = [line for line in numbered if re.match(r"\W*\d", line)]
+    sample = (rows if 3 * len(rows) >= len(numbered) else numbered)[-200:] or lines[-200:]
     for delimiter in "\t;|,":
         inner = (
             line.strip("\t ") if delimiter == "\t" and re.search("[;,]\t|\t[;,]", line) is None else line
@@ -68,7 +72,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _is_one_column(lines: list[str]) -> bool:
     """One name above numbers with decimal commas."""
-    first, *rest = (line.strip() for line in lines if line.strip())
+    first, *rest = (line.strip() for line in lines)
     is_name = "," not in first and not re.fullmatch(r"-?\d+", first)
     return is_name and all(re.fullmatch(r"-?\d+(,\d+)?|NA|NaN|#N/A", line) for line in rest)
 
@@ -76,17 +80,18 @@ def _is_one_column(lines: list[str]) -> bool:
 def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
     """(line number, cells) for each line, with [] for an empty one; and the delimiter."""
     text = re.sub(r"\r\r\n|\r\n|\r", "\n", decode(path.read_bytes(), path, encoding))
+    # A quotation mark in a comment opens nothing.
+    lines = [
+        line.replace('"', "") if line.count('"') % 2 and is_comment(line) else line
+        for line in text.split("\n")
+    ]
+    plain = (line for line in lines if line.strip() and not is_comment(line))
     try:
-        declared = re.match(r'"?sep=(.)"?\n', text)
-        delimiter = (
-            declared[1]
-            if declared
-            else _delimiter(text[:50_000].split("\n")[: -1 if len(text) > 50_000 else None])
-        )
+        declared = re.match(r'"?sep=([^"\n])"?\n', text)
+        delimiter = declared[1] if declared else _delimiter(list(itertools.islice(plain, _SAMPLED_LINES)))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
-    lines = text.split("\n")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter or "\x1f", skipinitialspace=True)
     rows: Rows = []
     line = 1
     try:

@@ -16,11 +16,12 @@ from pipeline.data.options import ReadOptions
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
 _ZONE = re.compile(r":\d\d(\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
+_LATEST = 1e100  # a bound that keeps sums and squares of times finite
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12}
 
 
 def read_times(
-    column: Array, name: str, mark: str, options: ReadOptions, place: Place
+    column: Array, name: str, mark: str, options: ReadOptions, place: Place, groups: Array | None = None
 ) -> tuple[Array, Array, bool]:
     """Model times, the user's own times, and whether the unit had to be assumed."""
     absent = np.array([is_missing(c) for c in column]) if column.dtype.kind == "O" else pd.isna(column)
@@ -46,14 +47,24 @@ def read_times(
         assumed = options.time_unit is None
     else:
         labels = _dates(column, name, options, place)
-        times, assumed = _elapsed(labels, options.time_unit), options.time_unit is None
-    if (wrong := np.diff(times) <= 0).any():
-        row = int(wrong.argmax()) + 1
-        cause = (
-            "repeats the time" if times[row] == times[row - 1] else f"goes backward from {column[row - 1]}"
-        )
-        raise InputError(f"{place(row)}: {name}={column[row]} {cause} in the row before; times must increase")
+        times, assumed = elapsed(labels, options.time_unit), options.time_unit is None
+    _check_order(times, column, name, place, groups)
     return times, labels, assumed
+
+
+def _check_order(times: Array, column: Array, name: str, place: Place, groups: Array | None) -> None:
+    rows = np.arange(len(times)) if groups is None else np.argsort(groups, kind="stable")
+    if not np.abs(times).max() < _LATEST:
+        raise InputError(f"{place(int(np.abs(times).argmax()))}: {name} is too large for a time")
+    wrong = (np.diff(times[rows]) < 0) & (groups is None or groups[rows[1:]] == groups[rows[:-1]])
+    if wrong.any():
+        before, row = rows[wrong.argmax() :][:2].tolist()
+        advice = (
+            "; if the file holds several series, give data.group" if groups is None else " within a group"
+        )
+        raise InputError(
+            f"{place(row)}: {name}={column[row]} goes backward from {column[before]}: times must not decrease{advice}"
+        )
 
 
 def _compact_layout(times: Array) -> str | None:
@@ -92,7 +103,7 @@ def _durations(column: Array, name: str, place: Place) -> Array:
     return column
 
 
-def _elapsed(dates: Array, unit: str | None) -> Array:
+def elapsed(dates: Array, unit: str | None) -> Array:
     """Time since the first date. Months and years follow the calendar, so yearly data are 1 apart."""
     if (months := _MONTHS.get((unit or "").lower())) is None:
         return (dates - dates[0]) / _unit(unit)

@@ -17,7 +17,7 @@ from pipeline.cells.record import FAILED
 from pipeline.report.estimates import estimates_csv
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
 from pipeline.report.sections import Section, sections_of
-from pipeline.report.tables import frontier_table, main_table, tables_of, tuning_table
+from pipeline.report.tables import frontier_table, groups_table, main_table, tables_of, tuning_table
 from pipeline.runtime.version import __version__
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
@@ -29,7 +29,12 @@ _MANIFEST = ".files.json"
 
 def print_tables(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> None:
     for section in sections_of(leaves, experiments):
-        for table in (main_table(section), frontier_table(section), tuning_table(section)):
+        for table in (
+            main_table(section),
+            groups_table(section),
+            frontier_table(section),
+            tuning_table(section),
+        ):
             if table:
                 print(f"\n{as_text(table)}", end="", flush=True)
     print(flush=True)
@@ -75,7 +80,7 @@ def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None
                 cells=len(leaves),
                 counts={
                     key: sum(totals_of(leaf).counts[key] for leaf in leaves)
-                    for key in ("runs", "lost", "pending", "failed")
+                    for key in ("runs", "lost", "suspect", "pending", "failed")
                 },
                 failures=[
                     (leaf.name, str(leaf.read("reason", rows[:1])[0])) for leaf, rows in failed if len(rows)

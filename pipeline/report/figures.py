@@ -7,6 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from pipeline.report.health_plots import plot_checks
 from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
 from pipeline.report.sections import Section
 from pipeline.report.state_plots import (
@@ -71,13 +72,20 @@ def drawings_of(section: Section) -> list[Drawing]:
 
 
 def _of_one_run(section: Section) -> list[Drawing]:
-    problems = grouped(section.leaves, lambda leaf: leaf.config["data"] or leaf.problem).values()
+    problems = grouped(section.leaves, lambda leaf: leaf.series or leaf.problem).values()
     cells = next(cells for cells in problems if representatives(cells))
     seed, rule = shown_seed(representatives(cells), section.notes.get("kick"))
     which = f"Seed {seed}: {rule}. Each method with its most samples and best setting."
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
+    checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset]
+    if any(seed in leaf.seeds for leaf in representatives(checked)):
+        caption = (
+            "Each observation against the filter's own prediction. For a sound filter, about 95% of the points "
+            f"and bars lie in the grey bands. {which}"
+        )
+        drawings.append(Drawing("checks", caption, partial(plot_checks, checked, seed)))
     if cells[0].settings["dim"] == 2 and cells[0].has_truth:
         drawings.append(Drawing("path", f"The path in the plane. {which}", partial(plot_path, cells, seed)))
     if any(seed in leaf.seeds for leaf in representatives(with_kernels(cells))):

@@ -14,7 +14,7 @@ _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": "{`}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "†": r"$^\dagger$", "–": "--", "−": "$-$"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "†": r"$^\dagger$", "‡": r"$^\ddagger$", "–": "--", "−": "$-$"},
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "

@@ -164,7 +164,7 @@ def swept_keys(leaves: list[Leaf]) -> list[str]:
     keys = [
         key
         for key in telling_keys(leaves)
-        if key not in ("model", "method", "data", "model.source", "method.source")
+        if key not in ("model", "method", "data", "data.group", "model.source", "method.source")
     ]
     return [key for key in keys if any(len(line) > 1 for line in _lines(leaves, key).values())]
 

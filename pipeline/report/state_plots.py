@@ -46,12 +46,12 @@ def shown_seed(cells: Sequence[Leaf], kick: float | None = None) -> tuple[int, s
     return int(shared[0] if len(shared) else finished[0][0]), "the lowest finished"
 
 
-def _runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict[Leaf, str], str]:
+def chosen_runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict[Leaf, str], str]:
     leaves = leaves_of(source)
     chosen = representatives(leaves)
     if not chosen:
         raise InputError("there is no finished run to draw")
-    if leaves[0].config["data"] is None or len({leaf.config["data"] for leaf in leaves}) > 1:
+    if leaves[0].config["data"] is None or len({leaf.series for leaf in leaves}) > 1:
         chosen = representatives(next(cells for cells in by_problem(leaves) if representatives(cells)))
     seed = shown_seed(chosen)[0] if seed is None else seed
     runs = {leaf: leaf.dataset.sel(seed=seed) for leaf in chosen if seed in leaf.seeds}
@@ -59,6 +59,14 @@ def _runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict[Leaf,
         raise InputError(f"seed={seed} was not run")
     names = method_names(leaves)
     return runs, {leaf: names[leaf] for leaf in runs}, f"{problem_name(chosen[0], leaves)}, seed {seed}"
+
+
+def label_times(panel: Axes, leaf: Leaf, times: np.ndarray, named: bool = True) -> None:
+    if named:
+        panel.set_xlabel(text(leaf.notes.get("time_name", "time")))
+    if times.dtype.kind == "M":
+        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def plot_estimates(
@@ -85,7 +93,7 @@ def plot_estimates(
         >>> results = [pipeline.assimilate(model, y, name, truth=truth) for name in ("kalman", "etkf")]
         >>> pipeline.plot_estimates(results, components=[0]).savefig("estimates.png")
     """
-    runs, names, title = _runs(source, seed)
+    runs, names, title = chosen_runs(source, seed)
     runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
     first = next(iter(runs))
     states = first.dataset["state"].to_numpy().tolist()
@@ -127,10 +135,8 @@ def plot_estimates(
             (handles["data"],) = panel.plot(times, run["observation"].sel(channel=channel), **dots)
         diverged = ", diverged here" if run["status"] == DIVERGED else ""
         column[0].set_title(text(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
-        column[-1].set_xlabel(text(leaf.notes.get("time_name", "time")))
-        for panel in column if times.dtype.kind == "M" else []:
-            panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
-            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        for panel in column:
+            label_times(panel, leaf, times, panel is column[-1])
     labels = [f"$x_{{{c + 1}}}$" for c in components] + [
         text(first.notes["channels"][c], 18) for c in indirect
     ]
@@ -145,7 +151,7 @@ def plot_estimates(
 
 def plot_path(source: Source, seed: int | None = None) -> Figure:
     """The truth and the estimates in the plane of the first two components."""
-    runs, names, title = _runs(source, seed)
+    runs, names, title = chosen_runs(source, seed)
     frame = Frame(1, height=3.4)
     (panel,) = frame.axes
     styles, handles = styles_of(names), {}
@@ -194,7 +200,7 @@ def plot_kernels(
         raise InputError(
             "no cell has kernels to draw: run with method.keep_kernels=true and dim of at least 2"
         )
-    runs, names, title = _runs(leaves, seed)
+    runs, names, title = chosen_runs(leaves, seed)
     frame = Frame(len(runs), ax, width=4.2, height=3.8)
     circle = 2.448 * np.array([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
     handles: dict[str, Any] = {}

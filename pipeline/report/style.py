@@ -66,8 +66,11 @@ def text(value: Any, width: int = 44) -> str:
 
 
 def lost_note(*leaves: Leaf) -> str:
-    lost, runs = (sum(totals_of(leaf).counts[key] for leaf in leaves) for key in ("lost", "runs"))
-    return f" ({lost}/{runs} lost)" if lost else ""
+    lost, suspect, runs = (
+        sum(totals_of(leaf).counts[key] for leaf in leaves) for key in ("lost", "suspect", "runs")
+    )
+    counts = [f"{lost}/{runs} lost"] * bool(lost) + [f"{suspect}/{runs} suspect"] * (suspect > lost)
+    return f" ({', '.join(counts)})" if counts else ""
 
 
 def log_if_wide(ax: Axes, axis: str, values: Sequence[float], ratio: float = 8.0) -> None:

@@ -4,15 +4,28 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+import pandas as pd
+
+from pipeline.cells.record import DONE
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
 from pipeline.scoring.comparisons import compare, tune
 from pipeline.scoring.frontier import frontier, is_race
-from pipeline.scoring.naming import by_problem, grouped, method_names, problem_keys, short, shown
+from pipeline.scoring.naming import (
+    by_problem,
+    grouped,
+    method_names,
+    problem_keys,
+    problem_name,
+    short,
+    shown,
+)
 from pipeline.scoring.table import scores
-from pipeline.scoring.totals import COSTS, badness, headline, totals_of
-from pipeline.store.reader import Leaf
+from pipeline.scoring.totals import COSTS, badness, headline, is_suspect, totals_of
+from pipeline.store.reader import Leaf, telling_keys
 
+_REASONS_SHOWN = 3  # each takes some lines of a terminal
 TITLES = {
     "accumulated_rmse": "accumulated RMSE",
     "rmse": "mean RMSE",
@@ -44,7 +57,8 @@ def with_interval(value: float, low: float, high: float, name: str = "") -> str:
 def _score(name: str) -> Callable[[Leaf], str]:
     def cell(leaf: Leaf) -> str:
         totals = totals_of(leaf)
-        return with_interval(*totals.score(name), name) + ("†" if totals.counts["diverged"] else "")
+        marks = "†" * bool(totals.counts["diverged"]) + "‡" * is_suspect(leaf)
+        return with_interval(*totals.score(name), name) + marks
 
     return cell
 
@@ -52,6 +66,12 @@ def _score(name: str) -> Callable[[Leaf], str]:
 def _lost(leaf: Leaf) -> str:
     counts = totals_of(leaf).counts
     return f"{counts['lost']}/{counts['runs']}"
+
+
+def _suspect(leaf: Leaf) -> str:
+    counts = totals_of(leaf).counts
+    checked = counts["runs"] - counts["unchecked"]
+    return f"{counts['suspect']}/{checked}" if checked else "–"
 
 
 def _table(
@@ -63,7 +83,8 @@ def _table(
 ) -> Table:
     leaves = only or [leaf for cells in by_problem(section.leaves) for leaf in cells]
     if not any(leaf.has_truth for leaf in leaves):
-        leaves.sort(key=badness)
+        series = list(grouped(leaves, lambda leaf: leaf.series))
+        leaves.sort(key=lambda leaf: (series.index(leaf.series), badness(leaf)))
     keys = sorted(
         dict.fromkeys([*problem_keys(leaves), "dim"]), key=lambda key: (key != "model", key != "dim")
     )
@@ -71,6 +92,7 @@ def _table(
     columns = {
         "samples": lambda leaf: str(leaf.settings.get("method.samples", "–")),
         **columns,
+        "suspect": _suspect,
         "lost": _lost,
     }
     for state in ("failed", "pending"):
@@ -90,8 +112,31 @@ def _table(
     if any(section.record(leaf) for leaf in leaves):
         data["record"] = [(section.record(leaf) or {}).get("score") for leaf in leaves]
     return Table(
-        name, caption, [*map(short, keys), "method", *columns], rows, len(keys) + 1, data, _notes(leaves)
+        name,
+        caption,
+        [*map(short, keys), "method", *columns],
+        rows,
+        len(keys) + 1,
+        data,
+        [*_suspicions(section, leaves, name == "table"), *_notes(leaves)],
     )
+
+
+def _suspicions(section: Section, leaves: list[Leaf], with_reasons: bool) -> list[str]:
+    if not (suspects := list(filter(is_suspect, leaves))):
+        return []
+    notes, names = (
+        ["‡ Has suspect runs: the observations contradict the filter's own predictions."],
+        method_names(section.leaves),
+    )
+    for leaf in suspects[:_REASONS_SHOWN] if with_reasons else []:
+        done = leaf.status == DONE
+        first = int(np.nanargmax(leaf.read("suspect", leaf.positions[done])))
+        where = f"{names[leaf]} ({problem_name(leaf, section.leaves)}, seed {leaf.seeds[done][first]})"
+        notes.append(f"‡ {where}, {leaf.read('reason', leaf.positions[done][[first]])[0]}.")
+    if with_reasons and len(suspects) > _REASONS_SHOWN:
+        notes.append(f"‡ The store's `reason` explains {len(suspects) - _REASONS_SHOWN} more cell(s).")
+    return notes
 
 
 def _notes(leaves: list[Leaf]) -> list[str]:
@@ -161,8 +206,36 @@ def tables_of(section: Section) -> list[Table]:
         tables.append(
             _table(section, "scores", "Error and calibration, with 95% intervals over seeds", columns)
         )
-    others = (frontier_table(section), paired_table(section), tuning_table(section))
+    others = (groups_table(section), frontier_table(section), paired_table(section), tuning_table(section))
     return tables + [table for table in others if table]
+
+
+def groups_table(section: Section) -> Table | None:
+    """The series of one file are independent, so their log-likelihoods add up."""
+    leaves = [leaf for leaf in section.leaves if "group" in leaf.config]
+    if not leaves:
+        return None
+    keys = [key for key in telling_keys(leaves, always=("method",)) if key != "data.group"]
+    totals = []
+    for values, cells in grouped(leaves, lambda leaf: tuple(map(leaf.settings.get, keys))).items():
+        loglik = sum(totals_of(leaf).score("loglik")[0] for leaf in cells)
+        totals.append(
+            [*values, len(cells), loglik, sum(totals_of(leaf).counts["suspect"] > 0 for leaf in cells)]
+        )
+    data = pd.DataFrame(totals, columns=[*keys, "groups", "loglik", "suspect"])
+    data = data.sort_values(["groups", "loglik"], ascending=False)
+    rows = [
+        [
+            *map(shown, totals[i][:-3]),
+            str(count),
+            number(loglik, 5.0) + "‡" * bool(suspect),
+            f"{suspect}/{count}",
+        ]
+        for i in data.index
+        for count, loglik, suspect in [totals[i][-3:]]
+    ]
+    header = [*map(short, keys), "groups", TITLES["loglik"], "suspect"]
+    return Table("groups", "The sum over the groups", header, rows, len(keys), data)
 
 
 def frontier_table(section: Section) -> Table | None:
@@ -223,11 +296,12 @@ def tuning_table(section: Section) -> Table | None:
             r.best,
             TITLES[r.score],
             str(r.settings_tried),
-            with_interval(r.value, r.low, r.high, r.score),
+            with_interval(r.value, r.low, r.high, r.score) + "‡" * bool(r.suspect),
+            f"{r.suspect}/{r.scoring_seeds}",
             f"{r.lost}/{r.scoring_seeds}",
         ]
         for r in data.itertuples()
     ]
-    header = ["problem", "best setting", "score", "tried", "on held-out seeds [95%]", "lost"]
+    header = ["problem", "best setting", "score", "tried", "on held-out seeds [95%]", "suspect", "lost"]
     note = "The setting is chosen on the first, third, fifth… shared seed, and scored on the others."
     return Table("tuning", "Fair tuning", header, rows, 3, data, [note])

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 _deferred: list[list[int]] = []
+_said: set[str] = set()
 
 
 class Stopped(KeyboardInterrupt):
@@ -21,6 +22,13 @@ class ClusterLost(RuntimeError):
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def say_once(message: str) -> None:
+    """Once in a command, however many cells it applies to."""
+    if message not in _said:
+        _said.add(message)
+        say(message)
 
 
 def _on_signal(number: int, _: Any) -> None:
@@ -42,6 +50,7 @@ def shielded() -> Iterator[None]:
 
 
 def exit_status(command: Callable[[], int]) -> int:
+    _said.clear()
     previous = {number: signal.signal(number, _on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

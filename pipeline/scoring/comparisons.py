@@ -12,7 +12,7 @@ from models.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
 from pipeline.scoring.bootstrap import interval
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
-from pipeline.scoring.totals import SCORES, badness, headline, totals_of
+from pipeline.scoring.totals import SCORES, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source, leaves_of
 
@@ -49,7 +49,8 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
     elif not (low > 0 or high < 0) or abs(value) < 1e-9 * abs(a.score(score)[0]):
         verdict = "within the noise"
     else:
-        verdict = f"{names[first if (value < 0) == _LOWER_IS_BETTER[score] else second]} is better"
+        winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
+        verdict = f"{names[winner]} is better" + ", but suspect" * is_suspect(_on(winner, seeds))
     return {
         **{"first": names[first], "second": names[second], "score": score, "seeds": len(seeds)},
         **{
@@ -131,7 +132,7 @@ def tune(source: Source) -> pd.DataFrame:
                 **{"problem": problem_name(best, leaves), "best": names[best], "settings_tried": len(rivals)},
                 **{"tuning_seeds": len(choosing), "scoring_seeds": len(held_out), "score": headline(best)},
                 **dict(zip(("value", "low", "high"), totals.score(headline(best)), strict=True)),
-                "lost": totals.counts["lost"],
+                **{name: totals.counts[name] for name in ("lost", "suspect")},
             }
         )
     return pd.DataFrame(rows)

@@ -105,9 +105,20 @@ def totals_of(leaf: Leaf) -> Totals:
     counts.update(
         runs=len(rows) + counts["diverged"], lost=counts["diverged"] + int(np.sum(sums.get("off_track", 0)))
     )
+    # Runs of store format 1 were not checked.
+    checked = leaf.read("suspect", rows) if "suspect" in leaf.dataset else np.full(len(rows), np.nan)
+    counts.update(
+        suspect=counts["diverged"] + int(np.nansum(checked)), unchecked=int(np.isnan(checked).sum())
+    )
     return Totals(
         sums, counts, leaf.burn_in_steps, float(np.median(np.concatenate(errors))) if errors else np.nan
     )
+
+
+def is_suspect(leaf: Leaf) -> bool:
+    """Whether a run that is in its scores failed the health check."""
+    counts = totals_of(leaf).counts
+    return counts["suspect"] > counts["diverged"]
 
 
 def headline(leaf: Leaf) -> str:

@@ -14,7 +14,7 @@ from zarr.storage import LocalStore
 
 from models.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.cells.record import OF_DATA, OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
 from pipeline.runtime.version import __version__, fingerprint
 from pipeline.store.notes import first_notes
 
@@ -45,6 +45,7 @@ def leaf_attributes(cell: Cell, order: int) -> dict[str, Any]:
 
 def usual_variables(cell: Cell) -> list[str]:
     absent = [*(() if cell.has_truth else OF_TRUTH), *(() if cell.sizes["kernel"] else OF_KERNELS)]
+    absent += () if cell.data else OF_DATA
     return ["seed", *(name for name in VARIABLES if name not in absent)]
 
 
@@ -74,7 +75,7 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
 
 def create_coordinates(store: LocalStore, cell: Cell) -> list[str]:
     coordinates: dict[str, Array] = {name: np.arange(cell.sizes[name]) for name in ("state", "channel")}
-    coordinates["time"] = cell.data.labels if cell.data else cell.times
+    coordinates["time"] = cell.data.distinct_labels if cell.data else cell.times
     for name, values in coordinates.items():
         attrs: dict[str, Any] = {}
         if values.dtype.kind == "M":

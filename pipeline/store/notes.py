@@ -50,6 +50,6 @@ def burn_in_notes(cell: Cell, burn_in: float) -> Notes:
     if not skipped:
         return {"burn_in": None, "scored_from": None}
     # Between the last skipped time and the first scored one, in the leaf's own kind of time.
-    labels = cell.data.labels if cell.data else cell.times
+    labels = cell.data.distinct_labels if cell.data else cell.times
     edge = labels[skipped - 1] + (labels[skipped] - labels[skipped - 1]) / 2
     return {"burn_in": burn_in, "scored_from": str(edge) if labels.dtype.kind == "M" else float(edge)}

@@ -33,6 +33,7 @@ class Leaf:
         config = self.config
         data = config["data"] and f"{self.notes.get('file', '')} #{config['data'][:6]}"
         flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
+        flat.update({"data.group": config["group"]} if "group" in config else {})
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
@@ -46,6 +47,11 @@ class Leaf:
         """The settings of the filter's model that the truth does not share."""
         keys = ["model" if key == "name" else f"model.{key}" for key in assumed_only(self.config)]
         return {key: self.settings[key] for key in keys}
+
+    @property
+    def series(self) -> tuple[str, str | None] | None:
+        """Equal for cells that filter the same data. None if they simulate."""
+        return self.config["data"] and (self.config["data"], self.config.get("group"))
 
     @property
     def method(self) -> str:

@@ -1,0 +1,87 @@
+"""BSDEF's step while its kernels are vague: far wider than the noise, at least in some direction.
+
+A covariance then loses the narrow directions in its rounding. But a model that is linear over such widths gives
+every path the same weight, so the step is each kernel's Kalman update, which has a square-root form.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from filters.core.base import Diagnostics
+from filters.core.beliefs import Mixture
+from filters.core.gaussian_filter import Gaussian, Line
+from filters.core.innovations import of_kernels
+from filters.numerics.weights import normalise
+from filters.ukf import UnscentedKalmanFilter
+from models import Model, Observation
+from models.arrays import Array, Field
+from models.laws import GAUSSIAN
+
+VAGUE = 1e7  # ratio of variances, at which a covariance has lost half of its digits
+# Bends, as a share of the slope. The first is rounding. The second will do when the observation decides all.
+_STRAIGHT, _NEARLY = 1e-10, 1e-4
+
+
+@dataclass(frozen=True)
+class _Probing(UnscentedKalmanFilter):
+    """It keeps every line that it fits."""
+
+    lines: list[Line] = field(default_factory=list, init=False)
+
+    def linearise(self, function: Field, state: Gaussian) -> Line:
+        self.lines.append(super().linearise(function, state))
+        return self.lines[-1]
+
+    def is_straight(self, share: float) -> bool:
+        return all(
+            (np.abs(rest).max(axis=1) <= share * np.abs(slope).max(axis=1) + 1e-13 * np.abs(value)).all()
+            for value, slope, rest in self.lines
+        )
+
+
+def marked(model: Model, kernels: Mixture, roots: Array | None = None) -> Mixture:
+    """With their roots carried, if the kernels' variances and the noises' span many orders of magnitude."""
+    if model.is_simulator or not model.sensor.is_additive or model.sensor.noise is None:
+        return kernels
+    process = model.example.noise_at(model.prior_time or 0.0).cov_over(kernels.means).diagonal() * model.dt
+    sensor = np.square(model.sensor.noise.root).reshape(len(model.sensor.noise.root), -1).sum(axis=1)
+    noises = np.concatenate([process[process > 0], sensor])
+    if not max(kernels.covs.diagonal(axis1=1, axis2=2).max(), process.max()) > VAGUE * noises.min():
+        return kernels
+    carried = {"roots": kernels.factors[0] if roots is None else roots}
+    return Mixture(kernels.weights, kernels.means, kernels.covs, carried)
+
+
+def vague_step(
+    model: Model, kernels: Mixture, observation: Observation
+) -> tuple[Mixture, Diagnostics] | None:
+    """None if the model is not linear enough for it."""
+    if model.is_simulator:
+        return None
+    probing, states, logliks, lines, noted = _Probing(), [], [], [], observation.innovations
+    for mean, root in zip(kernels.means, kernels.carried.get("roots", kernels.factors[0]), strict=True):
+        forecast = probing.forecast(model, Gaussian(mean, root), observation)
+        state, loglik = probing.analyse(model, forecast, observation)
+        states.append(state)
+        logliks.append(loglik)
+        lines += [] if observation.missing else probing.lines[-1:]
+    variances = np.array([np.square(line.slope).sum(axis=1) for line in lines])
+    is_exact = probing.is_straight(_STRAIGHT) and model.has_additive_noise and model.sensor.law is GAUSSIAN
+    is_decided = observation.missing or variances.min() > VAGUE
+    observation.innovations = noted
+    if not (is_exact or (is_decided and probing.is_straight(_NEARLY))):
+        return None
+    if lines:
+        residuals = np.array([line.value for line in lines]).T.copy()
+        observation.innovations = of_kernels(residuals, np.sqrt(1 + variances.T, order="C"), kernels.weights)
+    weights, loglik, _ = normalise(np.log(kernels.weights) + logliks)
+    means, roots = (np.array(part) for part in zip(*states, strict=True))
+    present = Mixture(np.maximum(weights, 1e-300), means, roots @ roots.mT)
+    diagnostics = dict.fromkeys(("rounds", "lag", "widened", "model_error", "invalid"), 0.0)
+    return marked(model, present, roots), {
+        **diagnostics,
+        "loglik": loglik,
+        "kernels": len(weights),
+        "fallbacks": 1,
+    }

@@ -1,0 +1,138 @@
+"""How far an observation lies from a filter's own prediction, in standard deviations.
+
+For a prediction that is not Gaussian, this is Φ⁻¹ of the probability integral transform (Rosenblatt, 1952).
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from filters.core.beliefs import Belief
+from filters.numerics.weights import resample, take
+from models import Model, Observation, Stream
+from models.arrays import Array, compiled, rows
+
+_FEW = 128  # points that usually stand for a forecast; all are used for an observation in the tails
+_TAIL = 2.3  # deviations, beyond which about one of those points lies
+_WIDEST = 1e13  # ratio of variances that leaves three digits of the smaller one
+_LEAST_GAIN = 0.25  # share of the forecast's variance; a smaller loss of it is mostly sampling noise
+
+
+@compiled
+def _of_anomalies(residual: Array, anomalies: Array) -> tuple[Array, float]:
+    widest = 0.0
+    out, count = np.empty(len(residual)), min(anomalies.shape[1], 2 * _FEW)
+    for j in range(len(out)):
+        total = 0.0
+        for i in range(count):
+            total += anomalies[j, i] ** 2
+        out[j] = -residual[j] / math.sqrt(1 + total / (count - 1))
+        widest = max(widest, total / (count - 1))
+    return out, widest
+
+
+def compare_ensemble(observation: Observation, residual: Array, anomalies: Array) -> None:
+    """From the mean (r,) and anomalies (r, N) of the forecast members' whitened residuals."""
+    observation.innovations, widest = _of_anomalies(residual, anomalies)
+    doubt_if_vague(observation, widest)
+
+
+def doubt_if_vague(observation: Observation, variance: float) -> None:
+    """For a method that subtracts covariances, given the largest variance of its whitened residuals."""
+    if variance > _WIDEST:
+        observation.doubt = (
+            f"the prediction is {math.sqrt(variance):.1e} times as wide as the noise, which is more than this "
+            "method can resolve here. Give a narrower prior, or use kalman, ekf or ukf"
+        )
+
+
+@compiled
+def _tails(means: Array, stds: Array, weights: Array) -> tuple[Array, Array]:
+    """Each channel's probability of less than was observed, and its distance from the nearest kernel."""
+    below, nearest = np.empty(len(means)), np.full(len(means), np.inf)
+    for j in range(len(means)):
+        total = mass = 0.0
+        for k in range(len(weights)):
+            z = -means[j, k] / (stds[j, k] if stds.size else 1.0)
+            if weights[k] > 0 and z == z:
+                total, mass = total + weights[k] * 0.5 * math.erfc(-z / math.sqrt(2)), mass + weights[k]
+                nearest[j] = z if abs(z) < abs(nearest[j]) else nearest[j]
+        below[j] = total / mass
+    return below, nearest
+
+
+def of_kernels(means: Array, stds: Array, weights: Array) -> Array:
+    """From a Gaussian mixture of the whitened residuals, with their noise: (r, K), (r, K) and (K,)."""
+    if len(weights) == 1 and stds.size:
+        return -means[:, 0] / stds[:, 0]
+    below, nearest = _tails(means, stds, weights)
+    # Beyond seven deviations the probability has no digits left.
+    return np.where(
+        np.abs(below - 0.5) < 0.5 - 1e-12, ndtri(below), np.copysign(np.hypot(nearest, 3), below - 0.5)
+    )
+
+
+def _few(points: Array, weights: Array | None, rng: Stream) -> Array:
+    if weights is None:
+        return points[:: math.ceil(len(points) / _FEW)]
+    return take(points, resample(weights, min(_FEW, len(points)), rng))
+
+
+def _by_noise(observation: Observation, points: Array, weights: Array | None) -> Array:
+    weights = np.ones(len(points)) if weights is None else weights
+    residuals = rows(observation.scaled_residuals(points))
+    if not observation.whitening.has_density:
+        mean = np.average(residuals, axis=1, weights=weights)
+        variance = np.average((residuals.T - mean) ** 2, axis=0, weights=weights)
+        return -mean / np.sqrt(variance + observation.whitening.variances)
+    return of_kernels(residuals, np.zeros((0, 0)), weights)
+
+
+def _by_rank(observation: Observation, points: Array, rng: Stream) -> Array:
+    """Among simulated observations. Ties are broken at random, and the tails are taken to be exponential."""
+    assert observation.sensor.sample is not None
+    draws = np.asarray(observation.sensor.sample(points, rng), dtype=np.float64)[:, observation.seen]
+    values = observation.values[observation.seen]
+    rank = (draws < values).sum(axis=0) + rng.random(len(values)) * (1 + (draws == values).sum(axis=0))
+    scores, low, high = ndtri(rank / (len(draws) + 1)), draws.min(axis=0), draws.max(axis=0)
+    beyond = np.maximum(np.maximum(low - values, values - high), 0.0) / np.where(
+        high > low, high - low, np.inf
+    )
+    return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores)
+
+
+def of_forecast(observation: Observation, rng: Stream) -> Array | None:
+    """From `observation.forecast`. None if the sensor has only a likelihood, so that it predicts no values."""
+    assert observation.forecast is not None
+    sensor, (points, weights) = observation.sensor, observation.forecast
+    if not sensor.is_additive and sensor.sample is None:
+        return None
+    few = _few(points, weights, rng)
+    if not sensor.is_additive:
+        return _by_rank(observation, few[np.isfinite(few).all(axis=1)], rng)
+    scores = _by_noise(observation, few, None)
+    if scores @ scores > _TAIL**2 * len(scores) and len(points) > _FEW:
+        return _by_noise(observation, points, weights)
+    return scores
+
+
+def squared_shift(observation: Observation, summary: Array, rng: Stream) -> float:
+    """How far the observation moved the mean, against the variance that it removed. It averages at most 1.
+
+    On a linear model with one channel this is the squared innovation, unless the observation is weak.
+    """
+    assert observation.forecast is not None
+    few = _few(*observation.forecast, rng)
+    few = few[np.isfinite(few).all(axis=1)]
+    before, (mean, std) = few.var(axis=0), summary[:2]
+    moved = (before > 1e-20 * mean * mean) & (before > 0)
+    squares = ((mean - few.mean(axis=0)) ** 2 / np.maximum(before - std * std, _LEAST_GAIN * before))[moved]
+    return float(squares.mean()) if len(squares) else math.nan
+
+
+def sampled_forecast(
+    model: Model, belief: Belief, observation: Observation, rng: Stream
+) -> tuple[Array, None]:
+    """For a method that shows no forecast of its own: a few draws from its last belief, moved by the model."""
+    return model.advance(belief.sample(_FEW, rng), observation.start, observation.time, rng), None
