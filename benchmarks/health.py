@@ -1,96 +1,102 @@
 """The health check against the truth: false alarms on sound runs, lost runs that it catches, and its time."""
 
 import argparse
+import itertools
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import pandas as pd
-from commands import command
 
 import models
 import pipeline
 from filters.core import loop
+from filters.core.health import Health
 from pipeline.cells.components import named_method
 from pipeline.runtime.threads import one_thread
-from pipeline.store.reader import open_leaves
 
-CHAOS = "obs=identity model.diffusion=0 model.obs_std=1 model.steps=300"
+CHAOS = partial(models.lorenz96, obs="identity", diffusion=0, obs_std=1, steps=300)
 PROBLEMS = {
-    "model=lorenz96 dim=10": 5,
-    f"model=lorenz96 dim=20 {CHAOS} model.dt=0.05": 1,
-    f"model=lorenz96 dim=10 {CHAOS} model.dt=0.2 model.substeps=4 model.observe_every=2": 1,
-    f"model=lorenz96 dim=10 {CHAOS} model.dt=0.05 model.obs_noise=student": 1,
-    "model=lorenz63 model.steps=200": 1,
-    "model=double_well": 1,
-    "model=synthetic": 1,
-    "model=lennard_jones": 1,
-    "model=linear dim=4": 1,
-    "model=bearings": 1,
-    "model=ricker": 1,
-    "model=stochastic_volatility": 1,
+    "paper 10": partial(models.lorenz96, 10),
+    "paper 20": partial(models.lorenz96, 20),
+    "chaos": partial(CHAOS, 20, dt=0.05),
+    "hard chaos": partial(CHAOS, 10, dt=0.2, substeps=4, observe_every=2),
+    "heavy tails": partial(CHAOS, 10, dt=0.05, obs_noise="student"),
+    "lorenz63": partial(models.lorenz63, steps=200),
+    "linear": partial(models.linear, 4),
+    "synthetic": models.synthetic,
+    "atoms": models.lennard_jones,
+    "bearings": models.bearings,
+    "ricker": models.ricker,
+    "volatility": models.stochastic_volatility,
+    "double well": models.double_well,
 }
+MIRRORED = "double well"  # its sensor cannot tell x from −x, so no observation contradicts the wrong well
 # Few samples lose the truth, and many keep it.
-METHODS = (
-    "bsdef method.samples=200",
-    "kalman,ekf,ukf",
-    "pf method.samples=30,1000",
-    "apf method.samples=300",
-    "enkf,etkf method.samples=6,100",
-    "eakf,letkf,ienks method.samples=12",
-    "engmf method.samples=200",
-)
-CALIBRATED = (0.67, 1.5)  # spread over error
+METHODS = [
+    *((name, {}) for name in ("kalman", "ekf", "ukf", "var3d")),
+    *((name, {"samples": count}) for name in ("enkf", "etkf") for count in (6, 100)),
+    *((name, {"samples": 12}) for name in ("eakf", "letkf", "ienks")),
+    *((name, {"samples": count}) for name, count in (("pf", 30), ("pf", 1000), ("apf", 300))),
+    *((name, {"samples": 200}) for name in ("bsdef", "engmf")),
+]
+CALIBRATED = 0.67  # the least spread over error of a sound run
+TIMED = {
+    "linear": ("kalman", "ukf", "etkf", "pf", "bsdef"),
+    "paper 10": ("enkf", "apf", "letkf", "ienks", "bsdef"),
+    "ricker": ("pf", "bsdef"),
+}
 
 
-def runs_of(store):
-    for leaf in open_leaves(store):
-        runs = leaf.dataset.load()
-        off = (runs.rmse > 5 * runs.rms_spread) & (runs.rmse > 0.1 * runs.truth_std)
-        yield pd.DataFrame(
-            {
-                "model": leaf.settings["model"],
-                "method": leaf.method,
-                "diverged": runs.status == 2,
-                "lost": off.mean("time") > 0.1,
-                "ratio": ((runs.rms_spread**2).mean("time") / (runs.rmse**2).mean("time")) ** 0.5,
-                "suspect": runs.suspect,
-            }
-        )
+def outcomes(seeds, case):
+    problem, (method, settings) = case
+    rows = []
+    for seed in seeds:
+        model, _, truth, y = PROBLEMS[problem]().simulate(seed)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                run = pipeline.assimilate(model, y, method, seed, truth=truth, **settings)
+        except models.InputError:
+            break
+        error, spread = run.rmse.values, run.rms_spread.values
+        is_lost = ((error > 5 * spread) & (error > 0.1 * float(run.truth_std))).mean() > 0.1
+        is_sound = (spread**2).mean() > CALIBRATED**2 * (error**2).mean()
+        kind = "lost" if is_lost else "sound" if is_sound else "too confident"
+        kind = "diverged" if run.status == 2 else kind + " in the mirror" * (is_lost and problem == MIRRORED)
+        rows.append({"problem": problem, "kind": kind, "suspect": int(run.suspect)})
+    return rows
 
 
-def rates(store):
-    runs = pd.concat(runs_of(store)).query("not diverged")
-    kinds = {
-        "lost": runs[runs.lost],
-        "sound": runs[~runs.lost & (runs.ratio > CALIBRATED[0])],
-        "too confident, but not lost": runs[~runs.lost & (runs.ratio <= CALIBRATED[0])],
-    }
-    for name, own in kinds.items():
-        print(f"\n{name}: {own.suspect.sum():.0f} of {len(own)} are suspect ({own.suspect.mean():.1%})")
-        print(own.groupby("model").suspect.agg(["sum", "size"]).T.astype(int).to_string())
-
-
-def extra_time(model, method):
-    """The share of a run that goes to the check outside the method's own step."""
-    model, times, truth, y = model.simulate(0)
-    made, examine, spent = named_method(method, model, {})[1], loop.Tracker.examine, [0.0]
+def extra_time(problem, method):
+    """The time of the check outside the method's step, as a share of the rest of the run."""
+    model, times, truth, y = PROBLEMS[problem](steps=300).simulate(0)
+    made, examine, spent = named_method(method, model, {})[1], loop.Tracker.examine, []
 
     def timed(*arguments):
         began = time.perf_counter()
         examine(*arguments)
-        spent[0] += time.perf_counter() - began
+        spent.append(time.perf_counter() - began)
 
-    loop.run(model, made, y, times[:3], 0, truth)
+    loop.run(model, made, y[:3], times[:3], 0, truth)
     loop.Tracker.examine, began = timed, time.perf_counter()
     track = loop.run(model, made, y, times, 0, truth)
-    middle, loop.Tracker.examine = time.perf_counter(), examine
-    type(track.health)().watch(model, times, y, track.evidence)
-    spent[0] += time.perf_counter() - middle
-    return spent[0] / (middle - began - spent[0])
+    loop.Tracker.examine, ended = examine, time.perf_counter()
+    Health().watch(model, times, y, track.evidence)
+    check = sum(spent) + time.perf_counter() - ended
+    return check / (ended - began - check)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--store", default="outputs/health.zarr", help="a second run resumes it")
+    parser.add_argument("--seeds", type=int, default=15)
     options = parser.parse_args()
+    with one_thread():
+        for name, methods in TIMED.items():
+            print(name, {method: f"{extra_time(name, method):.1%}" for method in methods}, flush=True)
+    work = partial(outcomes, range(options.first, options.first + options.seeds))
+    with ProcessPoolExecutor() as pool:
+        runs = pd.DataFrame(itertools.chain(*pool.map(work, itertools.product(PROBLEMS, METHODS))))
+    print(runs.pivot_table("suspect", "problem", "kind", ["sum", "count"], fill_value=0).to_string())
+    print(runs.groupby("kind").suspect.agg(["sum", "size", "mean"]).round(4))

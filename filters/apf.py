@@ -69,7 +69,7 @@ class AuxiliaryParticleFilter(SamplingFilter):
             observation.forecast = finish(drifted), belief.weights
             trial[:] = observation.log_likelihood(observation.forecast[0])
         log_lookahead = log_sum(trials) - math.log(draws)
-        first_weights, first_evidence, _ = normalise(log_lookahead + log_weights(belief))
+        first_weights, first_evidence, first_ess = normalise(log_lookahead + log_weights(belief))
         ancestors = resample(first_weights, self.samples, rng)
 
         jitter = 0.0 if model.is_simulator else self.jitter
@@ -83,6 +83,7 @@ class AuxiliaryParticleFilter(SamplingFilter):
         return Ensemble(points, weights), {
             "loglik": loglik,
             "ess": ess,
+            "lookahead_ess": first_ess,
             "invalid": count_invalid(likelihoods),
         }
 

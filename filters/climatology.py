@@ -6,6 +6,7 @@ The belief is N(mean, covariance) of long free runs of the model, whatever is ob
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class Climatology(ClimateFilter):
         >>> pipeline.assimilate(run.model, run.observations, "climatology", spin_up=20).estimate.shape
         (5, 2)
     """
+
+    ignores_observations: ClassVar[bool] = True
 
     def start(self, model: Model, rng: Stream) -> Mixture:
         return self.climate(model, rng)

@@ -27,6 +27,7 @@ _NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
 _REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
 _FINEST = 0.6  # cells; a narrower kernel would fall between the nodes
 _COARSEST = 10.0  # noise deviations in a cell; the noise is then overstated sixfold
+_LEAST_SUPPORT = 1e-10  # a thousand times the mass that is cut off
 _MOST_ZOOMS = 6  # each at least halves the cells; a bound on the work
 _DRAWS = 20_000  # from a prior that is a sampler: its mean is then good to 0.007 deviations
 
@@ -187,16 +188,21 @@ class GridFilter(SamplingFilter):
             cell = max(cell, *(axis.cell for axis in used))
         likelihoods = observation.log_likelihood(points)
         observation.forecast = forecast[0], forecast[1] / forecast[1].sum()
+        weights, loglik, _ = normalise(np.log(masses) + likelihoods)
+        support = float(masses[weights > 1e-2 * weights.max()].sum())
         if cell > _COARSEST:
             observation.doubt = (
                 f"the grid's cells are {cell:.3g} times as wide as the process noise, so they blur the density. "
                 "Give more samples or a narrower prior"
             )
-        weights, loglik, _ = normalise(np.log(masses) + likelihoods)
+        elif support < _LEAST_SUPPORT:
+            observation.doubt = (
+                "the observation puts the state where the grid has cut off the tails. It may be an outlier"
+            )
         return _pruned(points, weights), {
             "loglik": loglik,
             "cell": cell,
-            "support": float(masses[weights > 1e-2 * weights.max()].sum()),
+            "support": support,
             "invalid": count_invalid(likelihoods),
         }
 

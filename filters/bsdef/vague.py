@@ -21,6 +21,7 @@ from models.laws import GAUSSIAN
 VAGUE = 1e7  # ratio of variances, at which a covariance has lost half of its digits
 # Bends, as a share of the slope. The first is rounding. The second will do when the observation decides all.
 _STRAIGHT, _NEARLY = 1e-10, 1e-4
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,20 @@ class _Probing(UnscentedKalmanFilter):
     """It keeps every line that it fits."""
 
     lines: list[Line] = field(default_factory=list, init=False)
+    roundings: list[Array] = field(default_factory=list, init=False)
 
     def linearise(self, function: Field, state: Gaussian) -> Line:
         self.lines.append(super().linearise(function, state))
+        # Large terms may cancel in the function, so its rounding error shows only one component at a time.
+        reach = np.abs(state.mean) + np.abs(state.root).max(axis=1)
+        terms = np.abs(function(state.mean + np.diag(reach)) - self.lines[-1].value).sum(axis=0)
+        self.roundings.append(_ROUNDING * np.nan_to_num(terms + np.abs(self.lines[-1].value), posinf=0.0))
         return self.lines[-1]
 
     def is_straight(self, share: float) -> bool:
         return all(
-            (np.abs(rest).max(axis=1) <= share * np.abs(slope).max(axis=1) + 1e-13 * np.abs(value)).all()
-            for value, slope, rest in self.lines
+            (np.abs(rest).max(axis=1) <= share * np.abs(slope).max(axis=1) + rounding).all()
+            for (_, slope, rest), rounding in zip(self.lines, self.roundings, strict=True)
         )
 
 

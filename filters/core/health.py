@@ -1,7 +1,7 @@
 """The check that needs no truth: do the observations contradict the filter's own predictions?
 
-It has three tests, and docs/scores.md gives their measured error rates. The limits were chosen on the runs of
-benchmarks/health.py with seeds from 10,000.
+docs/scores.md describes the tests and gives their error rates. The limits were chosen on the problems of
+benchmarks/health.py, with seeds from 10,000, so that each test alarms on about 0.2% of the sound runs.
 """
 
 import math
@@ -16,11 +16,15 @@ from models import Model
 from models.arrays import Array, compiled
 from models.laws import GAUSSIAN, Law
 
-_GROSS = 12.0  # deviations of one channel at one time
-# Page's (1954) cumulative sums: of the mean squared innovation, and of the steps that left one sample.
-_ALLOWED, _MOST_PER_STEP, _EXCESS = 2.5, 16.0, 40.0
-_COLLAPSED, _RECOVERY, _COLLAPSES = 2.0, 0.1, 3.0
-_SOUND, _OUTLIER, _SUSTAINED, _COLLAPSE = range(4)
+_GROSS = 12.0  # deviations of one channel at one time, times the fourth root of the number of channels
+_GROSS_SHIFT = 7.0  # the same for a shift of the mean, which understates the innovation
+# Three cumulative sums (Page, 1954). Each adds a score less an allowance, never falls below 0, and has a limit.
+_SIZE, _DRIFT, _COLLAPSE, _OUTLIER = range(4)
+_ALLOWANCES, _LIMITS = np.array([0.8, 0.5, 0.1]), np.array([60.0, 17.5, 2.0])
+# One collapse at the very start weighs more, since a vague prior causes just that.
+_HEAD_STARTS = (0.0, 0.0, 0.75)
+_MOST_SQUARE, _CLIP = 12.0, 3.0  # so that a few outliers do not fill a sum
+_COLLAPSED = 1.5  # effective samples
 _BAD_VALUE = (
     "It may be an outlier or a marker of a missing value. Or the model has too little noise or a wrong prior"
 )
@@ -29,32 +33,63 @@ _CROSSING = (
     "CHANNEL is an angle that jumps by a whole turn, but the model compares it as a plain number. List it in the "
     "model's angles, and give it in radians"
 )
+_LOST = (
+    "It has probably lost track, from too few samples or too little inflation. Or the model has too little noise "
+    "or a wrong drift"
+)
 _CAUSES = {
     _OUTLIER: f"the value {{value}} of CHANNEL is {{z}} deviations from its prediction. {_BAD_VALUE}",
-    _SUSTAINED: "the observations keep lying far outside the filter's predictions. It has probably lost track, "
-    "from too few samples or too little inflation, or else the model has too little noise or a wrong drift",
+    _SIZE: f"the observations keep lying far outside the filter's predictions. {_LOST}",
+    _DRIFT: f"the observations keep lying on the same side of the filter's predictions. {_LOST}",
     _COLLAPSE: "the weights collapsed onto one sample. The samples are probably too few for so sharp a "
     "likelihood, so vague a prior or so many channels",
 }
 
 
 @compiled
-def _scan(sums: Array, squares: Array, largest: Array, sizes: Array, times: Array) -> tuple[int, int]:
-    """The first row that fails a test, and which. `sums` holds the two sums and the times when they began."""
+def _scan(
+    sums: Array,
+    began: Array,
+    previous: Array,
+    limits: Array,
+    times: Array,
+    z: Array,
+    squares: Array,
+    collapses: Array,
+) -> tuple[int, int]:
+    """The first row that fails a test and that test, or −1. It updates the first three arrays."""
+    scores = np.empty(3)
     for row in range(len(times)):
-        if sizes[row] == sizes[row]:
-            sums[3] = times[row] if sums[2] == 0 or sums[3] != sums[3] else sums[3]
-            sums[2] = max(sums[2] + (1.0 if sizes[row] < _COLLAPSED else -_RECOVERY), 0.0)
-        if squares[row] == squares[row]:
-            sums[1] = times[row] if sums[0] == 0 else sums[1]
-            sums[0] = max(sums[0] + min(squares[row], _MOST_PER_STEP) - _ALLOWED, 0.0)
-        if largest[row] > _GROSS:
+        count, largest, product = 0, 0.0, 0.0
+        for j in range(z.shape[1]):
+            if z[row, j] == z[row, j]:
+                clipped = min(max(z[row, j], -_CLIP), _CLIP)
+                count, largest, product = (
+                    count + 1,
+                    max(largest, abs(z[row, j])),
+                    product + clipped * previous[j],
+                )
+                previous[j] = clipped
+        # Channels are correlated, so r of them count as √r.
+        weight = max(count, 1) ** 0.25
+        scores[_SIZE] = (
+            (min(squares[row], _MOST_SQUARE) - 1) * weight if squares[row] == squares[row] else np.nan
+        )
+        scores[_DRIFT] = product / count if count else np.nan
+        scores[_COLLAPSE] = collapses[row]
+        for test in range(3):
+            if scores[test] == scores[test]:
+                sums[test] = max(sums[test] + scores[test] - _ALLOWANCES[test], 0.0)
+                if sums[test] == 0:
+                    began[test] = np.nan
+                elif scores[test] > _ALLOWANCES[test] and began[test] != began[test]:
+                    began[test] = times[row]
+        for test in (_COLLAPSE, _SIZE, _DRIFT):
+            if sums[test] > limits[test]:
+                return row, test
+        if largest > _GROSS * weight or (count == 0 and squares[row] > _GROSS_SHIFT**2):
             return row, _OUTLIER
-        if sums[0] > _EXCESS:
-            return row, _SUSTAINED
-        if sums[2] > _COLLAPSES:
-            return row, _COLLAPSE
-    return -1, _SOUND
+    return -1, -1
 
 
 def _crossing(model: Model, values: Array) -> tuple[int, int] | None:
@@ -79,12 +114,17 @@ def _crossing(model: Model, values: Array) -> tuple[int, int] | None:
     return None
 
 
+def collapse_of(effective: float, samples: int) -> float:
+    """The score of one step's weights. A collapse of 10,000 samples is enough alone, and 30 must collapse often."""
+    return 0.55 * math.log10(samples) if effective < _COLLAPSED else 0.0
+
+
 class Evidence(NamedTuple):
-    """Normalised innovations (row, r), their mean squares, and effective sample sizes. NaN where there are none."""
+    """Normalised innovations (row, r), their mean squares, and `collapse_of` each. NaN where there are none."""
 
     innovations: Array
     squares: Array
-    sizes: Array
+    collapses: Array
     doubts: dict[int, str]  # a method's own, by row
 
     @classmethod
@@ -104,11 +144,18 @@ class Evidence(NamedTuple):
 class Health:
     """The tests' state. Once one has failed, `cause` says why, and `since` is the first bad time."""
 
-    sums: list[float] = field(default_factory=lambda: [0.0, math.nan, 0.0, math.nan])
+    sums: list[float] = field(default_factory=lambda: list(_HEAD_STARTS))
+    began: list[float] = field(default_factory=lambda: [math.nan] * 3)  # when each sum last left 0
+    previous: list[float] = field(default_factory=list)  # each channel's last innovation
     since: float = math.nan
     cause: str = ""
     channel: int = 0
+    is_sequential: bool = True  # whether each prediction uses the earlier observations, as the sums assume
     last: list[float] = field(default_factory=list)  # the last row of values
+
+    @classmethod
+    def of(cls, method: object) -> "Health":
+        return cls(is_sequential=not getattr(method, "ignores_observations", False))
 
     def watch(self, model: Model, times: Array, values: Array, evidence: Evidence) -> None:
         """Take in some rows. Of several findings, the earliest is kept."""
@@ -122,18 +169,21 @@ class Health:
             self.since, self.cause, self.channel = min(findings, key=lambda finding: finding[0])
 
     def _tested(self, times: Array, values: Array, evidence: Evidence) -> list[tuple[float, str, int]]:
-        sums, magnitudes = np.array(self.sums), np.abs(np.nan_to_num(evidence.innovations))
-        largest = np.fmax(magnitudes.max(axis=1), np.sqrt(evidence.squares))
-        row, test = _scan(sums, evidence.squares, largest, evidence.sizes, times)
-        self.sums = sums.tolist()
-        if test == _SOUND:
+        sums, began, previous = map(
+            np.array, (self.sums, self.began, self.previous or [0.0] * values.shape[1])
+        )
+        limits = _LIMITS if self.is_sequential else np.inf * _LIMITS
+        row, test = _scan(sums, began, previous, limits, times, *evidence[:3])
+        self.sums, self.began, self.previous = sums.tolist(), began.tolist(), previous.tolist()
+        if row < 0:
             return []
-        channel, since = int(magnitudes[row].argmax()), float(times[row] if test == _OUTLIER else sums[1])
-        if test == _COLLAPSE or (sums[2] > 0 and sums[3] < since):
-            return [(float(sums[3]), _CAUSES[_COLLAPSE], 0)]
-        if test == _OUTLIER and not magnitudes[row].any():
+        magnitudes = np.abs(np.nan_to_num(evidence.innovations[row]))
+        channel, since = int(magnitudes.argmax()), float(times[row]) if test == _OUTLIER else self.began[test]
+        if test == _COLLAPSE or self.began[_COLLAPSE] < since:
+            return [(self.began[_COLLAPSE], _CAUSES[_COLLAPSE], 0)]
+        if test == _OUTLIER and not magnitudes.any():
             return [(since, _MOVED.format(values=", ".join(f"{value:.7g}" for value in values[row, :6])), 0)]
-        found = {"value": f"{values[row, channel]:.7g}", "z": f"{magnitudes[row, channel]:.3g}"}
+        found = {"value": f"{values[row, channel]:.7g}", "z": f"{magnitudes[channel]:.3g}"}
         return [(since, _CAUSES[test].format(**found), channel)]
 
     def reason(self, when: str = "", names: Sequence[str] = ()) -> str:

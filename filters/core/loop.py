@@ -12,7 +12,7 @@ from filters.core.base import Diagnostics, Filter, MakesStates
 from filters.core.beliefs import Belief, Ensemble, Mixture
 from filters.core.clock import cpu_seconds
 from filters.core.function import FunctionFilter
-from filters.core.health import Evidence, Health
+from filters.core.health import Evidence, Health, collapse_of
 from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
 from filters.core.results import checked_belief, checked_step
 from filters.numerics.weights import Diverged
@@ -78,10 +78,15 @@ class Tracker:
             return
         if observation.doubt and not evidence.doubts:
             evidence.doubts[row] = observation.doubt
-        if "ess" in diagnostics and not diagnostics.get("fallbacks"):
-            evidence.sizes[row] = diagnostics["ess"]
-        elif self._foreign and isinstance(self.belief, Ensemble) and self.belief.weights is not None:
-            evidence.sizes[row] = 1 / (self.belief.weights @ self.belief.weights)
+        if (
+            self._foreign
+            and isinstance(self.belief, Ensemble)
+            and (weights := self.belief.weights) is not None
+        ):
+            evidence.collapses[row] = collapse_of(1 / (weights @ weights), len(weights))
+        elif not self._foreign and "ess" in diagnostics and not diagnostics.get("fallbacks"):
+            least = min(diagnostics["ess"], diagnostics.get("lookahead_ess", math.inf))
+            evidence.collapses[row] = collapse_of(least, getattr(self.method, "samples", 1))
         innovations = observation.innovations
         if innovations is None:
             if observation.forecast is None:
@@ -125,6 +130,7 @@ def run(
     """Filter observations (time, r). The truth is used for the CRPS alone: the method never sees it."""
     track = Track(np.full((5, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
     keep_kernels = getattr(method, "keep_kernels", False)
+    track.health = Health.of(method)
     track.evidence = evidence = Evidence.blank(len(times), observations.shape[1])
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times))

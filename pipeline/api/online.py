@@ -65,7 +65,7 @@ class Online:
         self._channels = model.sensor.channels
         self.diagnostics: dict[str, float] = {}
         self.loglik = 0.0
-        self._health, self._grid = Health(), Grid()
+        self._health, self._grid = Health.of(made), Grid()
         self._last: tuple[dict[str, Any], Array, Array | None] | None = None  # to take in a row again
         if caution := step_caution(model):
             warnings.warn(caution, stacklevel=2)
@@ -273,6 +273,6 @@ class Online:
         tracker.belief = (Ensemble if "points" in arrays else Mixture)(**arrays, carried=carried)
         tracker.rng.bit_generator.state = state["rng"]
         tracker.time, online._count, online._channels, online.loglik = state["progress"]
-        online._health = Health(**state.get("health", {}))
+        online._health = dataclasses.replace(online._health, **state.get("health", {}))
         online._grid = Grid(*state["grid"]) if "grid" in state else Grid.at(tracker.time)
         return online

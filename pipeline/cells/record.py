@@ -105,7 +105,7 @@ def reason_for(health: Health, data: Series | None) -> str:
     """Why a run is suspect, with the user's own times and names. Nothing if it is not."""
     if data is None or not health.cause:
         return health.reason()
-    label = data.labels[min(np.searchsorted(data.times, health.since), len(data.times) - 1)]
+    label = data.labels[np.searchsorted(data.times, health.since)]
     when = str(np.datetime_as_string(label, "auto")) if data.labels.dtype.kind == "M" else f"{label:.12g}"
     return health.reason(when, data.names if data.is_file or not data.names[0].isdigit() else ())
 

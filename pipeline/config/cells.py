@@ -95,8 +95,8 @@ def checked_problem(
         say_once(f"note: {data.file}: {note}")
     parts = [part.fitted_to(model) for part in data.split()]
     for part in parts:
-        times = f"the times are from {part.time_name}" if len(data.times) else "the rows are one dt apart"
-        for note in (*part.notes, f"{part.roles()}; {times}"):
+        clock = f"the times are from {part.time_name}" if len(data.times) else "the rows are one dt apart"
+        for note in (*part.notes, f"{part.roles()}; {clock}"):
             say_once(f"note: {data.file}: {note}")
         for caution in part.cautions:
             where = "" if part.group is None or caution in data.cautions else f", group {part.group}"

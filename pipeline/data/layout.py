@@ -94,7 +94,7 @@ def _commented_header(comments: Rows, width: int, spaced: bool) -> tuple[int, li
         [row for row in comments if re.search(r"\w", "".join(map(str, row[1])))][-2:]
     ):
         names = [uncommented(cells[0]), *map(str, cells[1:])]
-        forms = (names[spaced and not names[0] :], " ".join(names).replace(",", " ").split())
+        forms = ([] if spaced else names, " ".join(names).replace(",", " ").split())
         own = next((form for form in forms if len(form) == width and not any(map(is_value, form))), None)
         if own is None:
             break

@@ -11,7 +11,7 @@ from pipeline.data.options import listed
 
 _LIMITS = (999.25, 32767, 32768, 65535, 2**31 - 1, 2**31)  # of well logs, and of 16-bit and 32-bit integers
 _SOMETIMES = (0, -1, -9, -9.9, 9.99, 99, 99.9, 99.99, 255)  # these are also common as measurements
-_HUGE = 1e20  # the fill value of climate models' files; others are larger still
+_HUGE = 1e20  # the fill value of climate models' files; others are powers of ten or the largest floats
 _ENDS = 3  # distinct values at each end of the range that may be markers
 
 
@@ -31,10 +31,11 @@ def without_given(values: Array, missing: Any) -> Array:
 
 def is_usual_marker(value: float) -> bool:
     digits = f"{abs(value):.7g}" if abs(value) < 1e7 else f"{abs(value):.0f}"
-    is_run = bool(re.fullmatch(r"9{2,}|8{4,}|7{4,}", digits.replace(".", "")))
-    return (
-        (is_run and (value >= 999 or value <= -9.98)) or abs(value) in _LIMITS or abs(value) >= 0.999 * _HUGE
+    is_huge = abs(value) >= 0.99 * _HUGE and bool(
+        re.match(r"1e|9\.9[69]|3\.4028|1\.7977", f"{abs(value):.5g}")
     )
+    is_run = bool(re.fullmatch(r"9{2,}|8{4,}|7{4,}", digits.replace(".", "")))
+    return (is_run and (value >= 999 or value <= -9.98)) or abs(value) in _LIMITS or is_huge
 
 
 def likely_markers(column: Array) -> dict[float, bool]:

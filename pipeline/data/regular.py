@@ -13,16 +13,21 @@ _FEWEST_FITTED = 8  # stamps; with fewer, irregular ones fit some step by chance
 _EXACT = 1e-9  # of a step; gaps that are this even need no help
 
 
-def resolution(stamps: Array) -> float:
-    """The unit of the last printed digit. For 32-bit floats it is at least their spacing."""
-    size = float(np.abs(stamps).max())
+def float_spacing(stamps: Array) -> float:
+    """Twice that of the stamps as floats, which may have had 32 bits."""
+    size = np.abs(stamps).max()
     with np.errstate(over="ignore"):
-        is_single = (stamps.astype(np.float32) == stamps).all() and (stamps % 2**-10).any()
-    least = float(np.spacing(np.float32(size) if is_single else size))
+        is_single = (stamps.astype(np.float32) == stamps).all() and (stamps % 2**-3).any()
+    return 2 * float(np.spacing(np.float32(size) if is_single else size))
+
+
+def resolution(stamps: Array) -> float:
+    """The unit of the last printed digit."""
+    least = float_spacing(stamps)
     for digits in range(12):
-        if (np.abs(np.round(stamps, digits) - stamps) <= least).all():
-            return max(10.0**-digits, 2 * least)
-    return 2 * least
+        if (np.abs(np.round(stamps, digits) - stamps) <= least / 2).all():
+            return max(10.0**-digits, least)
+    return least
 
 
 def is_fine(unit: float, step: float) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from models import InputError, Model
 from models.arrays import Array
-from pipeline.data.regular import regular, resolution
+from pipeline.data.regular import float_spacing, regular, resolution
 
 _MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
 _SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
@@ -39,7 +39,7 @@ def even_times(times: Array, labels: Array, model: Model) -> tuple[Array, str]:
         unit = resolution(seconds) * (times[-1] - times[0]) / seconds[-1]
     else:
         unit = resolution(times)
-    if (found := regular(times, unit, model.dt)) is None:
+    if not (found := regular(times, unit, model.dt) or regular(times, float_spacing(times), model.dt)):
         return times, ""
     even, step = found
     if model.prior_time is not None and abs(even[0] - model.prior_time) < 1e6 * step:
@@ -62,7 +62,7 @@ def check_spacing(times: Array, labels: Array, unit_assumed: bool, model: Model,
             return ""
         return (
             f"the times are uneven, as before {labels[1:][between.argmax()]}, but a discrete model takes one "
-            "step for each time: add a row with empty cells for each step that was not observed"
+            "step for each row: add a row with empty cells for each step that was not observed"
         )
     if unit_assumed and not 0.1 <= (usual := np.median(between)) / model.dt <= 20:
         raise InputError(

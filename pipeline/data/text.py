@@ -61,7 +61,11 @@ def _delimiter(lines: list[str]) -> str:
         )
         if delimiter == "\t" and any(re.search(r"\S[;,]\t+\S", line) for line in sample[-3:]):
             continue
-        split = sum(len(row) > 1 for row in csv.reader(inner, delimiter=delimiter, skipinitialspace=True))
+        split = sum(
+            len(row) > 1
+            for line in inner
+            for row in csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        )
         trailing = delimiter == "\t" and split and all("\t" in line for line in sample[-3:])
         if split > len(sample) / 2 or trailing:
             return "" if delimiter == "," and _is_one_column(lines) else delimiter

@@ -20,7 +20,9 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
     runs, names, title = chosen_runs(source, seed)
     leaves = sorted(runs, key=badness)[:_MOST_METHODS]
     frame, styles = Frame(3 * len(leaves), columns=3, width=3.3, height=2.0), styles_of(names)
-    for leaf, (series, histogram, memory) in zip(leaves, np.reshape(frame.axes, (-1, 3)), strict=True):
+    for leaf, (series, histogram, memory) in zip(
+        leaves, np.array(frame.axes, object).reshape(-1, 3), strict=True
+    ):
         run, colour = runs[leaf], styles[leaf]["color"]
         times, z = run["time"].to_numpy(), run["normalised_innovation"].to_numpy()
         known = z[np.isfinite(z)]

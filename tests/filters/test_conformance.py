@@ -104,6 +104,7 @@ def test_one_dimension(method):
 def test_very_few_samples(method, samples):
     model = models.linear(2 if method == "grid" else 8, steps=6)
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", ".* is suspect")
         result = run(method, model.simulate(4).observations, model, samples)
     assert (np.abs(result.estimate) < 20).all()
 

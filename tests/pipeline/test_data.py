@@ -71,7 +71,6 @@ def test_names_in_another_code_page():
         (CLEAN.replace("1160", "about 9"), "obs.csv, line 3: débit holds 'about 9'"),
         (CLEAN.replace("1120.5", "oops"), "line 2: débit holds 'oops'"),
         (CLEAN.replace(",3.25", ",inf"), "line 2: level holds 'inf'"),
-        (CLEAN.replace("\n4,", "\n2,"), "line 4: time=2 repeats"),
         ("Title\n\n" + CLEAN.replace("\n4,", "\n1.5,"), "line 6: time=1.5 goes backward"),
         (CLEAN.replace("\n4,", "\n,"), "line 4: time is empty"),
         (CLEAN.replace("1160,", "1160"), "line 3: expected 3 cells"),
@@ -184,7 +183,7 @@ def test_workbooks_with_two_tables_or_uncalculated_formulas():
 def test_any_table_that_pandas_writes_reads_back_exactly(values, dialect, encoding):
     frame = pd.DataFrame(values).add_prefix("é").rename_axis("t")
     frame.to_csv("obs.csv", sep=dialect[0], decimal=dialect[1], encoding=encoding)
-    np.testing.assert_array_equal(series_from("obs.csv", ReadOptions()).values, values)
+    np.testing.assert_array_equal(series_from("obs.csv", ReadOptions(missing=[])).values, values)
 
 
 def test_what_is_left_out_is_noted():

@@ -44,7 +44,7 @@ def test_the_nile_matches_statsmodels(cli, h, gaps):
 def test_the_example_model_and_data_give_a_likelihood_profile(cli):
     files = (f"model.path={EXAMPLES / 'pendulum.py'}", f"data={EXAMPLES / 'swing.csv'}")
     result = cli("model=file method=bsdef model.damping=0.05,0.4,2 report=true", *files)
-    assert [line.split()[1] for line in result.out.splitlines() if "bsdef" in line] == ["0.4", "0.05", "2"]
+    assert [line.split()[1] for line in result.out.splitlines() if " bsdef  " in line] == ["0.4", "0.05", "2"]
     assert Path("s.report/swing_by_model_damping.pdf").exists()
     estimates = pd.read_csv(next(Path("s.report").glob("estimates_*.csv")))
     assert estimates.time.equals(pd.read_csv(EXAMPLES / "swing.csv").time)

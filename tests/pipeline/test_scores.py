@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,8 @@ def test_lost_runs_are_counted_and_shown(cli, h):
     assert (fine.lost, wandering.lost, wandering.diverged) == (0, 12, 0)
     assert wandering.accumulated_rmse > 500
     assert 0 < blown.diverged == blown.lost < 12
-    assert f"†  {blown.lost:2}/12" in result.out
+    assert re.search(rf"† +{blown.lost}/12 +{blown.lost}/12", result.out)
+    assert (fine.suspect, wandering.suspect) == (0, 12)
     assert pipeline.compare("s.zarr").diverged[0] == blown.diverged
 
 
@@ -178,3 +180,17 @@ def test_the_frontier_holds_the_cells_that_nothing_beats(cli):
         assert sorted(listed.accumulated_rmse[listed[f"on_{cost}_frontier"]]) == pytest.approx(
             sorted(unbeaten)
         )
+
+
+def test_a_suspect_cell_is_never_best_without_a_mark(cli, h):
+    model = models.linear(1, obs_std=2.0, steps=200)
+    np.save("y.npy", model.simulate(0).observations)
+    result = cli(
+        "model=linear dim=1 model.obs_std=0.5 data=y.npy method=kalman,etkf method.inflation=1,0.5 seeds=6 report=true"
+    )
+    tables = {name: Path(f"s.report/y_{name}.md").read_text() for name in ("table", "paired", "tuning")}
+    assert all("‡" in line for line in tables["table"].splitlines() if "6/6" in line)
+    assert tables["table"].count("6/6") == 3
+    assert tables["paired"].count("is better") == tables["paired"].count("is better, but suspect") > 0
+    assert "‡" in tables["tuning"]
+    assert "from time " in result.out
