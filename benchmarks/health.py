@@ -63,7 +63,11 @@ def outcomes(seeds, case):
         is_lost = ((error > 5 * spread) & (error > 0.1 * float(run.truth_std))).mean() > 0.1
         is_sound = (spread**2).mean() > CALIBRATED**2 * (error**2).mean()
         kind = "lost" if is_lost else "sound" if is_sound else "too confident"
-        kind = "diverged" if run.status == 2 else kind + " in the mirror" * (is_lost and problem == MIRRORED)
+        kind = (
+            "diverged"
+            if run.status == 2
+            else kind + " in the mirror" * (bool(is_lost) and problem == MIRRORED)
+        )
         rows.append({"problem": problem, "kind": kind, "suspect": int(run.suspect)})
     return rows
 
@@ -89,8 +93,8 @@ def extra_time(problem, method):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--seeds", type=int, default=25)
     options = parser.parse_args()
     with one_thread():
         for name, methods in TIMED.items():

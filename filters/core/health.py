@@ -16,11 +16,12 @@ from models import Model
 from models.arrays import Array, compiled
 from models.laws import GAUSSIAN, Law
 
-_GROSS = 12.0  # deviations of one channel at one time, times the fourth root of the number of channels
+_GROSS = 15.0  # deviations of one channel at one time, times the fourth root of the number of channels
 _GROSS_SHIFT = 7.0  # the same for a shift of the mean, which understates the innovation
 # Three cumulative sums (Page, 1954). Each adds a score less an allowance, never falls below 0, and has a limit.
 _SIZE, _DRIFT, _COLLAPSE, _OUTLIER = range(4)
-_ALLOWANCES, _LIMITS = np.array([0.8, 0.5, 0.1]), np.array([60.0, 17.5, 2.0])
+_ALLOWANCES, _LIMITS = np.array([0.8, 0.25, 0.1]), np.array([56.0, 15.4, 2.0])
+_DOUBLED_AFTER = 200  # rows, over which the first two limits double: a long run has more chances of bad luck
 # One collapse at the very start weighs more, since a vague prior causes just that.
 _HEAD_STARTS = (0.0, 0.0, 0.75)
 _MOST_SQUARE, _CLIP = 12.0, 3.0  # so that a few outliers do not fill a sum
@@ -52,6 +53,7 @@ def _scan(
     began: Array,
     previous: Array,
     limits: Array,
+    done: int,
     times: Array,
     z: Array,
     squares: Array,
@@ -85,7 +87,9 @@ def _scan(
                 elif scores[test] > _ALLOWANCES[test] and began[test] != began[test]:
                     began[test] = times[row]
         for test in (_COLLAPSE, _SIZE, _DRIFT):
-            if sums[test] > limits[test]:
+            if sums[test] > limits[test] * (
+                1 if test == _COLLAPSE else 1 + min((done + row) / _DOUBLED_AFTER, 1)
+            ):
                 return row, test
         if largest > _GROSS * weight or (count == 0 and squares[row] > _GROSS_SHIFT**2):
             return row, _OUTLIER
@@ -150,6 +154,7 @@ class Health:
     since: float = math.nan
     cause: str = ""
     channel: int = 0
+    rows: int = 0
     is_sequential: bool = True  # whether each prediction uses the earlier observations, as the sums assume
     last: list[float] = field(default_factory=list)  # the last row of values
 
@@ -173,7 +178,8 @@ class Health:
             np.array, (self.sums, self.began, self.previous or [0.0] * values.shape[1])
         )
         limits = _LIMITS if self.is_sequential else np.inf * _LIMITS
-        row, test = _scan(sums, began, previous, limits, times, *evidence[:3])
+        row, test = _scan(sums, began, previous, limits, self.rows, times, *evidence[:3])
+        self.rows += len(times)
         self.sums, self.began, self.previous = sums.tolist(), began.tolist(), previous.tolist()
         if row < 0:
             return []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from filters.core.beliefs import Belief
-from filters.numerics.weights import resample, take
+from filters.numerics.weights import resample
 from models import Model, Observation, Stream
 from models.arrays import Array, compiled, rows
 
@@ -76,7 +76,10 @@ def of_kernels(means: Array, stds: Array, weights: Array) -> Array:
 def _few(points: Array, weights: Array | None, rng: Stream) -> Array:
     if weights is None:
         return points[:: math.ceil(len(points) / _FEW)]
-    return take(points, resample(weights, min(_FEW, len(points)), rng))
+    stride = len(points) // (8 * _FEW) | 1  # odd, so that it meets every column of a grid
+    if (total := weights[::stride].sum()) * stride > 0.5:
+        points, weights = points[::stride], weights[::stride] / total
+    return points[resample(weights, min(_FEW, len(points)), rng)]
 
 
 def _by_noise(observation: Observation, points: Array, weights: Array | None) -> Array:
@@ -89,17 +92,33 @@ def _by_noise(observation: Observation, points: Array, weights: Array | None) ->
     return of_kernels(residuals, np.zeros((0, 0)), weights)
 
 
+@compiled
+def _ranks(draws: Array, values: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Each seen value's level among the draws (n, r), and how many of their ranges it lies outside them."""
+    levels, beyond = np.full(len(values), np.nan), np.zeros(len(values))
+    for j in range(len(values)):
+        below, equal, count, low, high = 0, 1, 1, np.inf, -np.inf
+        for draw in draws[:, j]:
+            if draw == draw:
+                below, equal, count = below + (draw < values[j]), equal + (draw == values[j]), count + 1
+                low, high = min(low, draw), max(high, draw)
+        if values[j] == values[j]:
+            levels[j] = (below + uniforms[j] * equal) / count
+            beyond[j] = max(low - values[j], values[j] - high, 0.0) / (high - low) if high > low else 0.0
+    return levels, beyond
+
+
 def _by_rank(observation: Observation, points: Array, rng: Stream) -> Array:
     """Among simulated observations. Ties are broken at random, and the tails are taken to be exponential."""
     assert observation.sensor.sample is not None
-    draws = np.asarray(observation.sensor.sample(points, rng), dtype=np.float64)[:, observation.seen]
-    values = observation.values[observation.seen]
-    rank = (draws < values).sum(axis=0) + rng.random(len(values)) * (1 + (draws == values).sum(axis=0))
-    scores, low, high = ndtri(rank / (len(draws) + 1)), draws.min(axis=0), draws.max(axis=0)
-    beyond = np.maximum(np.maximum(low - values, values - high), 0.0) / np.where(
-        high > low, high - low, np.inf
-    )
-    return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores)
+    points = points if math.isfinite(points.sum()) else points[np.isfinite(points).all(axis=1)]
+    try:
+        draws = np.array(observation.sensor.sample(points, rng), np.float64, order="C")
+    except ValueError:  # a sampler may refuse a forecast that has run away
+        return np.full(len(observation.values), np.nan)
+    levels, beyond = _ranks(draws, observation.values, rng.random(draws.shape[1]))
+    scores = ndtri(levels)
+    return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores) if beyond.any() else scores
 
 
 def of_forecast(observation: Observation, rng: Stream) -> Array | None:
@@ -110,7 +129,7 @@ def of_forecast(observation: Observation, rng: Stream) -> Array | None:
         return None
     few = _few(points, weights, rng)
     if not sensor.is_additive:
-        return _by_rank(observation, few[np.isfinite(few).all(axis=1)], rng)
+        return _by_rank(observation, few, rng)
     scores = _by_noise(observation, few, None)
     if scores @ scores > _TAIL**2 * len(scores) and len(points) > _FEW:
         return _by_noise(observation, points, weights)

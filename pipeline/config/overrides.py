@@ -16,7 +16,7 @@ MOST_VALUES = 10_000_000
 # Paths and names hold brackets, accents, colons and backslashes that the grammar would refuse or change.
 _PATH_KEYS = {"data", "data.path", "model.path", "method.path"}
 _TEXT_KEYS = {*_PATH_KEYS, "store", "data.date_format", "data.sheet"}
-_NAME_KEYS = {"data.time", "data.channels", "data.truth", "data.inputs"}
+_NAME_KEYS = {"data.time", "data.channels", "data.truth", "data.inputs", "data.group", "data.missing"}
 
 
 def head(key: str) -> str:

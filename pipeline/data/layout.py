@@ -82,9 +82,7 @@ def _are_units(cells: list) -> bool:
 
 def _holds_units(header: list, cells: list) -> bool:
     has_time = any(map(is_time_name, header))
-    return _are_units(cells) or (
-        has_time and not any(map(is_value, cells)) and not all(map(is_missing, cells))
-    )
+    return _are_units(cells) or (has_time and not any(map(is_value, cells)))
 
 
 def _commented_header(comments: Rows, width: int, spaced: bool) -> tuple[int, list] | None:

@@ -94,6 +94,10 @@ class Series:
         series = self._joined() if self.channels_named or not self.doubts else self
         series = series._channels_of(model)._joined()._timed(model)
         check_likelihood(model, series.values)
+        if self.is_file and np.isnan(series.values).all():
+            series = series._with(
+                caution="no value is observed, so the results are a forecast from the prior"
+            )
         return replace(series, inputs=filled(model, series.values, series.times, series.inputs))
 
     def _check_sizes(self, model: Model) -> None:
