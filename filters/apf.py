@@ -16,6 +16,7 @@ from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_likelihood,
 )
+from filters.core.smoothing.particles import ParticleLink
 from filters.numerics.weights import count_invalid, log_sum, normalise, resample
 from filters.pf import log_weights, offspring, supplied_noise
 from models import Model, Observation, Stream
@@ -42,6 +43,7 @@ class AuxiliaryParticleFilter(SamplingFilter):
     auxiliary: Count = 10
     jitter: NonNegative | None = None
     usual_samples: ClassVar[int] = 10_000
+    has_smoother: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_likelihood(model)
@@ -49,9 +51,21 @@ class AuxiliaryParticleFilter(SamplingFilter):
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
+        after, ancestors, diagnostics = self._moved(model, belief, observation, rng)
+        if observation.wants_link:
+            observation.link = ParticleLink(model, observation, belief, ancestors, after)
+        return after, diagnostics
+
+    def _moved(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
+    ) -> tuple[Ensemble, Array | None, Diagnostics]:
         start, stop = observation.start, observation.time
         if observation.missing:
-            return Ensemble(model.advance(belief.points, start, stop, rng), belief.weights), {"loglik": 0.0}
+            return (
+                Ensemble(model.advance(belief.points, start, stop, rng), belief.weights),
+                None,
+                {"loglik": 0.0},
+            )
         step, count = model.schedule(start, stop)
         # The drift up to the first noise is the same for every draw from a particle: do it once.
         shared = count if model.is_deterministic else min(count, 1) if model.has_additive_noise else 0
@@ -80,12 +94,16 @@ class AuxiliaryParticleFilter(SamplingFilter):
         likelihoods = observation.log_likelihood(points)
         weights, second_evidence, ess = normalise(likelihoods - log_lookahead[ancestors])
         loglik = first_evidence + second_evidence - math.log(self.samples)
-        return Ensemble(points, weights), {
-            "loglik": loglik,
-            "ess": ess,
-            "lookahead_ess": first_ess,
-            "invalid": count_invalid(likelihoods),
-        }
+        return (
+            Ensemble(points, weights),
+            ancestors,
+            {
+                "loglik": loglik,
+                "ess": ess,
+                "lookahead_ess": first_ess,
+                "invalid": count_invalid(likelihoods),
+            },
+        )
 
     def work(self, model: Model) -> float:
         return super().work(model) * (1 + self.auxiliary / 3)

@@ -12,7 +12,7 @@ import numpy as np
 
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Gaussian
+from filters.core.gaussian_filter import gaussian_of
 from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
 from models import InputError, Model, Observation, Stream
@@ -87,5 +87,5 @@ class Climatology(ClimateFilter):
     ) -> tuple[Mixture, Diagnostics]:
         if observation.missing or model.sensor.noise is None:
             return belief, {"loglik": math.nan}
-        _, loglik = UnscentedKalmanFilter().analyse(model, Gaussian.of(belief), observation)
+        _, loglik = UnscentedKalmanFilter().analyse(model, gaussian_of(belief), observation)
         return belief, {"loglik": loglik}

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Gaussian, GaussianFilter
+from filters.core.gaussian_filter import GaussianFilter
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
 from filters.kalman import KalmanFilter
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
-from models import Model, Observation, Stream
+from filters.numerics.roots import Gaussian
+from models import Model, Observation
 from models.arrays import Array, Field
 
 _STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
@@ -58,18 +58,14 @@ class ExtendedKalmanFilter(KalmanFilter):
     def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
         return GaussianFilter.analyse(self, model, joint, observation)
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
+    def inflations(
+        self, model: Model, belief: Mixture, forecast: Gaussian, observation: Observation
+    ) -> tuple[float, float, dict[str, Array]]:
         if self.inflation != "adaptive":
-            return super().step(model, belief, observation, rng)
-        state = self.forecast(model, Gaussian.of(belief), observation)
+            return super().inflations(model, belief, forecast, observation)
         carried = {name: array for name, array in belief.carried.items() if name != "root"}
         if observation.missing:
-            return state.belief(**carried), {"loglik": 0.0}
+            return 1.0, 1.0, carried
         factor = carried_factor(carried)
-        state = Gaussian(state.mean, factor**0.5 * state.root)
-        residual, slope, _ = self.linearise(observation.residuals, state)
-        carried = next_inflation(factor, residual, np.square(slope).sum(axis=1))
-        state, loglik = self.analyse(model, state, observation)
-        return state.belief(**carried), {"loglik": loglik, "adapted_inflation": factor**0.5}
+        residual, slope, _ = self.linearise(observation.residuals, forecast)
+        return factor**0.5, 1.0, next_inflation(factor, residual, factor * np.square(slope).sum(axis=1))

@@ -63,6 +63,7 @@ class EnsembleScoreFilter(EnsembleFilter):
 
     diffusion_steps: Count = 200
     clip: Positive | None = None
+    has_likelihood: ClassVar[bool] = False
     usual_samples: ClassVar[int] = 100
 
     def check(self, model: Model) -> None:

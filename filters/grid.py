@@ -6,7 +6,7 @@ Bayes' rule multiplies that by p(y | x). The grid lies along the axes of Q, and 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,12 @@ def _nodes(axes: list[Axis], root: Array) -> Array:
     return (root @ np.array(mesh).reshape(len(axes), -1)).T
 
 
+def _heavy(weights: Array) -> Array:
+    return np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
+
+
 def _pruned(points: Array, weights: Array) -> Ensemble:
-    kept = weights > _NEGLIGIBLE * weights.max()
+    kept = _heavy(weights)
     return Ensemble(points[kept], weights[kept] / weights[kept].sum())
 
 
@@ -65,17 +69,56 @@ def _not_runaways(centres: Array, weights: Array, extent: Array) -> Array:
     return ((centres > low - margin) & (centres < high + margin)).all(axis=1)
 
 
-def _masses(axes: list[Axis], centres: Array, weights: Array, widths: Array) -> Array:
-    """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product.
-
-    `widths` is (d, 1), or (d, n) if each centre has its own.
-    """
+def _factors(axes: list[Axis], centres: Array, widths: Array) -> list[Array]:
+    """For each axis, the mass (cell, n) of each N(centre, widths²). `widths` is (d, 1) or (d, n)."""
     factors = []
     for (nodes, cell), along, least in zip(axes, centres.T, widths, strict=True):
         width = np.maximum(least, _FINEST * cell)
         squares = np.minimum(np.square((nodes[:, None] - along) / width), 600.0)
         factors.append(np.exp(-0.5 * squares) * (cell / (width * math.sqrt(2 * math.pi))))
+    return factors
+
+
+def _masses(axes: list[Axis], centres: Array, weights: Array, widths: Array) -> Array:
+    """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product."""
+    factors = _factors(axes, centres, widths)
     return factors[0] @ weights if len(axes) == 1 else ((factors[0] * weights) @ factors[1].T).ravel()
+
+
+class _Substep(NamedTuple):
+    """The arguments and the result of `_masses`, and which of the `size` earlier nodes the centres came from."""
+
+    axes: list[Axis]
+    centres: Array
+    weights: Array
+    widths: Array
+    masses: Array
+    sources: Array
+    size: int
+
+
+class _Link(NamedTuple):
+    """The exact smoother: a node's weight is its filtered one times Σ transition · smoothed / predicted."""
+
+    points: Array
+    substeps: list[_Substep]
+    weights: Array  # the filter's, on the whole last grid
+
+    def last(self, rng: Stream) -> Array:
+        return self.weights[_heavy(self.weights)]
+
+    def back(self, state: Array, rng: Stream) -> Array:
+        smoothed = np.zeros(len(self.weights))
+        smoothed[_heavy(self.weights)] = state
+        for axes, centres, weights, widths, masses, sources, size in reversed(self.substeps):
+            factors, ratios = _factors(axes, centres, widths), smoothed / np.maximum(masses, 1e-300)
+            pulled = ratios.reshape([len(axis.nodes) for axis in axes]) @ factors[-1]
+            smoothed = np.zeros(size)
+            smoothed[sources] = weights * (pulled if len(axes) == 1 else (pulled * factors[0]).sum(axis=0))
+        return smoothed / smoothed.sum()
+
+    def belief(self, state: Array) -> Ensemble:
+        return Ensemble(self.points, state)
 
 
 def _even(low: float, high: float, count: int) -> Axis:
@@ -122,6 +165,8 @@ class GridFilter(SamplingFilter):
         (5, 2)
     """
 
+    has_smoother: ClassVar[bool] = True
+
     def default_samples(self, model: Model) -> int:
         return 1000 if model.dim == 1 else 100**2
 
@@ -154,10 +199,11 @@ class GridFilter(SamplingFilter):
         step, count = model.schedule(observation.start, observation.time)
         assert belief.weights is not None
         points, masses, cell = belief.points, belief.weights, 0.0
-        forecast = points, masses
+        forecast, substeps = (points, masses), []
         for index in range(count):
             time = observation.start + index * step
             noise, source = model.noise_at(time, step), _pruned(points, masses)
+            heavy, size = _heavy(masses), len(masses)
             _require_noise(noise, model.dim)
             root = root_of(step * noise.cov_over(source.points, source.weights))
             centres = np.linalg.solve(root, model.flow(source.points, time, step).T).T
@@ -185,11 +231,14 @@ class GridFilter(SamplingFilter):
                 ]
                 if all(new is old for new, old in zip(axes, used, strict=True)):
                     break
+            substeps.append(_Substep(used, centres, weights, widths, masses, heavy[kept], size))
             cell = max(cell, *(axis.cell for axis in used))
         likelihoods = observation.log_likelihood(points)
         observation.forecast = forecast[0], forecast[1] / forecast[1].sum()
         weights, loglik, _ = normalise(np.log(masses) + likelihoods)
         support = float(masses[weights > 1e-2 * weights.max()].sum())
+        if observation.wants_link:
+            observation.link = _Link(belief.points, substeps, weights)
         if cell > _COARSEST:
             observation.doubt = (
                 f"the grid's cells are {cell:.3g} times as wide as the process noise, so they blur the density. "

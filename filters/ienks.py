@@ -20,6 +20,7 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.smoothing.ensemble import EnsembleLink
 from filters.etkf import rotated
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
@@ -74,6 +75,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
     inflation: Inflation = "adaptive"
     rotate: bool = True
     usual_samples: ClassVar[int] = 100
+    has_smoother: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
@@ -85,13 +87,14 @@ class IterativeEnsembleSmoother(SamplingFilter):
         times = [*belief.carried.get("times", np.empty(0)).tolist(), observation.start, observation.time]
         inputs = extended(model, belief.carried.get("inputs"), len(times) - 1)
         legs = legs_of(model, times, inputs)
-        noise = self._noise(legs[-1], rng)
+        noise = self._noise(newest := legs[-1], rng)
         origins = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
+        is_forecast = True
         if observation.missing:
             present, diagnostics = _run(model, origins, legs)[: model.dim], {"loglik": 0.0}
         else:
             origins, present, diagnostics = self._analyse(model, origins, legs, observation)
-            if diagnostics["fallbacks"]:
+            if is_forecast := bool(diagnostics["fallbacks"]):
                 forecast = _run(model, np.concatenate([belief.points.T, *noise]), legs[-1:])
                 legs = []
                 origins, present, _ = self._analyse(model, forecast, legs, observation)
@@ -99,6 +102,18 @@ class IterativeEnsembleSmoother(SamplingFilter):
             if self.inflation != "adaptive":
                 origins[: model.dim] *= self.inflation
             origins = (rotated(origins, rng) if self.rotate else origins) + mean[:, None]
+        if observation.wants_link:
+            # The analysed paths show best where to draw the line between the last two states.
+            earlier = (
+                np.concatenate([belief.points.T, *noise]) if is_forecast else _run(model, origins, legs[:-1])
+            )
+            later, factor = (
+                _run(model, earlier, [newest]),
+                1.0 if self.inflation == "adaptive" else self.inflation,
+            )
+            observation.link = EnsembleLink(
+                earlier[: model.dim], later, present, 1.0 if observation.missing else factor
+            )
         if len(legs) >= self.lag:
             origins, legs = _run(model, origins, legs[:1]), legs[1:]
         carried = {"origins": origins, "times": np.array([leg.start for leg in legs]), "inputs": inputs}

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.core.gaussian_filter import Gaussian, GaussianFilter, Line
+from filters.core.gaussian_filter import GaussianFilter, Line
 from filters.core.needs import (
     require_additive_noise,
     require_gaussian_noise,
 )
+from filters.numerics.roots import Gaussian
 from models import InputError, Model, Observation
 from models.arrays import Array, Field
 from models.observation import wrapped

@@ -55,6 +55,7 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
 
     radius: Positive = 4.0
     rotate: bool = True
+    has_likelihood: ClassVar[bool] = False
     usual_samples: ClassVar[int] = 40
 
     def check(self, model: Model) -> None:

@@ -16,6 +16,7 @@ from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_likelihood,
 )
+from filters.core.smoothing.particles import ParticleLink
 from filters.numerics.gaussians import factorise, mean_and_cov, moments
 from filters.numerics.weights import count_invalid, normalise, resample, take
 from models import Model, Observation, Stream
@@ -81,6 +82,7 @@ class ParticleFilter(SamplingFilter):
     threshold: Fraction = 0.3
     jitter: NonNegative = 0.9
     usual_samples: ClassVar[int] = 10_000
+    has_smoother: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_likelihood(model)
@@ -88,7 +90,7 @@ class ParticleFilter(SamplingFilter):
     def step(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
-        weights = belief.weights
+        before, weights, ancestors = belief, belief.weights, None
         if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
             ancestors = resample(weights, self.samples, rng)
             jitter = 0.0 if model.is_simulator else self.jitter
@@ -97,7 +99,10 @@ class ParticleFilter(SamplingFilter):
         points = model.advance(belief.points, observation.start, observation.time, rng)
         likelihoods, observation.forecast = observation.log_likelihood(points), (points, belief.weights)
         weights, loglik, ess = normalise(likelihoods + log_weights(belief))
-        return Ensemble(points, weights), {
+        after = Ensemble(points, weights)
+        if observation.wants_link:
+            observation.link = ParticleLink(model, observation, before, ancestors, after)
+        return after, {
             "loglik": loglik,
             "ess": ess,
             "invalid": count_invalid(likelihoods),

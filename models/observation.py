@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,6 +133,8 @@ class Observation:
         self.innovations: Array | None = None
         self.forecast: tuple[Array, Array | None] | None = None  # points and weights, in place of those
         self.doubt = ""
+        self.wants_link = False
+        self.link: Any = None  # for smoothing: a built-in step then leaves its backward link
         self._whitening = None
         if sensor.noise is not None and not self.missing:
             self._whitening = (

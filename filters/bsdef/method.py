@@ -1,7 +1,7 @@
 """The settings of BSDEF. Its step is in step.py."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from filters.bsdef.kernel_filter import KernelFilter
 from filters.bsdef.learning import supports_mixture
@@ -48,6 +48,7 @@ class BackwardSDEFilter(KernelFilter):
         density_values: Ablation. Whether density values weigh the paths. Without them, only the guide's
             linear update is left.
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
+        keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -69,6 +70,8 @@ class BackwardSDEFilter(KernelFilter):
     widening: NonNegative = 0.3
     density_values: bool = True
     pending: bool = True
+    keep_paths: _Whole = 0
+    has_smoother: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
         """Without a guide the proposal is learned from the weights, which takes more samples."""
@@ -103,7 +106,7 @@ class BackwardSDEFilter(KernelFilter):
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
-        exact = vague_step(model, belief, observation) if "roots" in belief.carried else None
+        exact = vague_step(model, belief, observation, self.samples) if "roots" in belief.carried else None
         return exact or Step(self, model, belief, observation, rng).taken()
 
     def work(self, model: Model) -> float:

@@ -7,7 +7,7 @@ values.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -85,6 +85,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
     """
 
     iterations: Count = 10
+    has_likelihood: ClassVar[bool] = False
     descent_steps: Count = 100
     rate: Positive = 0.01
     normaliser: Literal["sum", "peak", "evidence"] = "sum"

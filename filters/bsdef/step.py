@@ -11,6 +11,7 @@ from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
 from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
 from filters.bsdef.learning import floored, kernels_supported, learn, learn_from_shares, supports_mixture
 from filters.bsdef.pool import Pool
+from filters.bsdef.smoother import KernelLink
 from filters.bsdef.vague import VAGUE, vague_step
 from filters.bsdef.widening import Distrust, surprise_of, watch, widened, with_estimate
 from filters.bsdef.window import Window
@@ -76,11 +77,16 @@ class Step:
             self._predict(self.guidance)
             widest = self.predicted[0][1].diagonal().max()
             is_vague = widest > VAGUE and not self.window.lag  # as after a long gap
-            if is_vague and (exact := vague_step(self.model, self.past.kernels, self.observation)):
+            if is_vague and (
+                exact := vague_step(self.model, self.past.kernels, self.observation, self.method.samples)
+            ):
                 return exact
             doubt_if_vague(self.observation, widest)
         self._weigh()
         present = self._kernels_for(self.pool.paths.states[-1])
+        if self.observation.wants_link:
+            pair = self._kernels_for(np.concatenate(self.pool.paths.states[:-3:-1]), is_pair=True)
+            self.observation.link = KernelLink.of(pair, present, self.method.samples)
         surprise, excess, self.distrust = self._watch()
         loglik = self.evidence - (self.past.pending.loglik if self.past.pending else 0.0)
         self.gains = [*self.past.gains, self._gain(loglik)]
@@ -191,15 +197,20 @@ class Step:
         supported = int(kernels_supported(method.samples, dim)) if method.density_values else 1
         return min(method.kernels, max(supported, 1))
 
-    def _kernels_for(self, values: Array) -> Mixture:
+    def _kernels_for(self, values: Array, is_pair: bool = False) -> Mixture:
         """The density of some values (m, n) of the pool's paths, given all the observations."""
-        if self.linear:
+        if self.linear and is_pair:
+            # Given the later state, the newest observation says nothing more about the earlier one.
+            kernels = self._linear_update(values, self.channels, 1.0)[1]
+        elif self.linear:
             kernels = self._linear_update(values, self.channels, 1.0)[0]
         else:
             owned = self.weights[None]
             if len(self.proposal.weights) > 1:
                 owned = shares(self.proposal.log_terms(self.pool.paths.points.T)) * self.weights
             kernels = learn_from_shares(values, owned, self._most_kernels(len(values)))
+        if is_pair:
+            return kernels
         if not (self.fits_mixture or self.linear):
             # Uneven weights add noise to a covariance, and noise shrinks its volume by about this factor.
             noise = len(values) * (self.weights @ self.weights - 1 / len(self.weights))

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from filters.bsdef.smoother import KernelLink
 from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Gaussian, Line
+from filters.core.gaussian_filter import Line
 from filters.core.innovations import of_kernels
+from filters.numerics.roots import Gaussian
 from filters.numerics.weights import normalise
 from filters.ukf import UnscentedKalmanFilter
 from models import Model, Observation
@@ -60,14 +62,17 @@ def marked(model: Model, kernels: Mixture, roots: Array | None = None) -> Mixtur
 
 
 def vague_step(
-    model: Model, kernels: Mixture, observation: Observation
+    model: Model, kernels: Mixture, observation: Observation, samples: int
 ) -> tuple[Mixture, Diagnostics] | None:
     """None if the model is not linear enough for it."""
     if model.is_simulator:
         return None
     probing, states, logliks, lines, noted = _Probing(), [], [], [], observation.innovations
     for mean, root in zip(kernels.means, kernels.carried.get("roots", kernels.factors[0]), strict=True):
-        forecast = probing.forecast(model, Gaussian(mean, root), observation)
+        state = Gaussian(mean, root)
+        if observation.wants_link:  # the earlier state is carried along
+            state = Gaussian(np.tile(mean, 2), np.kron([[1, 0], [1, 0]], root))
+        forecast = probing.forecast(model, state, observation)
         state, loglik = probing.analyse(model, forecast, observation)
         states.append(state)
         logliks.append(loglik)
@@ -83,9 +88,12 @@ def vague_step(
         observation.innovations = of_kernels(residuals, np.sqrt(1 + variances.T, order="C"), kernels.weights)
     weights, loglik, _ = normalise(np.log(kernels.weights) + logliks)
     means, roots = (np.array(part) for part in zip(*states, strict=True))
-    present = Mixture(np.maximum(weights, 1e-300), means, roots @ roots.mT)
+    weights, own = np.maximum(weights, 1e-300), roots[:, : model.dim, : model.dim].copy()
+    present = marked(model, Mixture(weights, means[:, : model.dim].copy(), own @ own.mT), own)
+    if observation.wants_link:
+        observation.link = KernelLink(weights, means, roots, present, samples)
     diagnostics = dict.fromkeys(("rounds", "lag", "widened", "model_error", "invalid"), 0.0)
-    return marked(model, present, roots), {
+    return present, {
         **diagnostics,
         "loglik": loglik,
         "kernels": len(weights),

@@ -29,6 +29,9 @@ class Filter:
         [[3.0], [4.0]]
     """
 
+    has_likelihood: ClassVar[bool] = True  # unless it is known not to
+    has_smoother: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         fields = [f for f in dataclasses.fields(self) if f.init]
         given = {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) is not f.default}

@@ -1,6 +1,7 @@
 """What the ensemble methods share: forecast, analyse, inflate."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from filters.core.innovations import compare_ensemble
 from filters.core.needs import (
     require_gaussian_noise,
 )
+from filters.core.smoothing.ensemble import EnsembleLink
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.weights import Diverged
@@ -25,6 +27,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
     """
 
     inflation: Inflation = 1.0
+    has_smoother: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
@@ -39,6 +42,20 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
     ) -> tuple[Ensemble, Diagnostics]:
         forecast = model.advance(belief.points, observation.start, observation.time, rng)
+        kept = forecast.T.copy() if observation.wants_link else None
+        after, diagnostics = self._updated(model, belief, forecast, observation, rng)
+        if kept is not None:
+            factor = 1.0 if observation.missing else diagnostics.get("adapted_inflation", self.inflation)
+            radius = getattr(self, "radius", 0.0)
+            geometry = model.geometry if radius else None
+            observation.link = EnsembleLink(
+                belief.points.T, kept, after.points.T, float(factor), geometry, radius
+            )
+        return after, diagnostics
+
+    def _updated(
+        self, model: Model, belief: Ensemble, forecast: Array, observation: Observation, rng: Stream
+    ) -> tuple[Ensemble, Diagnostics]:
         if observation.missing:
             return Ensemble(forecast, carried=belief.carried), {"loglik": 0.0}
         members = forecast.T.copy() if forecast is belief.points else rows(forecast)

@@ -6,38 +6,30 @@ The state is m + Lξ with ξ ~ N(0, I). Each filter has its own way to write a f
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
+from filters.core.smoothing.gaussian import GaussianLink, with_origin
 from filters.numerics.gaussians import root_of
-from filters.numerics.roots import conditioned, mapped, triangular
+from filters.numerics.roots import Gaussian, conditioned, mapped, triangular
 from models import Model, Observation, Stream
 from models.arrays import Array, Field
 from models.noise import Noise, StateNoise
 
 
-class Gaussian(NamedTuple):
-    """A mean and a lower-triangular root. Any variables after the state's d are only carried along."""
+def gaussian_of(belief: Mixture) -> Gaussian:
+    root = belief.carried.get("root")
+    return Gaussian(belief.means[0], root_of(belief.covs[0]) if root is None else root)
 
-    mean: Array
-    root: Array
 
-    @classmethod
-    def of(cls, belief: Mixture) -> "Gaussian":
-        root = belief.carried.get("root")
-        return cls(belief.means[0], root_of(belief.covs[0]) if root is None else root)
-
-    def belief(self, **carried: Array) -> Mixture:
-        cov = self.root @ self.root.T
-        return Mixture(
-            np.ones(1), np.array(self.mean, float, ndmin=2), cov[None], {"root": self.root, **carried}
-        )
-
-    def head(self, dim: int) -> "Gaussian":
-        return self if dim == len(self.mean) else Gaussian(self.mean[:dim], self.root[:dim, :dim].copy())
+def belief_of(state: Gaussian, **carried: Array) -> Mixture:
+    cov = state.root @ state.root.T
+    return Mixture(
+        np.ones(1), np.array(state.mean, float, ndmin=2), cov[None], {**carried, "root": state.root}
+    )
 
 
 class Line(NamedTuple):
@@ -52,6 +44,8 @@ class Line(NamedTuple):
 class GaussianFilter(Filter):
     """A filter whose belief is one Gaussian."""
 
+    has_smoother: ClassVar[bool] = True
+
     def linearise(self, function: Field, state: Gaussian) -> Line:
         raise NotImplementedError
 
@@ -60,7 +54,7 @@ class GaussianFilter(Filter):
         return noise.cov_over(state.mean[None])
 
     def start(self, model: Model, rng: Stream) -> Mixture:
-        return Gaussian(model.prior_mean, triangular(model.prior.columns)).belief()
+        return belief_of(Gaussian(model.prior_mean, triangular(model.prior.columns)))
 
     def forecast(self, model: Model, joint: Gaussian, observation: Observation) -> Gaussian:
         """At the observation's time."""
@@ -88,12 +82,22 @@ class GaussianFilter(Filter):
         )
         return Gaussian(mean, root), observation.log_constant + evidence
 
+    def inflations(
+        self, model: Model, belief: Mixture, forecast: Gaussian, observation: Observation
+    ) -> tuple[float, float, dict[str, Array]]:
+        """The factors on the deviations before and after the analysis, and what to carry for the next ones."""
+        return 1.0, 1.0 if observation.missing else getattr(self, "inflation", 1.0), {}
+
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
-        state, loglik = self.analyse(
-            model, self.forecast(model, Gaussian.of(belief), observation), observation
-        )
-        if (inflation := getattr(self, "inflation", 1)) != 1 and not observation.missing:
-            state = Gaussian(state.mean, inflation * state.root)
-        return state.belief(), {"loglik": loglik}
+        before, dim = gaussian_of(belief), model.dim
+        joint = self.forecast(model, with_origin(before) if observation.wants_link else before, observation)
+        early, late, carried = self.inflations(model, belief, joint.head(dim), observation)
+        joint, loglik = self.analyse(model, joint.inflated(dim, early), observation)
+        joint, diagnostics = joint.inflated(dim, late), {"loglik": loglik}
+        if observation.wants_link:
+            observation.link = GaussianLink(before, joint)
+        if carried and not observation.missing:
+            diagnostics["adapted_inflation"] = early
+        return belief_of(joint.head(dim), **carried), diagnostics

@@ -1,6 +1,17 @@
 """What a method may need of a model. Each check says why, and what to use instead."""
 
+from filters.core.base import Filter
 from models import InputError, Model
+
+
+def require_smoother(method: Filter, smooth: bool | int) -> None:
+    if smooth and not method.has_smoother:
+        raise InputError("it has no smoother; try bsdef, pf, etkf or ukf")
+    if (paths := getattr(method, "keep_paths", 0)) and method.has_smoother:
+        if smooth is not True:
+            raise InputError("keep_paths needs smooth=true, since a fixed lag draws no whole paths")
+        if paths >= getattr(method, "samples", 0):
+            raise InputError("keep_paths must be less than samples")
 
 
 def require_likelihood(model: Model) -> None:

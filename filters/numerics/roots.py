@@ -4,12 +4,32 @@ No covariance is ever formed or subtracted, so deviations that differ by a facto
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from models.arrays import Array, compiled
 
 _ROUNDING = 4e-15  # of a channel's deviation: the noise that it is given if it has none
+
+
+class Gaussian(NamedTuple):
+    """A mean and a lower-triangular root. Any variables after the state's d are only carried along."""
+
+    mean: Array
+    root: Array
+
+    def head(self, dim: int) -> "Gaussian":
+        return self if dim == len(self.mean) else Gaussian(self.mean[:dim], self.root[:dim, :dim].copy())
+
+    def inflated(self, dim: int, factor: float) -> "Gaussian":
+        """With the state's deviations multiplied. To the other variables, the growth is fresh noise."""
+        if factor == 1:
+            return self
+        own = self.head(dim).root
+        return Gaussian(
+            self.mean, mapped(self.root, min(factor, 1.0) * own, math.sqrt(max(factor**2 - 1, 0)) * own)
+        )
 
 
 @compiled

@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from filters import Filter
 from filters.core.loop import run
+from filters.core.needs import require_smoother
 from models import InputError, Model
 from models.inputs import as_inputs
 from models.parameters import Range, check
 from models.stepping import step_caution
-from pipeline.cells.cell import directly_observed
-from pipeline.cells.components import has_setting, named_method, settings_of
+from pipeline.cells.cell import Smooth, directly_observed
+from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
 from pipeline.data.inputs import hardest
 from pipeline.data.objects import series_from
 from pipeline.data.options import ReadOptions
+from pipeline.data.series import Series
 from pipeline.runtime.threads import one_thread
 from pipeline.runtime.version import __version__
 
@@ -36,6 +39,7 @@ def assimilate(
     truth: Any = None,
     time_unit: str | None = None,
     inputs: Any = None,
+    smooth: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
@@ -54,11 +58,14 @@ def assimilate(
         time_unit: One unit of the model's time, such as "hour", when the times are dates.
         inputs: The inputs (time, input_dim) of a model that has some, or the names of their columns among the
             observations. Row n holds over the interval that ends at observation n, and at that observation.
+        smooth: True also estimates each state from all the observations, and a number N from those up to N
+            later.
         **settings: The method's settings, such as samples=500.
 
     Returns:
         A Dataset with `estimate`, `spread`, `lower` and `upper` over (time, state), and `loglik` and the
-        method's diagnostics over time. With a truth it also has `rmse`, `crps` and `coverage`.
+        method's diagnostics over time. With a truth it also has `rmse`, `crps` and `coverage`. Smoothing adds
+        `smoothed`, `smoothed_spread` and so on.
 
     Raises:
         InputError: If the data, the model and the method do not fit together.
@@ -68,9 +75,21 @@ def assimilate(
         >>> pipeline.assimilate(model, [1.0, np.nan, 0.5], "kalman").estimate.values.round(2).tolist()
         [[0.79], [0.71], [0.56]]
     """
-    if inputs is not None and has_setting(method, "inputs"):  # a filter's own meaning of the word wins
-        settings, inputs = {**settings, "inputs": inputs}, None
-    name, made = named_method(method, model, settings)
+    settings, (inputs, smooth) = own_words(method, settings, inputs=inputs, smooth=smooth)
+    series = read_series(checked_kind(model), observations, times, truth, time_unit, inputs).fitted_to(model)
+    warn_about(model, series)
+    return as_dataset(model, series, method, settings, seed, check("smooth", Smooth, smooth or False))
+
+
+def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict[str, Any], list[Any]]:
+    """The settings, and what is left of our arguments. A filter's own meaning of a word wins."""
+    own = {name: value for name, value in given.items() if value is not None and has_setting(method, name)}
+    return {**settings, **own}, [None if name in own else value for name, value in given.items()]
+
+
+def read_series(
+    model: Model, observations: Any, times: Any, truth: Any, time_unit: str | None, inputs: Any
+) -> Series:
     columns = (
         inputs
         if isinstance(inputs, str | list | tuple) and all(isinstance(each, str) for each in inputs)
@@ -87,21 +106,44 @@ def assimilate(
                 "inputs are taken row by row, but their index differs from that of the observations"
             )
         series = replace(series, inputs=as_inputs(inputs, len(series.values), model.input_dim))
-    series = series.fitted_to(model)
+    return series
+
+
+def warn_about(model: Model, series: Series) -> None:
+    for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
+        warnings.warn(caution, stacklevel=3)
+
+
+def checked_method(
+    model: Model, series: Series, method: Any, settings: dict[str, Any], smooth: bool | int
+) -> tuple[str, Filter]:
+    name, made = named_method(method, model, settings)
     if (noiseless := hardest(model, series.values, series.times, series.inputs)) is not model:
         named_method(method, noiseless, settings)
-    for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
-        warnings.warn(caution, stacklevel=2)
+    try:
+        require_smoother(made, smooth)
+    except InputError as error:
+        raise InputError(f"method={name}: {error}") from None
+    return name, made
+
+
+def as_dataset(
+    model: Model, series: Series, method: Any, settings: dict[str, Any], seed: int, smooth: bool | int
+) -> xr.Dataset:
+    """The run on a series that has been fitted to the model."""
+    (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
     with one_thread():
-        track = run(
-            model, made, series.values, series.times, check("seed", Seed, seed), series.truth, series.inputs
-        )
+        track = run(model, made, series.values, series.times, seed, series.truth, series.inputs, smooth)
     if track.breakdown:
-        warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=3)
     record = to_record(track, series.values, series.truth, kernels_kept(made), series)
     if record["suspect"] and not track.breakdown:
-        warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=2)
-    config = {"method": {**settings_of(made), "name": name}, "seed": int(seed)}
+        warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=3)
+    config = {
+        "method": {**settings_of(made), "name": name},
+        "seed": seed,
+        **({"smooth": smooth} if smooth else {}),
+    }
     return xr.Dataset(
         {key: (dimensions(key), value, attributes(key)) for key, value in record.items()},
         {

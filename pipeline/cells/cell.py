@@ -5,16 +5,18 @@ import json
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from models import Model
 from models.arrays import Array
+from models.parameters import Range
 from models.shapes import probe_points
 from pipeline.cells.components import Component
 from pipeline.data.series import Series
 
+Smooth = bool | Annotated[int, Range(0)]
 # Model settings that came after store format 1. At these values they leave a cell's name as it was.
 _UNNAMED = {"observe_every": 1, "obs_noise": "gaussian"}
 

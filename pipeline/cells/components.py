@@ -176,15 +176,20 @@ def has_setting(method: Any, name: str) -> bool:
     return name in inspect.signature(type(target) if isinstance(target, Filter) else target).parameters
 
 
+def checked_kind(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must come from models.sde, models.discrete or a built-in builder, but is {type(model).__name__}"
+        )
+    return model
+
+
 def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tuple[str, Filter]:
     """For Python callers: a built-in name, a .py file, a step function, or a Filter class or instance."""
     name, target, usual = _target_of(method)
     is_made = isinstance(target, Filter)
     made = dataclasses.replace(target, **settings) if is_made else make_method(target, {**usual, **settings})
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must come from models.sde, models.discrete or a built-in builder, but is {type(model).__name__}"
-        )
+    checked_kind(model)
     try:
         return name, with_presets(made, model).for_model(model)
     except InputError as error:

@@ -41,12 +41,72 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "kernel_mean": (("time", "kernel", "state"), "kernel centres"),
     "kernel_cov": (("time", "kernel", "state", "state2"), "kernel covariances"),
 }
-OF_TRUTH = ("truth", "rmse", "crps", "coverage", "truth_std")
+# The smoother's name for each of the filter's variables.
+SMOOTHED = {
+    "estimate": "smoothed",
+    **{
+        name: f"smoothed_{name}"
+        for name in ("spread", "lower", "upper", "rms_spread", "rmse", "crps", "coverage")
+    },
+}
+VARIABLES.update(
+    {
+        new: (VARIABLES[old][0], f"smoothed: {VARIABLES[old][1].removeprefix('filtering ')}")
+        for old, new in SMOOTHED.items()
+    },
+    smoothed_path=(("time", "path", "state"), "whole paths, drawn from the smoothing distribution"),
+    fit_estimate=(("parameter",), "maximum-likelihood estimate"),
+    fit_low=(("parameter",), "lower end of the 95% profile interval"),
+    fit_high=(("parameter",), "upper end of the 95% profile interval"),
+    fit_truth=(("parameter",), "value in the simulation"),
+    fit_loglik=((), "maximum of the log-likelihood"),
+    fit_loglik_std=((), "Monte Carlo standard deviation of one log-likelihood there"),
+    fit_aic=((), "Akaike's information criterion"),
+    fit_notes=((), "why the fit may not be trusted"),
+    profile_value=(("parameter", "point"), "where the profile was taken"),
+    profile_loglik=(("parameter", "point"), "profile log-likelihood"),
+    posterior=(("chain", "draw", "parameter"), "draws from the parameters' posterior"),
+    posterior_loglik=(("chain", "draw"), "their log-likelihoods"),
+    posterior_rhat=(("parameter",), "rank-normalised split R-hat"),
+    posterior_ess=(("parameter",), "bulk effective sample size"),
+)
+TEXTS = ("reason", "fit_notes")
+OWN_DIMENSIONS = (
+    "seed",
+    "time",
+    "state",
+    "state2",
+    "channel",
+    "kernel",
+    "path",
+    "parameter",
+    "point",
+    "chain",
+    "draw",
+)
+OF_TRUTH = (
+    "truth",
+    "rmse",
+    "crps",
+    "coverage",
+    "truth_std",
+    "smoothed_rmse",
+    "smoothed_crps",
+    "smoothed_coverage",
+)
 OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
 OF_DATA = ("normalised_innovation",)
-_RESERVED = {*VARIABLES, "seed", "time", "state", "state2", "channel", "kernel"} - {"loglik"}
+_RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
-_LATER = {"model_steps", "suspect", "normalised_innovation", "mean_square_innovation"}
+OPTIONAL = tuple(name for name in VARIABLES if name.startswith(("smoothed", "fit_", "profile_", "posterior")))
+_LATER = {
+    "model_steps",
+    "suspect",
+    "normalised_innovation",
+    "mean_square_innovation",
+    *OPTIONAL,
+    *OWN_DIMENSIONS[6:],
+}
 
 
 def dimensions(name: str) -> tuple[str, ...]:
@@ -64,17 +124,14 @@ def to_record(
     track: Track, observations: Array, truth: Array | None, kernels: int = 0, data: Series | None = None
 ) -> Record:
     """`data` is the user's series, if the observations were not simulated."""
-    mean, std, lower, upper, _ = track.summaries
+    mean = track.summaries[0]
     dim, suspicion = mean.shape[1], reason_for(track.health, data)
     diagnostics = {f"{name}_" if name in _LATER else name: value for name, value in track.diagnostics.items()}
     for name in diagnostics:
         if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
             raise InputError(f"a diagnostic cannot be called {name!r}: use a plain name that no result has")
     record: Record = {
-        "estimate": mean,
-        "spread": std,
-        "lower": lower,
-        "upper": upper,
+        **_estimates(track.summaries, truth),
         "observation": observations,
         **diagnostics,
         "cpu_seconds": track.cpu_seconds,
@@ -84,10 +141,10 @@ def to_record(
         "reason": "; it was suspect ".join(filter(None, (track.breakdown, suspicion))),
         "status": DIVERGED if track.breakdown else DONE,
     }
-    if truth is None:
-        record["rms_spread"] = np.sqrt(np.einsum("ij,ij->i", std, std) / dim)
-    else:
-        record.update(errors_against(truth, track.summaries))
+    if track.smoothed is not None:
+        own = _estimates(track.smoothed, truth)
+        record.update({new: own[old] for old, new in SMOOTHED.items() if old in own})
+        record.update({"smoothed_path": track.paths} if np.size(track.paths) else {})
     if kernels:
         weights = record["kernel_weight"] = np.zeros((len(mean), kernels))
         means = record["kernel_mean"] = np.full((len(mean), kernels, dim), np.nan)
@@ -99,6 +156,14 @@ def to_record(
         return record
     assert track.evidence is not None
     return _by_time({**record, "normalised_innovation": track.evidence.innovations}, data.times)
+
+
+def _estimates(summaries: Array, truth: Array | None) -> Record:
+    mean, std, lower, upper, _ = summaries
+    record = {"estimate": mean, "spread": std, "lower": lower, "upper": upper}
+    if truth is None:
+        return {**record, "rms_spread": np.sqrt(np.einsum("ij,ij->i", std, std) / mean.shape[1])}
+    return {**record, **errors_against(truth, summaries)}
 
 
 def reason_for(health: Health, data: Series | None) -> str:

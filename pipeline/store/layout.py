@@ -14,14 +14,27 @@ from zarr.storage import LocalStore
 
 from models.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import OF_DATA, OF_KERNELS, OF_TRUTH, VARIABLES, attributes, dimensions
+from pipeline.cells.record import (
+    OF_DATA,
+    OF_KERNELS,
+    OF_TRUTH,
+    OPTIONAL,
+    TEXTS,
+    VARIABLES,
+    attributes,
+    dimensions,
+)
 from pipeline.runtime.version import __version__, fingerprint
 from pipeline.store.notes import first_notes
 
 _CHUNK_VALUES = 2**16  # a flush rewrites whole chunks, so they stay small
 _MOST_SEEDS_A_CHUNK = 4096
 _LONGEST_CHUNK = 2**22
-_TYPES: dict[str, tuple[Any, Any]] = {"status": ("int8", 0), "reason": (str, ""), "seed": ("int64", -1)}
+_TYPES: dict[str, tuple[Any, Any]] = {
+    "status": ("int8", 0),
+    **dict.fromkeys(TEXTS, (str, "")),
+    "seed": ("int64", -1),
+}
 
 
 @functools.cache
@@ -45,6 +58,7 @@ def leaf_attributes(cell: Cell, order: int) -> dict[str, Any]:
 
 def usual_variables(cell: Cell) -> list[str]:
     absent = [*(() if cell.has_truth else OF_TRUTH), *(() if cell.sizes["kernel"] else OF_KERNELS)]
+    absent += OPTIONAL  # they are made when their first results come
     absent += () if cell.data else OF_DATA
     return ["seed", *(name for name in VARIABLES if name not in absent)]
 

@@ -1,0 +1,1 @@
+"""Smoothing: each step leaves a link p(earlier state | later state), and the links are followed backwards."""
