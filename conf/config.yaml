@@ -21,6 +21,12 @@ seed: null
 # Score only the times after this one.
 burn_in: null
 
+# Also estimate each state from all the observations (true), or from those up to so many later.
+smooth: null
+
+# fit.NAME=[low,high] estimates a model's parameter by maximum likelihood. unknown.NAME=[mean,std] lets the filter
+# estimate it along with the state. docs/fitting.md has both, and the keys fitting.starts, .draws and .chains.
+
 # Seconds after which a run is stopped and marked as failed.
 time_limit: null
 

@@ -16,6 +16,7 @@ from models.problems.ricker import ricker
 from models.problems.stochastic_volatility import stochastic_volatility
 from models.problems.two_scale import two_scale, two_scale_slow
 from models.simulation import Simulation
+from models.unknown import with_unknown
 
 __all__ = [
     "InputError",
@@ -37,4 +38,5 @@ __all__ = [
     "synthetic",
     "two_scale",
     "two_scale_slow",
+    "with_unknown",
 ]

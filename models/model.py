@@ -54,6 +54,7 @@ class Model:
         u: The inputs that are in force. A filter's step gets a model with those of its interval.
         to_state: Maps this model's state to the filter's, when this model is the truth.
         has_additive_noise: Whether the process noise is Gaussian and does not depend on the state.
+        source: The model that a simulation runs in place of this one, if some parameters are unknown here.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -80,6 +81,7 @@ class Model:
     u: Array | None = None
     to_state: Field | None = None
     has_additive_noise: bool = True
+    source: "Model | None" = None
 
     @property
     def dim(self) -> int:

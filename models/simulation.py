@@ -43,7 +43,7 @@ class Simulation(NamedTuple):
 
 def simulate(model: "Model", seed: int, inputs: Any, source: "Model | None") -> Simulation:
     """`source` makes the truth, if that is not the model itself."""
-    source = source or model
+    source = source or model.source or model
     check_simulated(model, source, inputs is not None)
     rng, times = Stream.of(seed, "truth"), model.times(model.steps)
     inputs = inputs_of(model, source, inputs)
@@ -83,8 +83,8 @@ def _mapped(source: "Model", points: Array) -> Array:
 def _with_guess(model: "Model", source: "Model", guessed: "Model", origin: Array, seed: int) -> "Model":
     """A prior that is centred on a guess of the model's own start must be moved to the truth's start."""
     own_origin, own = model.start(model, Stream.of(seed, "truth")) if model.start else (origin, model)
-    if own is model:
-        return model
+    if own is model or source is model.source:
+        return own
     if guessed is not source:
         return replace(own, prior_mean=_mapped(source, guessed.prior_mean[None])[0])
     return replace(own, prior_mean=own.prior_mean - own_origin + _mapped(source, origin[None])[0])

@@ -9,10 +9,13 @@ from pipeline.runtime.version import __version__
 if TYPE_CHECKING:
     from pipeline.api.assimilate import assimilate
     from pipeline.api.density import density
+    from pipeline.api.fit import Fit, fit
     from pipeline.api.online import Online
+    from pipeline.report.fit_plots import plot_profiles
     from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
+    from pipeline.scoring.fits import fits
     from pipeline.scoring.table import scores
     from pipeline.store.labelled import load
 
@@ -21,6 +24,9 @@ pinning.install()
 # Imported on first use, so that --help and the workers do not wait for xarray or Matplotlib.
 _HOMES = {
     "api.assimilate": ["assimilate"],
+    "api.fit": ["Fit", "fit"],
+    "report.fit_plots": ["plot_profiles"],
+    "scoring.fits": ["fits"],
     "api.online": ["Online"],
     "api.density": ["density"],
     "report.score_plots": ["plot_cost", "plot_error", "plot_scores", "plot_sweep"],
@@ -30,16 +36,20 @@ _HOMES = {
     "store.labelled": ["load"],
 }
 __all__ = [
+    "Fit",
     "Online",
     "__version__",
     "assimilate",
     "compare",
     "density",
+    "fit",
+    "fits",
     "load",
     "plot_cost",
     "plot_error",
     "plot_estimates",
     "plot_kernels",
+    "plot_profiles",
     "plot_scores",
     "plot_sweep",
     "scores",

@@ -21,6 +21,9 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs, square or log_abs
   seeds=N  seed=S    seeds 0 to N-1, or exactly these
   data=FILE          filter a CSV, TSV, .xlsx, .npy or NetCDF file; data.KEY says how to read it
+  smooth=true        also smooth, with all observations; smooth=N uses those up to N later
+  fit.KEY=[LOW,HIGH] estimate a model's parameter; fitting.draws=1000 adds its posterior
+  unknown.KEY=[MEAN,STD]  let the filter estimate a parameter along with the state
   store=PATH         where results go (outputs/results.zarr); the report goes beside it
   burn_in=T  time_limit=SECONDS  report=false
 

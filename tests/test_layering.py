@@ -21,7 +21,18 @@ ROOMS = [
     "filters",
     *(
         f"pipeline.{name}"
-        for name in ["runtime", "data", "cells", "api", "store", "scoring", "report", "dispatch", "config"]
+        for name in [
+            "runtime",
+            "data",
+            "cells",
+            "fitting",
+            "api",
+            "store",
+            "scoring",
+            "report",
+            "dispatch",
+            "config",
+        ]
     ),
     "pipeline.commands",
     "pipeline",

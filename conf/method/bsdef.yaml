@@ -53,4 +53,7 @@ density_values: true
 # Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
 pending: true
 
+# How many whole paths to store as `smoothed_path`, with smooth=true.
+keep_paths: 0
+
 # `make conf` writes the lines above from the code.

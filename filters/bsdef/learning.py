@@ -6,7 +6,7 @@ import numpy as np
 
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import factorise, moments
-from filters.numerics.weights import shares
+from filters.numerics.weights import Diverged, shares
 from models.arrays import Array, compiled, rows
 
 _SAMPLES_PER_PARAMETER = 6  # a rule of thumb for fitting a kernel's weight, mean and covariance
@@ -26,6 +26,12 @@ def supports_mixture(samples: float, dim: int) -> bool:
     return kernels_supported(samples, dim) >= _KERNELS_FOR_MODES
 
 
+def _alive(masses: Array) -> Array:
+    if not (kept := masses > _LEAST_WEIGHT * masses.max()).any():
+        raise Diverged("no kernel has a finite, positive weight")
+    return kept
+
+
 def learn_from_shares(x: Array, owned: Array, most: int) -> Mixture:
     """At most `most` kernels for points (d, n), starting from the weight (K, n) that each kernel owns."""
     if not math.isfinite(x.sum()):  # a runaway point has no weight, but 0·∞ is NaN
@@ -33,7 +39,7 @@ def learn_from_shares(x: Array, owned: Array, most: int) -> Mixture:
     masses, means, covs, sizes = moments(x, owned)
     if len(masses) == most == 1:
         return Mixture(masses / masses, means, covs)
-    kept = masses > _LEAST_WEIGHT * masses.max()
+    kept = _alive(masses)
     start = Mixture(masses[kept] / masses[kept].sum(), means[kept], covs[kept])
     # A kernel that owns hardly any points has no shape of its own yet.
     covs = start.covs + start.cov * np.exp(-sizes[kept] / (len(x) + 1))[:, None, None]
@@ -87,7 +93,7 @@ def _maximise(before: Mixture, x: Array, owned: Array) -> tuple[Mixture, Array]:
     masses, means, covs, sizes = moments(x, owned)
     former = before.covs
     if len(masses) > 1:
-        kept = masses > _LEAST_WEIGHT * masses.max()
+        kept = _alive(masses)
         masses, means, covs, sizes, former = masses[kept], means[kept], covs[kept], sizes[kept], former[kept]
     _steady(masses, covs, former, sizes)
     return Mixture(masses, means, covs), sizes

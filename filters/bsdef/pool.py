@@ -36,7 +36,7 @@ class Pool:
     ) -> None:
         self._window, self._observations, self._keep, self._tilt = window, observations, keep, tilt
         self._proposals: list[tuple[Mixture, Array]] = []
-        self.invalid = 0
+        self.invalid, self.is_exact = 0, False
 
     def sample(self, proposal: Mixture, total: int, rng: Stream, antithetic: bool) -> tuple[Draws, Paths]:
         """Draw about `total` paths from a proposal, and add them."""
@@ -74,7 +74,7 @@ class Pool:
             self.paths = Paths(
                 points[:, own].copy(), origins[:, own].copy(), [x[:, own].copy() for x in states]
             )
-            self._proposals, self._drawn = [last], drawn[own]
+            self._proposals, self._drawn, self.is_exact = [last], drawn[own], True
             self._values, self.newest = self._values[own], self.newest[own]
 
     def _log_values(self, paths: Paths) -> tuple[Array, Array]:

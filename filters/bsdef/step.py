@@ -194,6 +194,9 @@ class Step:
         nearly_gaussian = len(self.proposal.weights) == 1 and self.effective_share > _NEARLY_GAUSSIAN
         if nearly_gaussian and not supports_mixture(method.samples, dim):
             return 1
+        is_gaussian = self.pool.is_exact or (len(self.proposal.weights) == 1 and self.observation.missing)
+        if is_gaussian and not self.model.is_simulator and self._bend() <= STRAIGHT:
+            return 1  # a split could only follow the noise of the draws
         supported = int(kernels_supported(method.samples, dim)) if method.density_values else 1
         return min(method.kernels, max(supported, 1))
 

@@ -116,7 +116,7 @@ def _by_rank(observation: Observation, points: Array, rng: Stream) -> Array:
         draws = np.array(observation.sensor.sample(points, rng), np.float64, order="C")
     except ValueError:  # a sampler may refuse a forecast that has run away
         return np.full(len(observation.values), np.nan)
-    levels, beyond = _ranks(draws, observation.values, rng.random(draws.shape[1]))
+    levels, beyond = _ranks(draws, observation.values, rng.random(len(observation.values)))
     scores = ndtri(levels)
     return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores) if beyond.any() else scores
 

@@ -123,13 +123,12 @@ class Track:
     breakdown: str = ""
     model_steps: int = 0
     smoothed: Array | None = None  # as `summaries`
-    paths: Array | None = None  # (time, path, d)
+    paths: Array = field(default_factory=lambda: np.zeros(0))  # (time, path, d)
     evidence: Evidence | None = None
     health: Health = field(default_factory=Health)
 
     def add_smoothed(self, rows: Iterable[tuple[int, Belief]], truths: Any, method: Filter) -> None:
         assert self.smoothed is not None
-        assert self.paths is not None
         assert self.evidence is not None
         for row, belief in rows:
             self.smoothed[:, row] = checked_summary(belief, truths[row])

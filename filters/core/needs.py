@@ -2,6 +2,12 @@
 
 from filters.core.base import Filter
 from models import InputError, Model
+from models.parameters import Unsupported
+
+
+def require_own_likelihood(method: Filter) -> None:
+    if not method.has_likelihood:
+        raise Unsupported("it gives no log-likelihood; try bsdef, pf, eakf or ukf")
 
 
 def require_smoother(method: Filter, smooth: bool | int) -> None:

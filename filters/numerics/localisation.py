@@ -19,6 +19,13 @@ def in_reach(centres: Array, others: Array, radius: float, period: float | None)
     """For each centre (m, k), the indices of the nearest `others` and their tapers: (m, most) each."""
     from scipy.spatial import KDTree
 
+    everywhere, placed = np.isnan(others[:, 0]), ~np.isnan(centres[:, 0])
+    if everywhere.any() or not placed.all():  # what has no place is in full reach of all
+        near, own = in_reach(centres[placed], others[~everywhere], radius, period)
+        tapers = np.ones((len(centres), len(others)))
+        tapers[np.ix_(placed, ~everywhere)] = 0.0
+        tapers[np.flatnonzero(placed)[:, None], np.flatnonzero(~everywhere)[near]] = own
+        return np.tile(np.arange(len(others)), (len(centres), 1)), tapers
     centres, others = (x % period if period else x for x in (centres, others))
     tree = KDTree(others, boxsize=period)
     most = max(int(tree.query_ball_point(centres, 2 * _HALF_WIDTH * radius, return_length=True).max()), 1)

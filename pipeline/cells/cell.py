@@ -14,6 +14,7 @@ from models.arrays import Array
 from models.parameters import Range
 from models.shapes import probe_points
 from pipeline.cells.components import Component
+from pipeline.cells.fitting import Fitting
 from pipeline.data.series import Series
 
 Smooth = bool | Annotated[int, Range(0)]
@@ -57,6 +58,8 @@ class Cell:
     memory: float
     direct: tuple[int, ...]  # the component that each channel observes as it is, or −1
     truth: Truth | None = None
+    smooth: bool | int = False
+    fitting: Fitting | None = None
 
     @property
     def dim(self) -> int:
@@ -80,7 +83,13 @@ class Cell:
         }
         truth = {"truth": self.truth.describe()} if self.truth else {}
         group = {"group": self.data.group} if self.data and self.data.group is not None else {}
-        return {**config, "data": self.data.digest() if self.data else None, **group, **truth}
+        asked = {
+            "unknown": dict(self.model.unknown),
+            "smooth": self.smooth,
+            "fit": self.fitting and self.fitting.describe(),
+        }
+        asked = {key: value for key, value in asked.items() if value}
+        return {**config, "data": self.data.digest() if self.data else None, **group, **truth, **asked}
 
     @cached_property
     def name(self) -> str:
@@ -88,7 +97,9 @@ class Cell:
         model = self.config["model"]
         if isinstance(self.model.source, str):
             model = {key: value for key, value in model.items() if (key, value) not in _UNNAMED.items()}
-        identity = _canonical({**self.config, "model": model})
+        # The parameters' order decides their places in the results, and the digest's keys are sorted.
+        order = [*self.model.unknown, *(self.fitting.bounds if self.fitting else ())]
+        identity = _canonical({**self.config, "model": model, **({"order": order} if order else {})})
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return f"{_slug(self.model.name)}_{self.label}_{digest[:10]}"
 
@@ -99,7 +110,8 @@ class Cell:
     @property
     def result_bytes(self) -> int:
         kernels = self.sizes["kernel"] * (self.dim + 1) ** 2
-        return 8 * len(self.times) * (5 * self.dim + self.sizes["channel"] + 12 + kernels)
+        smoothed = (4 + self.sizes.get("path", 0)) * self.dim * bool(self.smooth)
+        return 8 * len(self.times) * (5 * self.dim + 2 * self.sizes["channel"] + 12 + kernels + smoothed)
 
 
 def directly_observed(model: Model, channels: int) -> tuple[int, ...]:

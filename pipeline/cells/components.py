@@ -12,7 +12,7 @@ from typing import Any
 
 from filters import Filter
 from filters.core.function import FunctionFilter
-from models import InputError, Model
+from models import InputError, Model, with_unknown
 from models.parameters import SettingError, resolve
 from pipeline.cells.presets import with_presets
 from pipeline.cells.userfiles import UserFile
@@ -34,6 +34,7 @@ class Component:
     source: str | UserFile
     settings: Mapping[str, Any]
     presets: Mapping[str, Any] = field(default_factory=dict)
+    unknown: Mapping[str, Any] = field(default_factory=dict)  # priors of a model's parameters
     key: str = ""  # what messages call it, if not by its group
 
     @classmethod
@@ -102,7 +103,9 @@ class Component:
         target = self.target()
         if self.group == "method":
             return target(**self.settings) if _is_filter(target) else FunctionFilter.of(target, self.settings)
-        model = target(**self.settings)
+        model = (
+            with_unknown(target, self.unknown, **self.settings) if self.unknown else target(**self.settings)
+        )
         if not isinstance(model, Model):
             raise InputError(
                 f"build must return models.sde(...) or models.discrete(...), but returned {type(model).__name__}"

@@ -3,6 +3,7 @@
 import json
 import time
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import yaml
@@ -12,6 +13,8 @@ from pipeline.cells.job import NO_BURN_IN
 from pipeline.config.plan import Plan
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
+from pipeline.dispatch.fits import drive_fits
+from pipeline.fitting.plan import piece_count
 from pipeline.runtime.exits import say
 from pipeline.store.writer import Writer
 
@@ -56,11 +59,20 @@ def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
             writer.register(plan.jobs)
         return Counter()
     writer.check_writable()
+    plain, fitted = ([entry for entry in work if bool(entry[0].fitting) == kind] for kind in (False, True))
+    tasks = missing + sum(
+        (piece_count(cell.fitting) - 1) * len(seeds) for cell, seeds in fitted if cell.fitting
+    )
     memory = max(cell.memory for cell, _ in work)
-    with plan.cluster.connect(missing, memory) as client:
+    with plan.cluster.connect(tasks, memory) as client:
         executor = SerialExecutor() if client is None else DaskExecutor(client, memory, plan.cluster.is_local)
         began = time.perf_counter()
-        failures = drive(work, executor, writer, plan.time_limit, lambda: writer.register(plan.jobs))
+        failures, register = Counter[tuple[str, str]](), partial(writer.register, plan.jobs)
+        if plain:
+            failures += drive(plain, executor, writer, plan.time_limit, register)
+        if fitted:
+            register()
+            failures += drive_fits(fitted, executor, writer, plan.time_limit)
         say(f"Computed {missing:,} run(s) in {time.perf_counter() - began:.1f} s")
     return failures
 

@@ -1,5 +1,6 @@
 """One combination of choices as a checked cell."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,18 +10,21 @@ from typing import Any
 import numpy as np
 
 from filters.core.loop import is_foreign
+from filters.core.needs import require_own_likelihood, require_smoother
 from models import InputError, Model
 from models.parameters import ModelWarning, SettingError, Unsupported, resolve
 from models.simulation import check_simulated, inputs_of
 from models.stepping import step_caution
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
+from pipeline.cells.fitting import Fitting
 from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
 from pipeline.data.inputs import hardest
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.dispatch.guard import Guard
+from pipeline.fitting.objective import with_clock_of
 from pipeline.runtime.exits import say_once
 from pipeline.runtime.memory import require_memory
 
@@ -81,7 +85,7 @@ def checked_problem(
             if own and (caution := step_caution(own)):
                 say_once(f"warning: {title}: {caution}")
         try:
-            check_simulated(model, source or model)
+            check_simulated(model, source or model.source or model)
             times = model.times(model.steps)
             values = np.zeros((len(times), model.sensor.channels or 1))
             return [(hardest(model, values, times, inputs_of(model, source or model, None)), None)]
@@ -112,9 +116,11 @@ def checked_cell(
     method_spec: Component,
     data: Series | None,
     truth: tuple[Truth, Model] | None,
+    asked: tuple[bool | int, Fitting | None],
     local: bool,
 ) -> Cell:
-    target = method_spec.target()
+    """`asked` holds `smooth` and the fit."""
+    target, (smooth, fitting) = method_spec.target(), asked
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
         method = with_presets(method, model, method_spec.presets.get("_by_model_"))
@@ -124,29 +130,54 @@ def checked_cell(
     with method_spec.blamed():
         try:
             method, refusal = method.for_model(model), None
+            require_smoother(method, smooth)
+            if fitting:
+                require_own_likelihood(method)
         except InputError as error:
             refusal = error
     cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if refusal:
         raise Unsuitable(f"{cannot}: {refusal}")
     times = model.times(model.steps) if data is None else np.unique(data.times)
-    channels = data.values.shape[1] if data else (truth[1] if truth else model).sensor.channels or 0
+    channels = (
+        data.values.shape[1] if data else (truth[1] if truth else model.source or model).sensor.channels or 0
+    )
+    others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
     cell = Cell(
         model_spec,
         method_spec.with_settings(settings_of(method)),
         data,
         times,
-        {"state": model.dim, "channel": channels, "kernel": kernels_kept(method)},
+        {"state": model.dim, "channel": channels, "kernel": kernels_kept(method), **others},
         1e-9 * method.work(model) * len(times),
         method.memory(model),
         directly_observed(model, channels),
         truth[0] if truth else None,
+        smooth,
+        fitting,
     )
-    cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes)
+    links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
+    cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes + links * _link_bytes(method, model))
+    if fitting:
+        _check_bounds(model_spec, model, fitting)
     require_memory(cell.memory, title, local=local)
     if is_foreign(method) and (lacking := _lacking(cell, model)):
         raise Unsuitable(f"{cannot}: {lacking}")
     return cell
+
+
+def _link_bytes(method: Any, model: Model) -> float:
+    """Roughly what a smoother keeps of one step."""
+    if hasattr(method, "kernels"):
+        return 100.0 * model.dim**2 * (method.kernels if model.dim < 10 else 1)
+    return 32.0 * model.dim * (getattr(method, "samples", 0) or 2 * model.dim)
+
+
+def _check_bounds(spec: Component, model: Model, fitting: Fitting) -> None:
+    """A parameter that must be whole, or that changes the clock, cannot be fitted."""
+    values = fitting.named(np.full(len(fitting.bounds), math.pi / 7))
+    with spec.blamed(), warnings.catch_warnings(action="ignore", category=ModelWarning):
+        with_clock_of(model, lambda own: replace(spec, settings={**spec.settings, **own}).build())(values)
 
 
 def _lacking(cell: Cell, model: Model) -> str:

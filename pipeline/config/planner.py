@@ -10,10 +10,11 @@ import numpy as np
 from models import InputError, Model
 from models.arrays import Array
 from models.parameters import Range, check
-from pipeline.cells.cell import Cell, Truth
+from pipeline.cells.cell import Cell, Smooth, Truth
 from pipeline.cells.components import Component
 from pipeline.cells.job import NO_BURN_IN, Job
 from pipeline.config.cells import Unsuitable, checked_cell, checked_model, checked_problem, read_data
+from pipeline.config.estimated import checked_fitting, with_estimated, with_priors
 from pipeline.config.experiments import Line
 from pipeline.config.folders import COMPONENTS
 from pipeline.config.groups import Groups
@@ -23,8 +24,20 @@ from pipeline.config.truths import checked_truth
 from pipeline.runtime.exits import say, say_once
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
-_SECTIONS = (*COMPONENTS, "data", "truth")
-_TOP_KEYS = (*COMPONENTS, "truth", "dim", "obs", "seeds", "seed", "burn_in", "time_limit", "store", "report")
+_SECTIONS = (*COMPONENTS, "data", "truth", "fit", "fitting", "unknown")
+_TOP_KEYS = (
+    *COMPONENTS,
+    "truth",
+    "dim",
+    "obs",
+    "seeds",
+    "seed",
+    "burn_in",
+    "smooth",
+    "time_limit",
+    "store",
+    "report",
+)
 _USUAL_SEEDS = 50  # as in Archibald and Bao's table
 Values = dict[str, Any]
 
@@ -121,23 +134,32 @@ class Planner:
 
     def _cells(self, values: Values, given: Values) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
-        self._resolve(values, ["dim", "obs", "model", "data", "truth"])
+        self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
                 own = values[f"model.{key}"]
                 raise InputError(f"{key}={values[key]} and model.{key}={own} disagree: give one of them")
         spec = self._component("model", values, given)
+        fitting, unknown = (
+            checked_fitting(_section(values, "fit"), _section(values, "fitting")),
+            _section(values, "unknown"),
+        )
+        spec = with_estimated(spec, fitting, unknown, values.get("data.path") is not None)
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
         data, truth = self._once(read_data, _section(values, "data")), self._truth(spec, values, top)
+        if unknown:
+            spec, model = self._once(with_priors, spec, unknown, truth is not None, self._local)
         key = repr((spec, _section(values, "data"), truth and truth[0]))
         if key not in self._made:
             self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
         self._resolve(values, ["method"])
         method = self._component("method", values, given)
+        asked = check("smooth", Smooth | None, values.get("smooth")) or False, fitting
         return [
-            checked_cell(spec, own, method, series, truth, self._local) for own, series in self._made[key]
+            checked_cell(spec, own, method, series, truth, asked, self._local)
+            for own, series in self._made[key]
         ]
 
     def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:

@@ -22,7 +22,7 @@ _FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose
 _FLUSH_BYTES = 16 * 2**20
 
 
-class _Buffer:
+class Buffer:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self._held: dict[tuple[Cell, tuple[str, ...]], list[dict[str, Array]]] = defaultdict(list)
@@ -48,6 +48,11 @@ class _Buffer:
             self._flushed = time.monotonic()
 
 
+def progress_bar(total: int, unit: str) -> tqdm:
+    interval = 0.2 if sys.stderr.isatty() else 10.0
+    return tqdm(total=total, unit=unit, mininterval=interval, maxinterval=3 * interval)
+
+
 def drive(
     work: Sequence[tuple[Cell, Array]],
     executor: DaskExecutor | SerialExecutor,
@@ -59,8 +64,7 @@ def drive(
 
     `prepare` readies the store, while the workers are already busy with the first tasks.
     """
-    backlog, buffer, failures = Backlog(work, time_limit), _Buffer(writer), Counter[tuple[str, str]]()
-    total, interval = sum(len(seeds) for _, seeds in work), 0.2 if sys.stderr.isatty() else 10.0
+    backlog, buffer, failures = Backlog(work, time_limit), Buffer(writer), Counter[tuple[str, str]]()
 
     def top_up() -> None:
         while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
@@ -69,7 +73,7 @@ def drive(
     top_up()
     prepare()
     try:
-        with tqdm(total=total, unit="run", mininterval=interval, maxinterval=3 * interval) as progress:
+        with progress_bar(sum(len(seeds) for _, seeds in work), "run") as progress:
             while True:
                 top_up()
                 if not executor.running:

@@ -9,9 +9,9 @@ import numpy as np
 
 from models.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import Record
+from pipeline.cells.record import TEXTS, Record
 from pipeline.dispatch.guard import guard
-from pipeline.dispatch.realize import realize
+from pipeline.dispatch.realize import Part, realize
 
 _BUDGET_SECONDS = 1.5  # a task returns what it has after this long, so that little can be lost
 
@@ -24,6 +24,7 @@ class Task:
     seeds: Array
     guarded: bool = False
     time_limit: float | None = None
+    part: Part = None
 
 
 def stacked(records: Sequence[Record]) -> dict[str, Array]:
@@ -31,7 +32,7 @@ def stacked(records: Sequence[Record]) -> dict[str, Array]:
     results = {}
     for name, example in {name: value for record in records for name, value in record.items()}.items():
         blank = np.full(np.shape(example), np.nan)
-        dtype = {"reason": object, "status": np.int8}.get(name, np.float64)
+        dtype = {**dict.fromkeys(TEXTS, object), "status": np.int8}.get(name, np.float64)
         results[name] = np.array([record.get(name, blank) for record in records], dtype=dtype)
     return results
 
@@ -41,7 +42,7 @@ def perform(task: Task) -> tuple[dict[str, Array], float]:
     compute = guard(task.time_limit).realize if task.guarded else realize
     records, clock = [], [time.perf_counter()]
     for seed in task.seeds.tolist():
-        records.append(compute(task.cell, seed))
+        records.append(compute(task.cell, seed, task.part))
         clock.append(time.perf_counter())
         if clock[-1] - clock[0] > _BUDGET_SECONDS:
             break

@@ -14,11 +14,14 @@ from filelock import FileLock
 
 from models import InputError
 from pipeline.cells.record import FAILED
+from pipeline.fitting.posterior import posterior_tree
 from pipeline.report.estimates import estimates_csv
+from pipeline.report.fit_tables import fit_table, unknown_table
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
 from pipeline.report.sections import Section, sections_of
 from pipeline.report.tables import frontier_table, groups_table, main_table, tables_of, tuning_table
 from pipeline.runtime.version import __version__
+from pipeline.scoring.fits import fitted_runs
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
@@ -29,11 +32,15 @@ _MANIFEST = ".files.json"
 
 def print_tables(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> None:
     for section in sections_of(leaves, experiments):
+        if section.is_smoothed and not any(leaf.has_truth for leaf in section.leaves):
+            continue  # without a truth, a smoother has no score of its own
         for table in (
             main_table(section),
             groups_table(section),
             frontier_table(section),
             tuning_table(section),
+            fit_table(section),
+            unknown_table(section),
         ):
             if table:
                 print(f"\n{as_text(table)}", end="", flush=True)
@@ -98,14 +105,19 @@ def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None
 
 
 def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
-    tables = tables_of(section)
+    is_scored = not section.is_smoothed or any(leaf.has_truth for leaf in section.leaves)
+    tables = [*tables_of(section), *filter(None, (fit_table(section), unknown_table(section)))] * is_scored
     for table in tables:
         stem = f"{section.slug}_{table.name}"
         folder.write(f"{stem}.md", as_markdown(table))
         folder.write(f"{stem}.tex", as_latex(table))
         folder.write(f"{stem}.csv", as_csv(table.data.columns, table.data.itertuples(index=False)))
     estimates, names = [], method_names(section.leaves)
-    for leaf in section.leaves:
+    for leaf in [] if section.is_smoothed else section.leaves:
+        if "draws" in leaf.config.get("fit", {}) and len(runs := fitted_runs(leaf)):
+            estimates.append((f"posterior by {names[leaf]}, for ArviZ", f"posterior_{leaf.name}.nc"))
+            tree = posterior_tree(leaf.dataset.isel(seed=runs[0]))
+            folder.write(estimates[-1][1], bytes(tree.to_netcdf(engine="h5netcdf")))
         if leaf.config["data"] and (text := estimates_csv(leaf)):
             estimates.append(
                 (f"{names[leaf]} ({problem_name(leaf, section.leaves)})", f"estimates_{leaf.name}.csv")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.cells.record import DIVERGED, DONE
+from pipeline.cells.record import DIVERGED, DONE, SMOOTHED
 from pipeline.report.formats import inert
 from pipeline.store.reader import Leaf
 
@@ -16,7 +16,10 @@ def estimates_csv(leaf: Leaf) -> str | None:
     run = leaf.dataset.sel(seed=finished[0])
     times = run["time"].to_numpy()
     whole = times.dtype.kind == "f" and (times == np.round(times)).all() and np.abs(times).max() < 2**53
-    values = {name: run[name].to_numpy() for name in ("estimate", "spread", "lower", "upper")}
+    names = ["estimate", "spread", "lower", "upper"]
+    values = {
+        name: run[name].to_numpy() for name in names + [SMOOTHED[each] for each in names] * leaf.is_smoothed
+    }
     columns = {
         f"{name}_{i + 1}": array[:, i] for i in range(run.sizes["state"]) for name, array in values.items()
     }

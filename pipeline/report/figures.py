@@ -7,6 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from pipeline.report.fit_plots import plot_parameters, plot_profiles
 from pipeline.report.health_plots import plot_checks
 from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
 from pipeline.report.sections import Section
@@ -18,6 +19,7 @@ from pipeline.report.state_plots import (
     shown_seed,
     with_kernels,
 )
+from pipeline.scoring.fits import fitted_runs
 from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.totals import totals_of
@@ -39,6 +41,17 @@ def drawings_of(section: Section) -> list[Drawing]:
         return []
     drawings = []
     on_truth = any(leaf.has_truth for leaf in leaves)
+    if section.is_smoothed and not on_truth:
+        return _of_one_run(section)
+    if not section.is_smoothed and (fitted := [leaf for leaf in leaves if len(fitted_runs(leaf))]):
+        caption = "Profile log-likelihoods of the first problem, for its lowest finished seed."
+        drawings.append(Drawing("profiles", caption, partial(plot_profiles, leaves)))
+        if fitted[0].config["data"] is None and len(fitted_runs(fitted[0])) > 1:
+            caption = "The estimates over the seeds, for the first problem."
+            drawings.append(Drawing("parameters", caption, partial(plot_parameters, leaves, "fit_estimate")))
+        if "draws" in fitted[0].config["fit"]:
+            caption = "The posterior for the first problem and its lowest finished seed."
+            drawings.append(Drawing("posterior", caption, partial(plot_parameters, leaves, "posterior")))
     most = max(map(len, by_problem(leaves)))
     race = any(map(is_race, by_problem(leaves)))
     if on_truth:
@@ -79,7 +92,7 @@ def _of_one_run(section: Section) -> list[Drawing]:
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
-    checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset]
+    checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset and not section.is_smoothed]
     if any(seed in leaf.seeds for leaf in representatives(checked)):
         caption = (
             "Each observation against the filter's own prediction. For a sound filter, about 95% of the points "
@@ -88,7 +101,10 @@ def _of_one_run(section: Section) -> list[Drawing]:
         drawings.append(Drawing("checks", caption, partial(plot_checks, checked, seed)))
     if cells[0].settings["dim"] == 2 and cells[0].has_truth:
         drawings.append(Drawing("path", f"The path in the plane. {which}", partial(plot_path, cells, seed)))
-    if any(seed in leaf.seeds for leaf in representatives(with_kernels(cells))):
+    if count := len(cells[0].config.get("unknown", ())):
+        draw = partial(plot_estimates, cells, seed, range(cells[0].settings["dim"])[-count:])
+        drawings.append(Drawing("unknown", f"The unknown parameters. {which}", draw))
+    if not section.is_smoothed and any(seed in leaf.seeds for leaf in representatives(with_kernels(cells))):
         draw = partial(plot_kernels, cells, seed, section.notes.get("kernel_times"))
         drawings.append(
             Drawing("kernels", f"Kernel centres with their 95% ellipses, where these fit. {which}", draw)

@@ -43,7 +43,9 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
             continue
         noise = _Z95 * np.sqrt((_BINS - 1) / len(known))
         histogram.axhspan(max(1 - noise, 0), 1 + noise, color="#dddddd", linewidth=0)
-        histogram.hist(ndtr(known), _BINS, (0, 1), density=True, histtype="step", color=colour, linewidth=1.5)
+        histogram.hist(
+            ndtr(known), _BINS, range=(0, 1), density=True, histtype="step", color=colour, linewidth=1.5
+        )
         histogram.set(xlabel="probability integral transform", ylabel="density")
         # Clipped, so that one outlier does not hide the rest.
         clipped, lags = np.nan_to_num(np.clip(z, -4, 4)), np.arange(1, min(_LAGS, len(z) // 2) + 1)

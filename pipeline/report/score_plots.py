@@ -16,7 +16,7 @@ from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name, short, shown
 from pipeline.scoring.totals import COSTS, badness, headline, totals_of
 from pipeline.store.reader import Leaf, telling_keys
-from pipeline.store.sources import Source, leaves_of
+from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 
 def _problem_panels(
@@ -41,13 +41,14 @@ def _bars(scores: Sequence[tuple[float, float, float]]) -> tuple[np.ndarray, np.
     return value, np.maximum(np.nan_to_num([value - low, high - value]), 0.0)
 
 
-def plot_error(source: Source, *, ax: Where = None) -> Figure:
+def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> Figure:
     """Plot the RMSE over time, with a panel for each problem.
 
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
             list of them.
         ax: Matplotlib Axes to draw on, one for each problem. By default a new figure is made.
+        smoothed: Whether to draw the smoother's error in place of the filter's.
 
     Returns:
         The Matplotlib figure.
@@ -58,6 +59,7 @@ def plot_error(source: Source, *, ax: Where = None) -> Figure:
         >>> pipeline.plot_error(results).savefig("error.png")
     """
     leaves = [leaf for leaf in leaves_of(source) if leaf.has_truth]
+    leaves = smoothed_leaves(leaves) if smoothed and leaves else leaves
     if not leaves:
         raise InputError("an error needs a truth, and none of these runs has one")
     names, handles = method_names(leaves), {}
@@ -164,7 +166,8 @@ def swept_keys(leaves: list[Leaf]) -> list[str]:
     keys = [
         key
         for key in telling_keys(leaves)
-        if key not in ("model", "method", "data", "data.group", "model.source", "method.source")
+        if key
+        not in ("model", "method", "data", "data.group", "fit", "unknown", "model.source", "method.source")
     ]
     return [key for key in keys if any(len(line) > 1 for line in _lines(leaves, key).values())]
 

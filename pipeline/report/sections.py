@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pipeline.scoring.naming import grouped
@@ -17,6 +17,7 @@ class Section:
     leaves: list[Leaf]
     experiment: str = ""
     notes: dict[str, Any] = field(default_factory=dict)
+    is_smoothed: bool = False
 
     def published(self, leaf: Leaf) -> float | None:
         """The score that others measured for this method and setting."""
@@ -29,7 +30,7 @@ class Section:
     def _outside(self, leaf: Leaf) -> dict[str, Any]:
         """Outside scores hold only while the cell is scored over the times that they cover."""
         own = leaf.notes["experiments"].get(self.experiment, {})
-        return own if own.get("burn_in") == leaf.notes.get("burn_in") else {}
+        return own if own.get("burn_in") == leaf.notes.get("burn_in") and not self.is_smoothed else {}
 
 
 def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> list[Section]:
@@ -62,4 +63,14 @@ def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = No
             slug = f"{stem}_{len(taken)}" if slug == stem else f"{slug}_"
         section.slug = slug
         taken.add(slug)
-    return sections
+    return [each for section in sections for each in (section, *_smoothed(section, taken))]
+
+
+def _smoothed(section: Section, taken: set[str]) -> list[Section]:
+    """The smoother's results get a section like the filter's, without the scores published for filters."""
+    slug = f"{section.slug}_smoothed"
+    while slug in taken:
+        slug += "_"
+    leaves = [leaf.smoothed for leaf in section.leaves if leaf.is_smoothed]
+    title = f"{section.title}, smoothed"
+    return [replace(section, slug=slug, title=title, leaves=leaves, is_smoothed=True)] if leaves else []

@@ -18,7 +18,7 @@ from pipeline.report.style import lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import badness
 from pipeline.store.reader import Leaf
-from pipeline.store.sources import Source, leaves_of
+from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _MOST_TIMES = 1000  # about the pixels across a figure
 _MOST_METHODS = 4  # columns that fit on a page
@@ -70,7 +70,12 @@ def label_times(panel: Axes, leaf: Leaf, times: np.ndarray, named: bool = True) 
 
 
 def plot_estimates(
-    source: Source, seed: int | None = None, components: Sequence[int] | None = None, *, ax: Where = None
+    source: Source,
+    seed: int | None = None,
+    components: Sequence[int] | None = None,
+    *,
+    ax: Where = None,
+    smoothed: bool = False,
 ) -> Figure:
     """Plot one run's means and 95% bands over the truth or the data.
 
@@ -84,6 +89,7 @@ def plot_estimates(
             are drawn.
         ax: An array of Matplotlib Axes, with a row for each component and a column for each method. A single
             Axes gets all the methods, for one component. By default a new figure is made.
+        smoothed: Whether to draw the smoother's estimates in place of the filter's.
 
     Returns:
         The Matplotlib figure.
@@ -93,7 +99,7 @@ def plot_estimates(
         >>> results = [pipeline.assimilate(model, y, name, truth=truth) for name in ("kalman", "etkf")]
         >>> pipeline.plot_estimates(results, components=[0]).savefig("estimates.png")
     """
-    runs, names, title = chosen_runs(source, seed)
+    runs, names, title = chosen_runs(smoothed_leaves(leaves_of(source)) if smoothed else source, seed)
     runs = {leaf: runs[leaf] for leaf in runs if leaf in sorted(runs, key=badness)[:_MOST_METHODS]}
     first = next(iter(runs))
     states = first.dataset["state"].to_numpy().tolist()
@@ -137,7 +143,9 @@ def plot_estimates(
         column[0].set_title(text(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
         for panel in column:
             label_times(panel, leaf, times, panel is column[-1])
-    labels = [f"$x_{{{c + 1}}}$" for c in components] + [
+    priors = first.config.get("unknown", {})
+    unknown = dict(enumerate(priors, first.config["dim"] - len(priors)))
+    labels = [text(unknown[c]) if c in unknown else f"$x_{{{c + 1}}}$" for c in components] + [
         text(first.notes["channels"][c], 18) for c in indirect
     ]
     for row, label in zip(grid, labels, strict=True):

@@ -14,7 +14,7 @@ from pipeline.scoring.bootstrap import interval
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import SCORES, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf
-from pipeline.store.sources import Source, leaves_of
+from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _ALL_PAIRS_UP_TO = 5  # cells, which make ten rows
 _FEWEST_SEEDS = 5  # the fewest for which the tests check the coverage of the intervals
@@ -69,7 +69,7 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
             list of them.
-        score: A column of `scores`, such as "crps". By default the headline score.
+        score: A column of `scores`, such as "crps" or "smoothed_rmse". By default the headline score.
         every_pair: If false, a problem with more than five cells has each compared with the best one only.
 
     Returns:
@@ -81,11 +81,13 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
         >>> pipeline.compare("outputs/results.zarr").loc[0, ["first", "second"]].tolist()
         ['kalman', 'enkf inflation=1']
     """
+    leaves = leaves_of(source)
+    if score and score.startswith("smoothed_"):
+        return compare(smoothed_leaves(leaves), score.removeprefix("smoothed_"), every_pair=every_pair)
     if score is not None and score not in _LOWER_IS_BETTER:
         raise InputError(
             f"score={score!r} is not valid: expected one of {', '.join(s for s in SCORES if s in _LOWER_IS_BETTER)}"
         )
-    leaves = leaves_of(source)
     names, rows = method_names(leaves), []
     for cells in by_problem(leaves):
         pairs = list(itertools.combinations(cells, 2))
@@ -117,7 +119,7 @@ def tune(source: Source) -> pd.DataFrame:
     """
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []
-    held = ("method", "method.samples", "method.source")
+    held = ("method", "method.samples", "method.source", "smooth", "fit")
     for rivals in grouped(
         leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held), *leaf.assumed.values())
     ).values():

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from pipeline.store.reader import Leaf, telling_keys
 
 _Key = TypeVar("_Key", bound=Hashable)
-_OF_PROBLEM = ("model", "dim", "obs", "data", "truth")
+_OF_PROBLEM = ("model", "dim", "obs", "data", "truth", "unknown")
 
 
 def grouped(leaves: Iterable[Leaf], key: Callable[[Leaf], _Key]) -> dict[_Key, list[Leaf]]:
@@ -54,7 +54,7 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
         {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)},
     )
     for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method)).values():
-        keys = telling_keys(siblings, prefix=("method.",))
+        keys = telling_keys(siblings, prefix=("method.", "smooth", "fit"))
         usual = {}
         for key in keys if len(keys) > 1 else []:
             value, count = Counter(leaf.settings.get(key) for leaf in siblings).most_common(1)[0]

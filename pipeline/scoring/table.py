@@ -7,6 +7,8 @@ from pipeline.scoring.totals import SCORES, totals_of
 from pipeline.store.reader import telling_keys
 from pipeline.store.sources import Source, leaves_of
 
+_SMOOTHED = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps")
+
 
 def scores(source: Source) -> pd.DataFrame:
     """Compute every score of every cell. docs/scores.md defines them.
@@ -19,6 +21,7 @@ def scores(source: Source) -> pd.DataFrame:
 
     Returns:
         A table with a row for each cell. The 95% interval of a score NAME is in NAME_low and NAME_high.
+        A smoother's score is in smoothed_NAME.
 
     Examples:
         >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
@@ -38,5 +41,8 @@ def scores(source: Source) -> pd.DataFrame:
         row.update(label=names[leaf], **totals.counts, median_rmse=totals.median_rmse)
         for name in SCORES:
             row.update(zip((name, f"{name}_low", f"{name}_high"), totals.score(name), strict=True))
+        for name in _SMOOTHED if leaf.is_smoothed else ():
+            columns = (f"smoothed_{name}{end}" for end in ("", "_low", "_high"))
+            row.update(zip(columns, totals_of(leaf.smoothed).score(name), strict=True))
         rows.append(row)
     return pd.DataFrame(rows)

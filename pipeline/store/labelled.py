@@ -11,14 +11,13 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from pipeline.cells.record import PENDING
+from pipeline.cells.record import OWN_DIMENSIONS, PENDING, TEXTS
 from pipeline.store.reader import Leaf, open_leaves, telling_keys
 
-_OWN = ("seed", "time", "state", "state2", "channel", "kernel")
 _SPARSEST = 30  # grid points a cell, beyond which the minor keys fold into one `variant` dimension
 _CHUNK_VALUES = 2**21  # 16 MB in a Dask chunk
 _SEL_KEYWORDS = ("method", "tolerance", "drop", "indexers")
-_FILLS = {"status": np.int8(PENDING), "reason": "", "has_seed": False, "has_time": False}
+_FILLS = {"status": np.int8(PENDING), **dict.fromkeys(TEXTS, ""), "has_seed": False, "has_time": False}
 
 
 def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
@@ -52,7 +51,11 @@ def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
     keys = telling_keys(leaves, always=("method", "dim"))
     # A cell with no separate truth is a point of its own on such an axis, and must not be repeated along it.
     points = [
-        {key: leaf.settings.get(key) for key in keys if key in leaf.settings or key.startswith("truth.")}
+        {
+            key: leaf.settings.get(key)
+            for key in keys
+            if key in leaf.settings or key.startswith("truth.") or key in ("smooth", "fit", "unknown")
+        }
         for leaf in leaves
     ]
     if math.prod(len(values) for values in _axes(points).values()) > _SPARSEST * len(leaves):
@@ -95,15 +98,16 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     datasets = [_marked(_chunked(leaf.dataset)) for leaf in leaves]
     indexes = {
         dim: np.unique(np.concatenate([d[dim] for d in datasets if dim in d.dims]))
-        for dim in _OWN
+        for dim in OWN_DIMENSIONS
         if any(dim in d.dims for d in datasets)
     }
     datasets = [
-        d.reindex({dim: indexes[dim] for dim in _OWN if dim in d.dims}, fill_value=_FILLS) for d in datasets
+        d.reindex({dim: indexes[dim] for dim in OWN_DIMENSIONS if dim in d.dims}, fill_value=_FILLS)
+        for d in datasets
     ]
     templates = {name: variable for dataset in datasets for name, variable in dataset.data_vars.items()}
     short = [key.replace("truth.", "truth_").split(".")[-1] for key in axes]
-    taken = {*_OWN, *templates, "config", "notes"}
+    taken = {*OWN_DIMENSIONS, *templates, "config", "notes"}
     dims = [
         s if s == key or (short.count(s) == 1 and s not in taken) else key.replace(".", "_")
         for key, s in zip(axes, short, strict=True)
@@ -152,10 +156,16 @@ def _chunked(dataset: xr.Dataset) -> xr.Dataset:
 def _marked(dataset: xr.Dataset) -> xr.Dataset:
     """With flags that tell its own seeds and times from the padding that joining adds."""
     dataset = dataset.assign_coords(
-        {dim: np.arange(dataset.sizes[dim]) for dim in ("kernel", "state2") if dim in dataset.dims}
+        {
+            dim: np.arange(dataset.sizes[dim])
+            for dim in OWN_DIMENSIONS
+            if dim in dataset.dims and dim not in dataset.coords
+        }
     )
     if dataset["time"].dtype.kind == "f":  # 3·0.1 and 15·0.02 are one time
         rounded = np.array([float(f"{time:.14g}") for time in dataset["time"].to_numpy()])
         dataset = dataset.assign_coords(time=rounded) if (np.diff(rounded) > 0).all() else dataset
     flags = {f"has_{dim}": (dim, np.ones(dataset.sizes[dim], bool)) for dim in ("seed", "time")}
-    return dataset.assign(flags).assign(reason=dataset["reason"].astype(object))
+    return dataset.assign(flags).assign(
+        {name: dataset[name].astype(object) for name in (*TEXTS, "parameter") if name in dataset}
+    )

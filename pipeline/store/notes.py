@@ -36,7 +36,7 @@ def _origin(paths: list[Path]) -> str:
 def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
     model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
-    return json.dumps({**config, "model": model, "method": None}, sort_keys=True)
+    return json.dumps({**config, "model": model, "method": None, "smooth": None, "fit": None}, sort_keys=True)
 
 
 def assumed_only(config: dict[str, Any]) -> list[str]:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from models import InputError
 from models.arrays import Array
+from pipeline.cells.record import SMOOTHED
 from pipeline.store.notes import assumed_only, problem_of
 from pipeline.store.root import nodes_of, read_root
 
@@ -34,6 +35,9 @@ class Leaf:
         data = config["data"] and f"{self.notes.get('file', '')} #{config['data'][:6]}"
         flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
         flat.update({"data.group": config["group"]} if "group" in config else {})
+        flat.update({key: config[key] for key in ("unknown", "fit") if key in config})
+        # As text, because True would count as the lag 1.
+        flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
@@ -95,6 +99,16 @@ class Leaf:
         leaf = replace(self, rows=self.positions[np.isin(self.seeds, seeds)])
         vars(leaf)["_all_status"] = self._all_status
         return leaf
+
+    @cached_property
+    def smoothed(self) -> "Leaf":
+        """The same runs, with the smoother's results under the filter's names."""
+        names = {old: self.dataset[new] for old, new in SMOOTHED.items() if new in self.dataset}
+        return replace(self, dataset=self.dataset.assign(names).drop_vars(SMOOTHED.values(), errors="ignore"))
+
+    @property
+    def is_smoothed(self) -> bool:
+        return "smooth" in self.config and "smoothed" in self.dataset
 
     def read(self, name: str, rows: Array) -> Array:
         whole = len(rows) and (np.diff(rows) == 1).all()

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from pipeline.cells.record import OF_TRUTH, dimensions, errors_against
+from pipeline.cells.record import OF_TRUTH, SMOOTHED, dimensions, errors_against
 from pipeline.store.reader import Leaf, open_leaves
 
 Source = str | os.PathLike | xr.Dataset | Sequence[xr.Dataset] | list[Leaf]
@@ -59,6 +59,8 @@ def _of_sweep(source: xr.Dataset) -> list[Leaf]:
         }
         cell = cell.isel({**own, "state": cell["state"].to_numpy() < config["dim"]})
         cell = cell.drop_vars([] if notes["has_truth"] else list(OF_TRUTH), errors="ignore")
+        if "fit" in config and "parameter" in cell.dims:
+            cell = cell.sel(parameter=[name for name in config["fit"]["bounds"] if name in cell["parameter"]])
         if notes["has_truth"] and cell.sizes["state"] < config["dim"]:
             cell = _rescored(cell)
         leaves[text] = Leaf(cell, config, notes)
@@ -81,6 +83,7 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             "model": model,
             "method": own["method"],
             "data": data,
+            **{key: own[key] for key in ("smooth", "fit") if key in own},
         }
         cell = cells[json.dumps(config)]
         if own["seed"] in cell:
@@ -123,8 +126,17 @@ def _digest(run: xr.Dataset, *names: str) -> str:
     ).hexdigest()
 
 
+def smoothed_leaves(leaves: list[Leaf]) -> list[Leaf]:
+    if not (own := [leaf.smoothed for leaf in leaves if leaf.is_smoothed]):
+        raise InputError("none of these runs was smoothed: give smooth=true, or a lag")
+    return own
+
+
 def _rescored(cell: xr.Dataset) -> xr.Dataset:
     """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
+    if "smoothed" in cell:
+        own = _rescored(Leaf(cell, {}, {}).smoothed.dataset)
+        cell = cell.assign({new: own[old] for old, new in SMOOTHED.items()})
     names = ("truth", "estimate", "spread", "lower", "upper")
     runs = [
         errors_against(truth, np.array([*summaries, np.nan * truth]))

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -126,3 +128,11 @@ def test_a_breakdown_of_the_printed_iteration_is_recorded():
         result = pipeline.assimilate(model, np.zeros(3), "bsdef_paper", iterations=1)
     assert result.status == 2
     assert "fixed-point" in result.reason.item()
+
+
+def test_kernels_that_overflow_are_a_divergence_and_no_error():
+    y = models.ricker().simulate(10_000).observations
+    with warnings.catch_warnings(action="ignore"):
+        for growth, noise, sampling in np.random.default_rng(0).uniform([2, 0.05, 3], [5, 0.2, 30], (12, 3)):
+            result = pipeline.assimilate(models.ricker(growth, noise, sampling), y, samples=200)
+            assert (result.status == 2) == bool(np.isnan(result.estimate[-1]))

@@ -88,6 +88,7 @@ def test_noise_that_is_too_small_and_a_drift_that_is_wrong():
     noisy = decay(obs_std=2.0).simulate(0).observations
     assert "far outside" in str(quietly(decay(), noisy, "kalman").reason.values)
     shifted = np.random.default_rng(0).normal(size=150) + 1.2 * (np.arange(150) >= 60)
+    shifted[:60] *= 0.5
     result = quietly(models.discrete(lambda x: x, obs_std=1.0, prior_std=0.01), shifted, "kalman")
     time, cause = str(result.reason.values).removeprefix("from time ").split(": ")
     assert 50 < float(time) < 75

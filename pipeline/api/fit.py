@@ -1,0 +1,189 @@
+"""Estimate a model's parameters from one series, from Python."""
+
+import inspect
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+from tqdm import tqdm
+
+from filters.core.needs import require_own_likelihood
+from models import InputError, Model, Stream
+from models.parameters import Unsupported, check
+from pipeline.api.assimilate import Seed, as_dataset, checked_method, own_words, read_series, warn_about
+from pipeline.cells.cell import Smooth
+from pipeline.cells.components import checked_kind
+from pipeline.cells.fitting import Fitting
+from pipeline.cells.record import attributes, dimensions
+from pipeline.fitting.objective import Objective, with_clock_of
+from pipeline.fitting.plan import piece_count, plan
+from pipeline.fitting.posterior import posterior_tree
+from pipeline.runtime.threads import one_thread
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What `fit` returns.
+
+    Args:
+        estimate: The maximum-likelihood estimate of each parameter, by name.
+        interval: Each parameter's 95% profile-likelihood interval (low, high).
+        loglik: The maximum of the log-likelihood.
+        loglik_std: The Monte Carlo standard deviation of one log-likelihood there. It is 0 for an exact method.
+        aic: Akaike's information criterion, 2·parameters − 2·loglik.
+        notes: Reasons not to trust the fit, such as an estimate on a bound. Each has been given as a warning.
+        model: The model at the estimate.
+        result: The run at the estimate, as from `assimilate`. It also holds the fit's variables.
+        posterior: With `draws`, the posterior as a DataTree in the layout of ArviZ. Otherwise None.
+        rhat: With `draws`, each parameter's R-hat. It should be under 1.01.
+        ess: With `draws`, each parameter's effective sample size.
+
+    Examples:
+        >>> def build(level):
+        ...     return models.discrete(lambda x: 0 * x + level, noise_std=1.0, obs_std=1.0)
+        >>> fitted = pipeline.fit(build, [1.0, 3.0], {"level": (-10, 10)}, "kalman")
+        >>> [round(end, 1) for end in fitted.interval["level"]]
+        [0.0, 4.0]
+    """
+
+    estimate: dict[str, float]
+    interval: dict[str, tuple[float, float]]
+    loglik: float
+    loglik_std: float
+    aic: float
+    notes: list[str]
+    model: Model = field(repr=False)
+    result: xr.Dataset = field(repr=False)
+    posterior: xr.DataTree | None = field(repr=False)
+    rhat: dict[str, float]
+    ess: dict[str, float]
+
+
+def fit(
+    build: Callable[..., Model],
+    observations: Any,
+    bounds: Mapping[str, tuple[float, float]],
+    method: Any = "bsdef",
+    seed: int = 0,
+    *,
+    times: Any = None,
+    truth: Any = None,
+    time_unit: str | None = None,
+    inputs: Any = None,
+    smooth: Any = None,
+    starts: Any = None,
+    draws: Any = None,
+    chains: Any = None,
+    **settings: Any,
+) -> Fit:
+    """Estimate parameters by maximum likelihood, and optionally draw from their posterior.
+
+    It warns if an estimate sits on a bound, if the likelihood is flat or noisy, or if the starts disagree.
+
+    Args:
+        build: A function of the parameters, by name, that returns the model.
+        observations: As for `assimilate`.
+        bounds: The parameters to estimate, each with its (low, high).
+        method: Any method that gives a log-likelihood, as for `assimilate`.
+        seed: Seed of the search and of the filter.
+        times: As for `assimilate`.
+        truth: As for `assimilate`.
+        time_unit: As for `assimilate`.
+        inputs: As for `assimilate`.
+        smooth: As for `assimilate`. It applies to the run at the estimate.
+        starts: Number of independent searches. By default 3.
+        draws: Posterior draws for each chain, by particle marginal Metropolis–Hastings with a uniform prior
+            between the bounds. By default none.
+        chains: Number of chains. By default 4.
+        **settings: The method's settings, such as samples=500.
+
+    Returns:
+        The estimates, their intervals, and the run at the estimate.
+
+    Raises:
+        InputError: If the data, the model, the bounds and the method do not fit together.
+
+    Examples:
+        >>> def build(level):
+        ...     return models.discrete(lambda x: 0 * x + level, noise_std=1.0, obs_std=1.0)
+        >>> round(pipeline.fit(build, [1.0, 3.0], {"level": (-10, 10)}, "kalman").estimate["level"], 3)
+        2.0
+    """
+    options = {"starts": starts, "draws": draws, "chains": chains}
+    settings, (inputs, smooth, *given) = own_words(method, settings, inputs=inputs, smooth=smooth, **options)
+    fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, given, strict=True) if v is not None})
+    seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
+    first = fitting.point_of(_defaults(build, fitting))
+    model = checked_kind(build(**fitting.named(first)))
+    series = read_series(model, observations, times, truth, time_unit, inputs).fitted_to(model)
+    name, made = checked_method(model, series, method, settings, smooth)
+    builder = with_clock_of(model, lambda values: build(**values))
+    objective = Objective(
+        fitting, builder, made, series.values, series.times, series.inputs, Stream.of(seed, "")
+    )
+    try:
+        require_own_likelihood(made)
+        record = _carried_out(objective, first, seed)
+    except Unsupported as error:
+        raise InputError(f"method={name} cannot fit: {error}") from None
+
+    def by_name(variable: str) -> dict[str, float]:
+        return dict(zip(fitting.bounds, record[variable].tolist(), strict=True)) if variable in record else {}
+
+    for note in (notes := record["fit_notes"].splitlines()):
+        warnings.warn(note, stacklevel=2)
+    model = build(**by_name("fit_estimate"))
+    warn_about(model, series)
+    result = as_dataset(model, series, method, settings, seed, smooth)
+    result = result.assign({key: (dimensions(key), value, attributes(key)) for key, value in record.items()})
+    result.coords["parameter"] = list(fitting.bounds)
+    result.attrs["config"] = json.dumps({**json.loads(result.attrs["config"]), "fit": fitting.describe()})
+    return Fit(
+        by_name("fit_estimate"),
+        {key: (low, by_name("fit_high")[key]) for key, low in by_name("fit_low").items()},
+        loglik=record["fit_loglik"],
+        loglik_std=record["fit_loglik_std"],
+        aic=record["fit_aic"],
+        notes=notes,
+        model=model,
+        result=result,
+        posterior=posterior_tree(result) if fitting.draws else None,
+        rhat=by_name("posterior_rhat"),
+        ess=by_name("posterior_ess"),
+    )
+
+
+def _defaults(build: Any, fitting: Fitting) -> dict[str, Any]:
+    if not callable(build):
+        raise InputError(
+            f"build must be a function of the parameters that returns a model, but is a {type(build).__name__}"
+        )
+    signature = inspect.signature(build)
+    try:
+        signature.bind(**dict.fromkeys(fitting.bounds))
+    except TypeError as error:
+        raise InputError(
+            f"build{signature} does not fit the parameters {', '.join(fitting.bounds)}: {error}"
+        ) from None
+    return {name: parameter.default for name, parameter in signature.parameters.items()}
+
+
+def _carried_out(objective: Objective, first: Any, seed: int) -> dict[str, Any]:
+    steps, results = plan(objective.fitting, first), None
+    bar = tqdm(total=piece_count(objective.fitting), unit="piece", delay=5, leave=False, disable=None)
+    with one_thread(), bar:
+        while True:
+            try:
+                pieces, results = steps.send(results), []  # type: ignore[arg-type]
+            except StopIteration as end:
+                return end.value
+            for name, function, arguments in pieces:
+                results.append(
+                    function(
+                        replace(objective, rng=Stream.of(seed, name), points=[], logliks=[]), **arguments
+                    )
+                )
+                bar.update()

@@ -1,0 +1,74 @@
+"""The log-likelihood of one series, as a function on the unit cube."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from filters import Filter
+from filters.core.loop import log_likelihood
+from models import InputError, Model, Stream
+from models.arrays import Array
+from models.parameters import ModelWarning, Unsupported
+from pipeline.cells.fitting import Fitting
+
+Results = dict[str, Array]
+
+
+Builder = Callable[[dict[str, float]], Model]
+
+
+def with_clock_of(first: Model, build: Builder) -> Builder:
+    """The data were fitted to the first model, so no parameter may change what that rested on."""
+
+    def checked(values: dict[str, float]) -> Model:
+        model = build(values)
+        for name in ("dt", "dim", "prior_time"):
+            if getattr(model, name) != getattr(first, name):
+                raise Unsupported(f"a fitted parameter changes the model's {name}")
+        return model
+
+    return checked
+
+
+@dataclass
+class Objective:
+    """It remembers what it was asked. `rng` is the piece's own, and gives each call its seed unless one is given."""
+
+    fitting: Fitting
+    build: Builder
+    method: Filter
+    values: Array
+    times: Array
+    inputs: Array | None
+    rng: Stream
+    points: list[Array] = field(default_factory=list)
+    logliks: list[float] = field(default_factory=list)
+    refusal: str = ""  # the first reason why the model could not be built
+
+    def seed(self) -> int:
+        return int(self.rng.integers(2**62))
+
+    def __call__(self, point: Array, seed: int | None = None) -> float:
+        point, seed = np.clip(point, 0.0, 1.0), self.seed() if seed is None else seed
+        try:
+            with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):
+                model = self.build(self.fitting.named(point))
+        except Unsupported:
+            raise
+        except (ValueError, ArithmeticError) as error:  # such values are impossible
+            self.refusal, loglik = self.refusal or str(error), -math.inf
+        else:
+            try:
+                self.method.check(model)
+            except InputError as error:
+                raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
+            loglik = log_likelihood(model, self.method, self.values, self.times, seed, self.inputs)
+        self.points.append(point)
+        self.logliks.append(loglik)
+        return loglik
+
+    def asked(self) -> tuple[Array, Array]:
+        return np.reshape(self.points, (-1, len(self.fitting.bounds))), np.array(self.logliks)

@@ -1,0 +1,170 @@
+"""The pieces of a maximum-likelihood fit: a start, the summit, and one side of a profile.
+
+The optimiser is SciPy's COBYQA (Ragonneau and Zhang), which needs no gradient. Where the likelihood is noisy it
+gets one seed throughout, and a surface through fresh seeds finishes the climb.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from models import InputError
+from models.arrays import Array
+from pipeline.cells.fitting import PROFILE_POINTS
+from pipeline.fitting.objective import Objective, Results
+from pipeline.fitting.surface import peak, rescaled
+
+Z95 = 1.959964  # the profile has fallen by Z95²/2 at the ends of a 95% interval
+EXACT = 1e-4  # noise below which a likelihood counts as exact
+_REPEATS = 5  # seeds at the estimate: the noise is then known to about a third
+_ROUNDS = 8  # of the surface
+_SETTLED = 0.05  # its gain in one round
+
+
+def _climb(
+    function: Callable[[Array], float], point: Array, level: float, radii: tuple[float, float], most: int
+) -> None:
+    """The objective remembers the points. `level` is a log-likelihood near the start."""
+
+    def cost(x: Array) -> float:
+        return min(
+            math.asinh((level - function(x)) / 10), 50.0
+        )  # far from the peak it is as steep as a cliff
+
+    options = {"initial_tr_radius": radii[0], "final_tr_radius": radii[1], "maxfev": most}
+    minimize(cost, point, method="COBYQA", bounds=[(0, 1)] * len(point), options=options)
+
+
+def start(objective: Objective, first: Array | None) -> Results:
+    """Climb from the best of some scattered points, of which `first` is one."""
+    size, seed = len(objective.fitting.bounds), objective.seed()
+    scattered = qmc.LatinHypercube(size, seed=objective.seed())
+    for point in [] if first is None else [first]:
+        objective(point, seed)
+    for _ in range(4):
+        for point in scattered.random(2 * size + 2):
+            objective(point, seed)
+        if (level := max(objective.logliks)) > -math.inf:
+            break
+    else:
+        cause = objective.refusal or "the filter broke down"
+        raise InputError(f"no point between the bounds has a finite likelihood: {cause}")
+    point = objective.points[int(np.argmax(objective.logliks))]
+    is_noisy = not abs(objective(point) - level) < EXACT
+    objective.logliks[-1] = level  # all values are of one seed
+    limits = ((0.15, 0.02), 8 * size + 4) if is_noisy else ((0.15, 1e-6), 150 * size)
+    _climb(lambda x: objective(x, seed), point, level, *limits)
+    points, logliks = objective.asked()
+    return {"points": points, "logliks": logliks}
+
+
+def _repeated(objective: Objective, point: Array) -> float:
+    """The standard deviation over seeds. Two that agree are enough."""
+    values = [objective(point), objective(point)]
+    if abs(values[0] - values[1]) < EXACT:
+        return 0.0
+    finite = [
+        value for value in (*values, *(objective(point) for _ in range(_REPEATS - 2))) if value > -math.inf
+    ]
+    return float(np.std(finite, ddof=1)) if len(finite) > 1 else 10.0
+
+
+def _reflected(points: Array) -> Array:
+    return 1 - np.abs(1 - np.abs(points))
+
+
+def _radius(noise: float) -> float:
+    """Far enough out for the surface to stand clear of the noise."""
+    return float(np.clip(math.sqrt(6 * noise), 1.0, 2.2))
+
+
+def summit(objective: Objective, points: Array, logliks: Array) -> Results:
+    """From the starts' points: the maximum, the noise there, and axes whose product is about the covariance."""
+    centre, size = points[logliks.argmax()], points.shape[1]
+    noise, axes, loglik = _repeated(objective, centre), 0.05 * np.eye(size), float(logliks.max())
+    for rounds in range(1, _ROUNDS + 1):
+        z = objective.rng.standard_normal(((size + 1) * (size + 2) // 4 + 1, size))
+        z *= _radius(noise) / np.linalg.norm(z, axis=1, keepdims=True)
+        z *= objective.rng.uniform(0.7, 1.3, (len(z), 1))
+        for point in _reflected(centre + np.vstack([z, -z]) @ axes.T):
+            objective(point)
+        own = objective.asked()
+        found = peak(np.vstack([points, own[0]]), np.concatenate([logliks, own[1]]), centre, axes, noise)
+        axes, change = rescaled(axes, found.curvature)
+        centre, loglik = (found.point, found.loglik) if noise else (centre, loglik)
+        if change < 1.6 and (not noise or (rounds > 2 and found.gain < _SETTLED)):
+            break
+    if noise:
+        last = _repeated(objective, centre)
+        # The surface and these runs are two estimates of one number, and about as good as each other.
+        repeats = [value for value in objective.logliks[-_REPEATS if last else -2 :] if value > -math.inf]
+        loglik, noise = (loglik + float(np.mean(repeats or [loglik]))) / 2, last
+    return {"point": centre, "axes": axes, "loglik": np.array(loglik), "noise": np.array(noise)}
+
+
+def _best_along(
+    objective: Objective, guess: Array, held: int, axes: Array, noise: float
+) -> tuple[Array, float]:
+    """The maximum over all parameters but one. `axes` (p, p − 1) span those."""
+    first, free = len(objective.points), np.arange(len(guess)) != held
+    if (loglik := objective(guess)) == -math.inf or not free.any():
+        return guess, loglik
+    if not noise:
+        reach = float(np.clip(np.abs(axes).max(), 1e-4, 0.1))
+        radii = reach, 0.02 * min(np.linalg.svdvals(axes).min(), reach)
+        _climb(
+            lambda x: objective(np.insert(x, held, guess[held])), guess[free], loglik, radii, 40 * len(guess)
+        )
+        points, logliks = (each[first:] for each in objective.asked())
+        return points[logliks.argmax()], float(logliks.max())
+    for _ in range(3):
+        for point in _reflected(guess + _radius(noise) * np.vstack([axes.T, -axes.T])):
+            objective(point)
+        points, logliks = (each[first:] for each in objective.asked())
+        guess, loglik, gain, _ = peak(points, logliks, guess, axes, noise)
+        if gain < 0.7:
+            break
+    return guess, loglik
+
+
+def profile(
+    objective: Objective, held: int, side: int, point: Array, axes: Array, loglik: Array, noise: Array
+) -> Results:
+    """Move one parameter away from the summit, until the profile has crossed the interval's end or a bound."""
+    cov, free = axes @ axes.T, np.arange(len(point)) != held
+    others = np.zeros((len(point), len(point) - 1))
+    others[free] = np.linalg.cholesky((cov - np.outer(cov[held], cov[held]) / cov[held, held])[free][:, free])
+    room = 1 - point[held] if side > 0 else point[held]
+    # Distances from the summit, √(2·fall) at each, and the best points there.
+    found: list[tuple[float, float, Array]] = [(0.0, 0.0, point)]
+    logliks: list[float] = []
+    distance, slack = (1.5 if noise else 1.0) * math.sqrt(cov[held, held]), 0.3 if noise else 0.01
+    while room > 1e-9 and len(logliks) < (4 if noise else PROFILE_POINTS // 2):
+        distance = min(distance, room)
+        near, _, start = min(found, key=lambda each: abs(each[0] - distance))
+        slope = (start - point) / near if near else side * cov[held] / cov[held, held]
+        guess = np.clip(point + slope * distance, 0, 1)
+        best, value = _best_along(objective, guess, held, others, float(noise))
+        found.append((distance, root := math.sqrt(2 * max(float(loglik) - value, 0.0)), best))
+        logliks.append(value)
+        if abs(root - Z95) < slack or (distance == room and root < Z95):
+            break
+        distance = crossing(np.array([each[0] for each in found]), np.array([each[1] for each in found]))
+    return {
+        "points": np.reshape([each[2] for each in found[1:]], (-1, len(point))),
+        "logliks": np.array(logliks),
+    }
+
+
+def crossing(distances: Array, roots: Array) -> float:
+    """Where √(2·fall) reaches Z95, by a line between the nearest points or beyond the last."""
+    order = np.argsort(distances)
+    distances, roots = distances[order], np.maximum.accumulate(np.minimum(roots[order], 8.0))
+    if roots[-1] >= Z95:
+        return float(np.interp(Z95, roots, distances))
+    slope = (roots[-1] - roots[-2]) / (distances[-1] - distances[-2] + 1e-300)
+    slope = max(slope, 0.3 * roots[-1] / distances[-1], 1e-9)
+    return float(min(distances[-1] + (Z95 - roots[-1]) / slope, 4 * distances[-1]))

@@ -1,0 +1,48 @@
+"""The finished pieces of fits that are under way. They are kept in the store until their run is in it."""
+
+import contextlib
+import os
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from models import InputError
+from models.arrays import Array
+from pipeline.runtime.version import fingerprint
+
+FOLDER = ".pieces"
+
+
+class Pieces:
+    def __init__(self, store: Path) -> None:
+        self._root = store / FOLDER
+
+    def _path(self, cell: str, seed: int, name: str = "") -> Path:
+        """Other code would plan other pieces under the same names."""
+        return self._root / cell / str(seed) / (name and f"{name}.{fingerprint()[-12:]}.npz")
+
+    def load(self, cell: str, seed: int, name: str) -> dict[str, Array] | None:
+        try:
+            with np.load(self._path(cell, seed, name), allow_pickle=False) as file:
+                return dict(file)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, cell: str, seed: int, name: str, results: dict[str, Array]) -> None:
+        path = self._path(cell, seed, name)
+        partial = path.with_suffix(f".{os.getpid()}.partial")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                np.savez(file, **results)  # type: ignore[arg-type]
+            os.replace(partial, path)
+        except OSError as error:
+            raise InputError(f"store={self._root.parent} cannot be written: {error.strerror}") from None
+
+    def clear(self, cell: str, seed: int) -> None:
+        shutil.rmtree(folder := self._path(cell, seed), ignore_errors=True)
+        with contextlib.suppress(OSError):
+            folder.parent.rmdir()
+            self._root.rmdir()
