@@ -19,7 +19,8 @@ from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
 from filters.numerics.localisation import in_reach, require_separate_channels
 from models import Model, Observation, Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 from models.model import Geometry
 from models.parameters import Positive
 

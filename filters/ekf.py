@@ -55,6 +55,9 @@ class ExtendedKalmanFilter(KalmanFilter):
     def tangent(self, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
         return tangent(function, mean, std)
 
+    def loop(self, model: Model, step: float, count: int) -> None:
+        return None
+
     def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
         return GaussianFilter.analyse(self, model, joint, observation)
 

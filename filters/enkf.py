@@ -14,7 +14,8 @@ from scipy.linalg import blas
 from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.numerics.gaussians import factorise, products
 from models import Model, Observation, Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 
 
 @compiled

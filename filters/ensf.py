@@ -19,7 +19,8 @@ from filters.core.needs import (
 )
 from filters.numerics.gaussians import centre
 from models import InputError, Model, Observation, Stream
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 from models.parameters import Count, Positive
 
 _LAST_ALPHA = 0.5  # α(1). This and the next two are the settings of the method's authors

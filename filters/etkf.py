@@ -14,7 +14,8 @@ import numpy as np
 from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
 from filters.numerics.gaussians import centre
 from models import Model, Observation, Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 
 _MOST_BY_HAND = 64  # directions; LAPACK is faster beyond
 

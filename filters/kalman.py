@@ -7,17 +7,21 @@ It keeps a triangular root of P in place of P, so that a vague prior loses no di
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from filters.core.gaussian_filter import GaussianFilter, Line
+from filters.core.gaussian_filter import GaussianFilter, Line, Loop
 from filters.core.needs import (
     require_additive_noise,
     require_gaussian_noise,
 )
 from filters.numerics.roots import Gaussian
+from filters.numerics.strides import linear_rows
 from models import InputError, Model, Observation
 from models.arrays import Array, Field
+from models.dynamics import TALLY
 from models.observation import wrapped
 from models.shapes import affine_parts, is_affine
 
@@ -59,6 +63,20 @@ class KalmanFilter(GaussianFilter):
     def linearise(self, function: Field, state: Gaussian) -> Line:
         value, matrix = self.tangent(function, state.mean, np.sqrt(np.square(state.root).sum(axis=1)))
         return Line(np.array(value, float), matrix @ state.root, np.zeros((len(value), 0)))
+
+    def loop(self, model: Model, step: float, count: int) -> Loop | None:
+        # The model is linear a million deviations out, and from there its matrices show to the last digit.
+        centre, scale, steps = model.prior_mean, 2.0**20 * (model.prior.std + 1), TALLY.steps
+        flow = affine_parts(partial(model.flow, time=0.0, step=step, count=count), centre, scale)
+        noise = self.moved(model, Gaussian(centre, np.zeros((model.dim,) * 2)), 0.0, step, count).root
+        parts = centre, *flow, *affine_parts(model.sensor.observe, centre, scale), noise
+        lines, TALLY.steps = tuple(np.array(part, float, order="C") for part in parts), steps
+
+        def rows(state: Gaussian, sensor: Any, values: Array, results: Any) -> Array:
+            TALLY.steps += len(values) * count * (model.dim + 1)  # what reading the matrix at each step takes
+            return linear_rows(*state, lines, sensor, values, results)
+
+        return rows
 
     def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
         if model.dynamics.varying or model.sensor.at:

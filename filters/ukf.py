@@ -7,19 +7,24 @@ moments of the mapped points go into the Kalman equations, in their square-root 
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from filters.core.gaussian_filter import GaussianFilter, Line
+from filters.core.gaussian_filter import GaussianFilter, Line, Loop
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
-from filters.numerics.roots import Gaussian
+from filters.numerics.roots import Gaussian, line_through, sigma_points
+from filters.numerics.strides import unscented_rows
 from models import Model
-from models.arrays import Array, Field
-from models.noise import StateNoise
+from models.arrays import Array, Field, rows
+from models.dynamics import TALLY
+from models.noise import Noise, StateNoise
 from models.parameters import NonNegative, Positive
+
+_MOST_IN_LOOP = 12  # components; with more, the algebra outweighs Python's share
 
 
 @dataclass(frozen=True)
@@ -47,29 +52,30 @@ class UnscentedKalmanFilter(GaussianFilter):
         require_gaussian_noise(model, zero=True)
         require_equations(model)
 
-    def _sigma_points(self, state: Gaussian) -> tuple[Array, float]:
-        """The points (2d + 1, d), and c."""
-        dim = len(state.mean)
-        reach = self.alpha**2 * (dim + (max(3 - dim, 0) if self.kappa is None else self.kappa))
-        arms = math.sqrt(reach) * state.root.T
-        return np.concatenate([state.mean[None], state.mean + arms, state.mean - arms]), reach
+    def _reach(self, dim: int) -> float:
+        """c."""
+        return self.alpha**2 * (dim + (max(3 - dim, 0) if self.kappa is None else self.kappa))
 
     def linearise(self, function: Field, state: Gaussian) -> Line:
-        (points, reach), dim = self._sigma_points(state), len(state.mean)
-        values = np.asarray(function(points), dtype=np.float64).T
-        above, below = values[:, 1 : dim + 1], values[:, dim + 1 :]
-        bends = (above + below) / 2 - values[:, :1]
-        total = bends.sum(axis=1)
-        # The centre's weight may be negative, but it can always be folded into the bends.
-        stretch = math.sqrt(max(1 + (self.beta - self.alpha**2) * dim / reach, 0.0)) - 1
-        return Line(
-            values[:, 0] + total / reach,
-            np.ascontiguousarray(above - below) / (2 * math.sqrt(reach)),
-            np.ascontiguousarray(bends + (stretch / dim) * total[:, None]) / math.sqrt(reach),
-        )
+        reach = self._reach(len(state.mean))
+        values = rows(function(sigma_points(*state, reach).T))
+        return Line(*line_through(values, reach, 1 - self.alpha**2 + self.beta, np.zeros((len(values), 0))))
 
     def noise_cov(self, noise: StateNoise, state: Gaussian) -> Array:
-        points, reach = self._sigma_points(state)
-        weights = np.full(len(points), 1 / (2 * reach))
-        weights[0] = 1 - len(state.mean) / reach
-        return noise.cov_over(points, weights)
+        reach = self._reach(dim := len(state.mean))
+        weights = np.append(1 - dim / reach, np.full(2 * dim, 1 / (2 * reach)))
+        return noise.cov_over(sigma_points(*state, reach).T, weights)
+
+    def loop(self, model: Model, step: float, count: int) -> Loop | None:
+        drift, observe = model.dynamics.player, model.sensor.player
+        if not (drift and observe and isinstance(model.diffusion, Noise)) or model.dim > _MOST_IN_LOOP:
+            return None
+        legs = drift.scheme, step, *((min(count, 1), count) if model.is_deterministic else (count, 1))
+        settings = self._reach(model.dim), 1 - self.alpha**2 + self.beta, self.inflation
+        parts = (drift.plain, observe.plain), legs, math.sqrt(step) * model.diffusion.columns, settings
+
+        def steps(state: Gaussian, sensor: Any, values: Array, results: Any) -> Array:
+            TALLY.steps += len(values) * count * (2 * model.dim + 1)
+            return unscented_rows(*state, *parts, sensor, values, results)
+
+        return steps

@@ -80,6 +80,7 @@ def assemble(kind: str, given: Arguments) -> Model:
         input_dim=input_dim,
         inputs=inputs,
         to_state=given["to_state"],
+        compile=check("compile", bool, given["compile"]),
         has_additive_noise=not (is_random or level.has_state),
     )
     if input_dim and not (move.names("u") or level.names_inputs or sensor.takes_inputs):
@@ -221,6 +222,7 @@ def _integrated(model: Model, given: Arguments, level: _Level, points: Array, u:
         varying=drift.varying,
         diffusion=lambda time, u: level.additive(model.dim, time, u),
         uses_time=any(isinstance(each, Named) and each.names("t") for each in (drift.varying, level.given)),
+        has_fixed_noise=not isinstance(level.given, Named),
         longest=model.dt / model.substeps,
         centre=model.prior_mean,
         scale=np.abs(model.prior_mean) + np.sqrt(model.prior.cov.diagonal()),

@@ -44,6 +44,7 @@ def sde(
     channel_positions: ArrayLike | None = None,
     period: float | None = None,
     to_state: _Function | None = None,
+    compile: bool = True,
 ) -> Model:
     """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
 
@@ -89,6 +90,7 @@ def sde(
         channel_positions: Where the channels lie, (r,) or (r, k). By default the same as positions.
         period: The length of the ring, if the positions lie on one.
         to_state: For a model that serves as the truth of another: maps (..., d) to that model's state.
+        compile: Whether filters trace the drift and the sensor, to run them at compiled speed.
 
     Returns:
         The model.

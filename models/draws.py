@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Dynamics:
     fast_rk4: Callable[[Array, float, int], Array] | None = None
 
     varying: Named | None = None
+    player: Any = None  # the drift as a tape, during a filter's run
 
     def field(self, time: float, inputs: Array | None) -> Callable[..., Array]:
         """The drift as a function of the state alone."""
@@ -61,6 +62,8 @@ class Dynamics:
     ) -> Array:
         """Points (n, d) after `count` noise-free steps, the first of which begins at `time`."""
         TALLY.steps += count * (x.size // x.shape[-1])
+        if self.player and x.ndim == 2:
+            return self.player.flow(x, step, count, time, inputs)
         if self.integrator == "rk4" and self.fast_rk4 is not None:
             return self.fast_rk4(rows(x), step, count).T
         early = middle = late = self.drift

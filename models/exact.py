@@ -23,6 +23,7 @@ class ExactDynamics(Dynamics):
 
     diffusion: Callable[[float, Array | None], Noise]
     uses_time: bool
+    has_fixed_noise: bool
     longest: float  # step of the ODE solver
     centre: Array
     scale: Array

@@ -18,6 +18,8 @@ class Map(Dynamics):
         self, x: Array, step: float, count: int = 1, time: float = 0.0, inputs: Array | None = None
     ) -> Array:
         TALLY.steps += count * (x.size // x.shape[-1])
+        if self.player and x.ndim == 2:
+            return self.player.flow(x, step, count, time, inputs)
         for index in range(count):
             x = np.array(self.field(time + index * step, inputs)(x), dtype=np.float64, order="F")
         return x

@@ -55,6 +55,8 @@ class Model:
         to_state: Maps this model's state to the filter's, when this model is the truth.
         has_additive_noise: Whether the process noise is Gaussian and does not depend on the state.
         source: The model that a simulation runs in place of this one, if some parameters are unknown here.
+        compile: Whether a filter may run the model's functions in a compiled form.
+        scratch: During one run, a place for what a method has worked out about the model.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -82,6 +84,8 @@ class Model:
     to_state: Field | None = None
     has_additive_noise: bool = True
     source: "Model | None" = None
+    compile: bool = True
+    scratch: dict[Any, Any] | None = None
 
     @property
     def dim(self) -> int:
@@ -163,6 +167,11 @@ class Model:
             if isinstance(self.diffusion, Noise)
             else self.diffusion(time, step or self.dt, self.u)
         )
+
+    @property
+    def varies_noise(self) -> bool:
+        """Whether the process noise depends on the time, the inputs or the state."""
+        return not (isinstance(self.diffusion, Noise) or getattr(self.dynamics, "has_fixed_noise", False))
 
     @property
     def is_deterministic(self) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Field, compiled, rows
+from models.arrays import Array, Field, rows
+from models.jit import compiled
 from models.parameters import InputError, SettingError, Unsupported
 
 
@@ -78,6 +79,10 @@ class Noise:
     @cached_property
     def cov(self) -> Array:
         return np.diag(self.root**2) if self.root.ndim == 1 else self.root @ self.root.T
+
+    @cached_property
+    def std(self) -> Array:
+        return np.abs(self.root) if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
 
     @cached_property
     def columns(self) -> Array:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, Field, compiled, rows
+from models.arrays import Array, Field, rows
 from models.dynamics import partial_derivative
+from models.jit import compiled
 from models.laws import GAUSSIAN, Law
 from models.noise import Noise
 from models.operators import Operator
@@ -67,6 +68,7 @@ class Sensor:
     angles: Array | None = None
     at: Callable[[float, Array | None], "Sensor"] | None = None
     takes_inputs: bool = False
+    player: Any = None  # `observe` as a tape, during a filter's run
 
     @property
     def is_additive(self) -> bool:

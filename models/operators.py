@@ -5,13 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Array, Field, compiled
+from models.arrays import Array, Field
+from models.jit import compiled
 
 OperatorName = Literal["cbrt", "identity", "arctan", "abs", "square", "log_abs"]
 
 
 @compiled
-def _cube_roots(values: Array) -> Array:
+def cube_roots(values: Array) -> Array:
     out = np.empty_like(values)
     extreme = 0
     for i in range(values.size):
@@ -36,7 +37,7 @@ def _cube_roots(values: Array) -> Array:
 def cube_root(x: Array) -> Array:
     """The real cube root, about 8 times as fast as NumPy's (benchmarks/kernels.py)."""
     transposed = np.asarray(x, dtype=np.float64).T
-    return _cube_roots(transposed.ravel()).reshape(transposed.shape).T
+    return cube_roots(transposed.ravel()).reshape(transposed.shape).T
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def _excess(model: Model, length: float, count: int) -> float:
     if (sensor := model.sensor).noise is not None and sensor.angles is None:
         (rough, _), (smooth, spread) = parts(sensor.observe(coarse)), parts(sensor.observe(fine))
         # A vague prior makes any error large, but then the signal is as large.
-        spread = spread + np.square(sensor.noise.columns).sum(axis=1) + 1e-6 * smooth.var(axis=0)
+        spread = spread + sensor.noise.std**2 + 1e-6 * smooth.var(axis=0)
         excesses.append(np.nan_to_num(np.sqrt(_typical((rough - smooth) ** 2) / spread) / _VISIBLE))
     return float(np.concatenate(excesses).max())
 
@@ -87,7 +87,7 @@ def _excess(model: Model, length: float, count: int) -> float:
 def _explodes(model: Model, length: float) -> bool:
     sizes = [np.abs(_settled(model, length, count, Stream.of(0, "step"))[1]).max(axis=1) for count in (1, 16)]
     coarse, fine = (float(np.sort(each)[len(each) // 2]) for each in sizes)
-    return math.isfinite(fine) and not coarse < _EXPLOSION * (fine + np.sqrt(model.prior.cov.trace()))
+    return math.isfinite(fine) and not coarse < _EXPLOSION * (fine + np.linalg.norm(model.prior.std))
 
 
 @functools.lru_cache(maxsize=8)

@@ -79,6 +79,7 @@ def with_unknown(
         has_additive_noise=base.has_additive_noise and parts.is_additive,
         geometry=base.geometry and _everywhere(base.geometry, len(mean)),
         to_state=None,
+        compile=False,
         **_prior(base, mean, std),
     )
     defaults = _defaults(build)

@@ -2,6 +2,7 @@
 _target_: filters.bsdef.BackwardSDEFilter
 
 # Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and at least 1,000.
+# With localise it is 8 for each neighbour, or 16 with process noise.
 samples: null
 
 # The most kernels in the mixture. By default 16.
@@ -55,5 +56,12 @@ pending: true
 
 # How many whole paths to store as `smoothed_path`, with smooth=true.
 keep_paths: 0
+
+# Whether the kernel has a banded precision, so that the work is linear in d. By default it has if d is over
+# 256 and the model allows it.
+localise: null
+
+# With localise, how many of the nearest components each component and channel depends on.
+neighbours: 32
 
 # `make conf` writes the lines above from the code.

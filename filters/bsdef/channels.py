@@ -7,7 +7,8 @@ import numpy as np
 
 from filters.numerics.gaussians import condition_joint
 from models import Model, Observation
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 from models.laws import GAUSSIAN
 from models.noise import Noise
 from models.observation import Sensor

@@ -1,5 +1,6 @@
 """Kernel learning: weighted EM on density values, with kernels that split and merge."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import factorise, moments
 from filters.numerics.weights import Diverged, shares
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 
 _SAMPLES_PER_PARAMETER = 6  # a rule of thumb for fitting a kernel's weight, mean and covariance
 _KERNELS_FOR_MODES = 4  # chosen by hand: two modes, with two kernels for the shape of each
@@ -111,9 +113,14 @@ def _steady(masses: Array, covs: Array, former: Array, sizes: Array) -> None:
                 covs[k, i, j] += held * (former[k, i, j] - covs[k, i, j])
 
 
+@functools.cache
+def _pairs(count: int) -> tuple[Array, ...]:
+    return np.tril_indices(count, -1)
+
+
 def _distances(kernels: Mixture) -> tuple[Array, Array, Array]:
     """Bhattacharyya distances of all pairs (first, second)."""
-    first, second = np.nonzero(np.tri(len(kernels.weights), k=-1))
+    first, second = _pairs(len(kernels.weights))
     _, inverses, constants = factorise((kernels.covs[first] + kernels.covs[second]) / 2)
     apart = np.einsum("pij,pj->pi", inverses, kernels.means[first] - kernels.means[second])
     own = kernels.factors[2]
@@ -143,24 +150,48 @@ def _merge(kernels: Mixture, most: int, within: float) -> Mixture:
     return kernels
 
 
-def _misfit(whitened: Array, share: Array, size: float) -> tuple[float, Array]:
-    """Squared skewness and excess kurtosis of whitened points, less their noise, and the worst direction."""
-    dim = len(whitened)
-    weighted = whitened * share
-    skew = np.concatenate([(weighted * row) @ whitened.T for row in whitened], axis=1)
-    kurtosis = (weighted * np.square(whitened).sum(axis=0)) @ whitened.T - (dim + 2) * np.eye(dim)
-    evidence = skew @ skew.T / 6 + kurtosis @ kurtosis / (4 * (dim + 5))
+@compiled
+def _misfit(x: Array, mean: Array, inverse: Array, owned: Array, size: float) -> tuple[float, Array, Array]:
+    """Squared skewness and excess kurtosis of a kernel's points, less their noise.
+
+    Also returns them as a matrix over directions, and the whitened points.
+    """
+    (dim, count), mass = x.shape, owned.sum()
+    whitened, squares, pair = np.zeros((dim, count)), np.zeros(count), np.empty(count)
+    for j in range(dim):
+        for m in range(j + 1):
+            for i in range(count):
+                whitened[j, i] += inverse[j, m] * (x[m, i] - mean[m])
+        for i in range(count):
+            squares[i] += whitened[j, i] ** 2
+    skew, kurtosis = np.empty((dim, dim, dim)), np.empty((dim, dim))
+    for j in range(dim):
+        for m in range(j + 1):
+            total = 0.0
+            for i in range(count):
+                pair[i] = owned[i] * whitened[j, i] * whitened[m, i]
+                total += pair[i] * squares[i]
+            kurtosis[j, m] = kurtosis[m, j] = total / mass - (dim + 2) * (j == m)
+            for n in range(m + 1):
+                total = 0.0
+                for i in range(count):
+                    total += pair[i] * whitened[n, i]
+                skew[j, m, n] = skew[j, n, m] = skew[m, j, n] = total / mass
+                skew[m, n, j] = skew[n, j, m] = skew[n, m, j] = total / mass
+    flat = skew.reshape(dim, dim * dim)
+    evidence = np.dot(flat, flat.T) / 6 + np.dot(kurtosis, kurtosis) / (4 * (dim + 5))
     noise = (dim * (dim + 1) * (dim + 2) / 6 + dim * (dim + 1) / 2) / size
-    return evidence.trace() - _SIGNIFICANT * noise, evidence
+    return np.trace(evidence) - _SIGNIFICANT * noise, evidence, whitened
 
 
 def _split(kernels: Mixture, x: Array, owned: Array, sizes: Array, most: int) -> Mixture:
     """Cut in two the kernels that are least Gaussian. If none may be added, a close pair makes room."""
     count, wanted = len(kernels.weights), []
     for k in range(count):
-        if kernels_supported(sizes[k], len(x)) >= 1 and (mass := owned[k].sum()) > 0:
-            whitened = kernels.factors[1][k] @ (x - kernels.means[k][:, None])
-            misfit, evidence = _misfit(whitened, owned[k] / mass, sizes[k])
+        if kernels_supported(sizes[k], len(x)) >= 1 and kernels.weights[k] > 0:
+            misfit, evidence, whitened = _misfit(
+                x, kernels.means[k], kernels.factors[1][k], owned[k], sizes[k]
+            )
             if misfit > 0:
                 wanted.append((misfit * math.sqrt(kernels.weights[k]), k, evidence, whitened))
     wanted.sort(key=lambda entry: -entry[0])

@@ -1,20 +1,21 @@
 """The settings of BSDEF. Its step is in step.py."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from filters.bsdef.kernel_filter import KernelFilter
 from filters.bsdef.learning import supports_mixture
+from filters.bsdef.local import LocalStep, local_start, unfit
 from filters.bsdef.step import Step
 from filters.bsdef.vague import marked, vague_step
 from filters.core.base import Diagnostics, Filter
-from filters.core.beliefs import Mixture
 from filters.core.needs import (
     require_likelihood,
 )
 from models import InputError, Model, Observation, Stream
 from models.parameters import Count, Fraction, NonNegative, Range
 
+_MOST_DENSE = 256  # components; a step with full covariances then takes some seconds
 _Whole = Annotated[int, Range(0)]
 
 
@@ -27,7 +28,7 @@ class BackwardSDEFilter(KernelFilter):
 
     Args:
         samples: Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and
-            at least 1,000.
+            at least 1,000. With localise it is 8 for each neighbour, or 16 with process noise.
         kernels: The most kernels in the mixture. By default 16.
         keep_kernels: Whether to store the kernels of every step, for `pipeline.density`.
         rounds: The most rounds of the guide, and also the most rounds of weighing.
@@ -49,6 +50,9 @@ class BackwardSDEFilter(KernelFilter):
             linear update is left.
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
+        localise: Whether the kernel has a banded precision, so that the work is linear in d. By default it has if
+            d is over 256 and the model allows it.
+        neighbours: With localise, how many of the nearest components each component and channel depends on.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -71,14 +75,28 @@ class BackwardSDEFilter(KernelFilter):
     density_values: bool = True
     pending: bool = True
     keep_paths: _Whole = 0
+    localise: bool = None  # type: ignore[assignment]  # for_model fills it in
+    neighbours: Annotated[int, Range(2)] = 32
     has_smoother: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
         """Without a guide the proposal is learned from the weights, which takes more samples."""
+        if self.localise:
+            return (8 if model.is_deterministic else 16) * self.neighbours
         return max(1000, (25 if model.sensor.is_additive else 100) * model.dim)
 
     def for_model(self, model: Model) -> Filter:
-        return super(BackwardSDEFilter, replace(self, kernels=self.kernels or 16)).for_model(model)
+        localise = self.localise
+        if localise is None:
+            localise = model.dim > _MOST_DENSE and not self._needs_dense and not unfit(model)
+        return super(
+            BackwardSDEFilter, replace(self, kernels=self.kernels or 16, localise=localise)
+        ).for_model(model)
+
+    @property
+    def _needs_dense(self) -> bool:
+        ablations = self.solves_backwards, self.backward == "none", not self.guide, self.covariance != "full"
+        return self.keep_kernels or any(ablations)
 
     @property
     def solves_backwards(self) -> bool:
@@ -87,6 +105,16 @@ class BackwardSDEFilter(KernelFilter):
 
     def check(self, model: Model) -> None:
         require_likelihood(model)
+        if self.localise and (
+            reason := unfit(model)
+            or self._needs_dense * "it goes with neither keep_kernels nor the ablations"
+        ):
+            raise InputError(f"localise=true is not possible: {reason}")
+        least = 2 * (1 if model.is_deterministic else 2) * (min(self.neighbours, model.dim) + 2)
+        if self.localise and (self.samples or least) < least:
+            raise InputError(
+                f"with {self.neighbours} neighbours, localise=true needs at least {least} samples"
+            )
         is_plain = model.has_additive_noise and not (model.is_discrete or model.dynamics.varying)
         if self.solves_backwards and not (is_plain and model.dynamics.integrator != "exact"):
             raise InputError(
@@ -100,20 +128,28 @@ class BackwardSDEFilter(KernelFilter):
                 "than none, and added observation noise (obs_std or obs_cov)"
             )
 
-    def start(self, model: Model, rng: Stream) -> Mixture:
+    def start(self, model: Model, rng: Stream) -> Any:
+        if self.localise:
+            return local_start(self, model, rng)
         return marked(model, super().start(model, rng))
 
     def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
+        self, model: Model, belief: Any, observation: Observation, rng: Stream
+    ) -> tuple[Any, Diagnostics]:
+        if self.localise:
+            return LocalStep(self, model, belief, observation, rng).taken()
         exact = vague_step(model, belief, observation, self.samples) if "roots" in belief.carried else None
         return exact or Step(self, model, belief, observation, rng).taken()
 
     def work(self, model: Model) -> float:
+        if self.localise:
+            return self.rounds * super().work(model)
         intervals = 1 + self.lag / 3 if model.is_deterministic else 2
         algebra = 2000.0 if supports_mixture(self.samples, model.dim) else model.dim**2
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
+        if self.localise:
+            return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)
         rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1
         return 2 * super().memory(model) + 8.0 * rounds * self.samples * model.dim * (self.lag + 2)

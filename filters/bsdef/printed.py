@@ -20,7 +20,8 @@ from filters.core.needs import (
 )
 from filters.numerics.weights import Diverged, count_invalid, log_sum, normalise
 from models import InputError, Model, Observation, Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 from models.parameters import Count, Positive
 
 _LEAST = 1e-8  # weights and widths are kept positive, as the paper requires

@@ -7,7 +7,8 @@ import numpy as np
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import centre, factorise, products
 from models import Stream
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 
 _FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight; chosen by hand
 
@@ -73,9 +74,30 @@ def _whitened(draws: Array) -> Array:
     return factorise(products(draws, draws, True)[None] / draws.shape[1])[1][0] @ draws
 
 
+@compiled
+def _mirrored(normals: Array, ends: Array) -> Array:
+    """The same as `_whitened` for many small kernels at once, by Gram–Schmidt, followed by the mirror images."""
+    pairs, out = ends[-1], np.empty((len(normals), 2 * ends[-1]))
+    for k in range(len(ends) - 1):
+        for j in range(len(normals)):
+            own = normals[j, ends[k] : ends[k + 1]]
+            for m in range(j + 1):
+                other, overlap = normals[m, ends[k] : ends[k + 1]], 0.0
+                for i in range(own.size):
+                    overlap += own[i] * other[i]
+                share = overlap / own.size if m < j else 1 - np.sqrt(own.size / overlap)
+                for i in range(own.size):
+                    own[i] -= share * other[i]
+            for i in range(own.size):
+                out[j, ends[k] + i], out[j, pairs + ends[k] + i] = own[i], -own[i]
+    return out
+
+
 def draw(pairs: Array, dim: int, rng: Stream, antithetic: bool = True) -> Draws:
     """So many pairs for each kernel, which must be more than `dim`."""
     ends = np.concatenate([[0], pairs.cumsum()])
+    if antithetic and len(pairs) > 1:
+        return Draws(_mirrored(rng.normals(int(ends[-1]), dim).T, ends), ends)
     standard = np.empty((dim, 2, ends[-1]))
     for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
         if antithetic:

@@ -53,7 +53,7 @@ def marked(model: Model, kernels: Mixture, roots: Array | None = None) -> Mixtur
     if model.is_simulator or not model.sensor.is_additive or model.sensor.noise is None:
         return kernels
     process = model.example.noise_at(model.prior_time or 0.0).cov_over(kernels.means).diagonal() * model.dt
-    sensor = np.square(model.sensor.noise.root).reshape(len(model.sensor.noise.root), -1).sum(axis=1)
+    sensor = model.sensor.noise.std**2
     noises = np.concatenate([process[process > 0], sensor])
     if not max(kernels.covs.diagonal(axis1=1, axis2=2).max(), process.max()) > VAGUE * noises.min():
         return kernels

@@ -9,7 +9,8 @@ from filters.core.beliefs import Mixture
 from filters.core.legs import Leg, legs_of
 from filters.numerics.gaussians import factorise, root_of
 from models import Model, Stream
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 
 
 class Paths(NamedTuple):
@@ -85,32 +86,32 @@ class Window:
         states = [origins[:row]]
         for leg, width, stop in zip(self.legs, self.widths, self.times[1:], strict=True):
             if width:
-                x = self._noisy(states[-1].T, origins[row : row + width], leg, rng, mirror)
+                x = noisy_leg(states[-1].T, origins[row : row + width], leg, rng, mirror)
             else:
                 x = leg.model.advance(states[-1].T, leg.start, stop, rng)
             states.append(rows(x))
             row += width
         return Paths(points, origins, states)
 
-    def _noisy(self, x: Array, total: Array, leg: Leg, rng: Stream, mirror: bool) -> Array:
-        model, start, step, count = leg
-        remaining = math.sqrt(count) * total
-        width, size = total.shape
-        for index in range(count):
-            left, noise = count - index, model.noise_at(time := start + index * step, step)
-            draws = remaining
-            if left > 1:
-                draws = _bridge_step(
-                    remaining, rng.normals(size // 2, width).T, left, -1.0 if mirror else 1.0
-                )
-            draws = draws.T if noise.width == width else rng.normals(size, noise.width)
-            x = noise.perturb(model.flow(x, time, step), draws, math.sqrt(step), x)
-        return x
-
     def origins_from(self, paths: Paths, index: int) -> Array:
         """The same paths' origins in a window that starts at times[index]."""
         later = paths.origins[self.model.dim + sum(self.widths[:index]) :]
         return np.concatenate([paths.states[index], later]) if len(later) else paths.states[index]
+
+
+def noisy_leg(x: Array, total: Array, leg: Leg, rng: Stream, mirror: bool) -> Array:
+    """Points (n, d) at the leg's end, given its total noise (width, n) in standard deviations."""
+    model, start, step, count = leg
+    remaining = math.sqrt(count) * total
+    width, size = total.shape
+    for index in range(count):
+        left, noise = count - index, model.noise_at(time := start + index * step, step)
+        draws = remaining
+        if left > 1:
+            draws = _bridge_step(remaining, rng.normals(size // 2, width).T, left, -1.0 if mirror else 1.0)
+        draws = draws.T if noise.width == width else rng.normals(size, noise.width)
+        x = noise.perturb(model.flow(x, time, step), draws, math.sqrt(step), x)
+    return x
 
 
 @compiled

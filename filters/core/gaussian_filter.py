@@ -4,6 +4,7 @@ The state is m + Lξ with ξ ~ N(0, I). Each filter has its own way to write a f
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -13,11 +14,14 @@ import numpy as np
 from filters.core.base import Diagnostics, Filter
 from filters.core.beliefs import Mixture
 from filters.core.smoothing.gaussian import GaussianLink, with_origin
+from filters.numerics import strides
 from filters.numerics.gaussians import root_of
 from filters.numerics.roots import Gaussian, conditioned, mapped, triangular
 from models import Model, Observation, Stream
 from models.arrays import Array, Field
 from models.noise import Noise, StateNoise
+
+_MOST_GAPS = 100  # whose loops are remembered
 
 
 def gaussian_of(belief: Mixture) -> Gaussian:
@@ -40,6 +44,19 @@ class Line(NamedTuple):
     rest: Array
 
 
+# Given a state, the whitened sensor and rows of values, it fills the results and returns the last root.
+Loop = Callable[[Gaussian, strides.Sensor, Array, strides.Results], Array]
+
+
+def _whitened(observation: Observation) -> strides.Sensor:
+    if observation.missing:
+        return np.zeros((0, len(observation.values))), np.zeros(0), 0.0
+    root, constant, variances, _ = observation.whitening
+    matrix = np.zeros((len(root), len(observation.values)))
+    matrix[:, observation.seen] = np.diag(root) if root.ndim == 1 else root
+    return matrix, variances, constant
+
+
 @dataclass(frozen=True)
 class GaussianFilter(Filter):
     """A filter whose belief is one Gaussian."""
@@ -58,10 +75,14 @@ class GaussianFilter(Filter):
 
     def forecast(self, model: Model, joint: Gaussian, observation: Observation) -> Gaussian:
         """At the observation's time."""
-        step, count = model.schedule(observation.start, observation.time)
+        return self.moved(
+            model, joint, observation.start, *model.schedule(observation.start, observation.time)
+        )
+
+    def moved(self, model: Model, joint: Gaussian, start: float, step: float, count: int) -> Gaussian:
         legs, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
         for index in range(legs):
-            time, state = observation.start + index * step, joint.head(model.dim)
+            time, state = start + index * step, joint.head(model.dim)
             noise = model.noise_at(time, step)
             added = noise.columns if isinstance(noise, Noise) else root_of(self.noise_cov(noise, state))
             value, slope, rest = self.linearise(
@@ -82,6 +103,33 @@ class GaussianFilter(Filter):
         )
         return Gaussian(mean, root), observation.log_constant + evidence
 
+    def loop(self, model: Model, step: float, count: int) -> Loop | None:
+        """The compiled form of `forecast` and `analyse` for this schedule, if the filter has one."""
+        return None
+
+    def stride(
+        self, model: Model, belief: Mixture, first: Observation, values: Array
+    ) -> tuple[Mixture, strides.Results] | None:
+        """The steps over rows that have the first one's gap and channels. None if the model is not so regular."""
+        is_regular = not (model.dynamics.varying or model.sensor.at) and model.sensor.angles is None
+        if model.scratch is None or first.wants_link or not is_regular or model.varies_noise:
+            return None
+        if (key := model.schedule(first.start, first.time)) not in model.scratch:
+            if len(model.scratch) > _MOST_GAPS:
+                model.scratch.clear()
+            model.scratch[key] = self.loop(model, *key)
+        if model.scratch[key] is None:
+            return None
+        sensor, rows = _whitened(first), len(values)
+        results = (
+            np.empty((rows, model.dim)),
+            np.empty((rows, model.dim)),
+            np.empty(rows),
+            np.empty((rows, len(sensor[0]))),
+        )
+        root = model.scratch[key](gaussian_of(belief), sensor, np.array(values, float, order="C"), results)
+        return belief_of(Gaussian(results[0][-1], root)), results
+
     def inflations(
         self, model: Model, belief: Mixture, forecast: Gaussian, observation: Observation
     ) -> tuple[float, float, dict[str, Array]]:
@@ -91,6 +139,9 @@ class GaussianFilter(Filter):
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
+        if found := self.stride(model, belief, observation, observation.values[None]):
+            observation.innovations = found[1][3][0]
+            return found[0], {"loglik": float(found[1][2][0])}
         before, dim = gaussian_of(belief), model.dim
         joint = self.forecast(model, with_origin(before) if observation.wants_link else before, observation)
         early, late, carried = self.inflations(model, belief, joint.head(dim), observation)

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from models import Model
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 from models.laws import GAUSSIAN, Law
 
 _GROSS = 15.0  # deviations of one channel at one time, times the fourth root of the number of channels
@@ -107,9 +108,7 @@ def _crossing(model: Model, values: Array) -> tuple[int, int] | None:
                 np.random.default_rng(0).standard_normal((200, model.dim)) * np.logspace(-1, 3, 200)[:, None]
             )
             try:
-                seen = sensor.observe(
-                    draws * (np.abs(model.prior_mean) + np.linalg.norm(model.prior.columns, axis=1))
-                )
+                seen = sensor.observe(draws * (np.abs(model.prior_mean) + model.prior.std))
             except Exception:  # a sensor need not be defined this far from the prior
                 return None
             share = np.ptp(seen, axis=0) / turn

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from filters.core.beliefs import Belief
 from filters.numerics.weights import resample
 from models import Model, Observation, Stream
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 
 _FEW = 128  # points that usually stand for a forecast; all are used for an observation in the tails
 _TAIL = 2.3  # deviations, beyond which about one of those points lies
@@ -67,6 +68,8 @@ def of_kernels(means: Array, stds: Array, weights: Array) -> Array:
     if len(weights) == 1 and stds.size:
         return -means[:, 0] / stds[:, 0]
     below, nearest = _tails(means, stds, weights)
+    if abs(below - 0.5).max() < 0.5 - 1e-12:
+        return ndtri(below)
     # Beyond seven deviations the probability has no digits left.
     return np.where(
         np.abs(below - 0.5) < 0.5 - 1e-12, ndtri(below), np.copysign(np.hypot(nearest, 3), below - 0.5)
@@ -127,11 +130,12 @@ def of_forecast(observation: Observation, rng: Stream) -> Array | None:
     sensor, (points, weights) = observation.sensor, observation.forecast
     if not sensor.is_additive and sensor.sample is None:
         return None
-    few = _few(points, weights, rng)
     if not sensor.is_additive:
-        return _by_rank(observation, few, rng)
-    scores = _by_noise(observation, few, None)
-    if scores @ scores > _TAIL**2 * len(scores) and len(points) > _FEW:
+        return _by_rank(observation, _few(points, weights, rng), rng)
+    if len(points) <= 2 * _FEW:
+        return _by_noise(observation, points, weights)
+    scores = _by_noise(observation, _few(points, weights, rng), None)
+    if scores @ scores > _TAIL**2 * len(scores):
         return _by_noise(observation, points, weights)
     return scores
 

@@ -1,115 +1,30 @@
 """The one time loop that every method runs on."""
 
-import copy
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter, MakesStates
+from filters.core.base import Filter
 from filters.core.beliefs import Belief, Ensemble, Mixture
-from filters.core.clock import cpu_seconds
-from filters.core.function import FunctionFilter
-from filters.core.health import Evidence, Health, collapse_of
-from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
-from filters.core.results import checked_belief, checked_step
-from filters.core.smoothing.backward import Link, Smoother
+from filters.core.beliefs.mixture import gaussian_summaries
+from filters.core.gaussian_filter import GaussianFilter
+from filters.core.health import Evidence, Health
+from filters.core.smoothing.backward import Smoother
+from filters.core.tracker import Tracker, is_foreign
+from filters.numerics.strides import Results
 from filters.numerics.weights import Diverged
-from models import Model, Observation, Stream
+from models import Model
 from models.arrays import Array
-from models.dynamics import TALLY
-from models.maps import Simulator
 from models.parameters import Unsupported
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
+_LONGEST_STRIDE = 8192  # rows, so that a stride's arrays stay small
 _MERGED = 3  # particles; their spread says nothing
 _MERGED_PATHS = "the smoother's paths have merged into a few. Give more samples, or smooth with a short lag"
-
-
-def is_foreign(method: Filter) -> bool:
-    """Whether it is a user's own, whose results must be checked."""
-    return isinstance(method, FunctionFilter) or not type(method).__module__.startswith("filters.")
-
-
-class Tracker:
-    """A method's belief, moved on one observation at a time."""
-
-    def __init__(self, model: Model, method: Filter, seed: int, time: float, smooths: bool = False) -> None:
-        self._foreign = is_foreign(method)
-        self.model, self.method, self.time = model.private() if self._foreign else model, method, time
-        if isinstance(model.dynamics, Simulator) and isinstance(method, MakesStates):
-            self.model = replace(self.model, dynamics=replace(model.dynamics, rounds=True))
-        self.rng, self._checks = Stream.of(seed, "filter"), Stream.of(seed, "health")
-        self.cpu_seconds, self.model_steps, self._smooths = 0.0, 0, smooths
-        self.belief: Belief = self._metered(method.start, self.model, self.rng)
-        if self._foreign:
-            self.belief = checked_belief(self.belief, model)
-
-    def copy(self) -> "Tracker":
-        """One whose steps leave this one as it is."""
-        other = copy.copy(self)
-        other.rng, other._checks = (Stream(copy.copy(rng.bit_generator)) for rng in (self.rng, self._checks))
-        other.belief = copy.deepcopy(self.belief)
-        return other
-
-    def _metered(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        began, steps = cpu_seconds(), TALLY.steps
-        try:
-            return function(*arguments)
-        finally:
-            self.cpu_seconds += cpu_seconds() - began
-            self.model_steps += TALLY.steps - steps
-
-    def _step(self, values: Array, time: float, inputs: Array | None) -> Any:
-        model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
-        if inputs is not None or observation.sensor is not model.sensor:
-            model = replace(model, sensor=observation.sensor, u=inputs)
-        self._last, observation.wants_link = (model, self.belief, observation), self._smooths
-        return self.method.step(model, self.belief, observation, self.rng), observation.missing
-
-    def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
-        result, missing = self._metered(self._step, values, time, inputs)
-        self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
-        self.time = time
-        return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
-
-    def smoothed(self, rows: Callable[[Link], Iterable[tuple[int, Belief]]]) -> Iterator[tuple[int, Belief]]:
-        """What a smoother makes of the last step's link. Its work counts as the method's."""
-        if (link := self._last[2].link) is None:
-            raise Unsupported("it cannot smooth: its step does not end in that of a built-in method")
-        remaining = iter(rows(link))
-        while found := self._metered(next, remaining, None):
-            yield found
-
-    def examine(self, evidence: Evidence, row: int, summary: Array, diagnostics: Diagnostics) -> None:
-        """Note down how the last step's observation compares with its prediction."""
-        model, former, observation = self._last
-        if observation.missing:
-            return
-        if observation.doubt and not evidence.doubts:
-            evidence.doubts[row] = observation.doubt
-        if (
-            self._foreign
-            and isinstance(self.belief, Ensemble)
-            and (weights := self.belief.weights) is not None
-        ):
-            evidence.collapses[row] = collapse_of(1 / (weights @ weights), len(weights))
-        elif not self._foreign and "ess" in diagnostics and not diagnostics.get("fallbacks"):
-            least = min(diagnostics["ess"], diagnostics.get("lookahead_ess", math.inf))
-            evidence.collapses[row] = collapse_of(least, getattr(self.method, "samples", 1))
-        innovations = observation.innovations
-        if innovations is None:
-            if observation.forecast is None:
-                observation.forecast = sampled_forecast(model, former, observation, self._checks)
-            innovations = of_forecast(observation, self._checks)
-        if innovations is None:
-            evidence.squares[row] = squared_shift(observation, summary, self._checks)
-        elif len(innovations) == len(observation.values):
-            evidence.innovations[row] = innovations
-        else:
-            evidence.innovations[row, observation.seen] = innovations
 
 
 @dataclass
@@ -122,10 +37,29 @@ class Track:
     cpu_seconds: float = 0.0
     breakdown: str = ""
     model_steps: int = 0
+    note: str = ""  # on what could not be compiled
     smoothed: Array | None = None  # as `summaries`
     paths: Array = field(default_factory=lambda: np.zeros(0))  # (time, path, d)
     evidence: Evidence | None = None
     health: Health = field(default_factory=Health)
+
+    def add_stride(self, first: int, results: Results, observations: Array, truth: Array | None) -> int:
+        """Returns its last row, or the first that is not finite."""
+        assert self.evidence is not None
+        means, stds, logliks, innovations = results
+        is_whole = math.isfinite(np.vdot(means, means) + np.vdot(stds, stds))
+        count = (
+            len(means)
+            if is_whole
+            else int(np.isfinite(np.square(means + stds).cumsum(axis=0).sum(axis=1)).sum())
+        )
+        part = slice(first, first + count)
+        gaussian_summaries(
+            means[:count], stds[:count], means[:0] if truth is None else truth[part], self.summaries, first
+        )
+        self.diagnostics["loglik"][part] = logliks[:count]
+        self.evidence.innovations[part, ~np.isnan(observations[first])] = innovations[:count]
+        return first + min(count, len(means) - 1)
 
     def add_smoothed(self, rows: Iterable[tuple[int, Belief]], truths: Any, method: Filter) -> None:
         assert self.smoothed is not None
@@ -143,6 +77,38 @@ class Track:
 
 def prior_time(model: Model, times: Array) -> float:
     return float(times[0]) - model.dt if model.prior_time is None else model.prior_time
+
+
+def _rows(
+    tracker: Tracker, observations: Array, times: Array, may_stride: bool
+) -> Iterator[tuple[int, Results | None]]:
+    """Each row that is still to be taken, or the first row and the results of a stride that has been taken."""
+    starts = [0]
+    if (
+        may_stride := may_stride
+        and isinstance(tracker.method, GaussianFilter)
+        and not is_foreign(tracker.method)
+    ):
+        model, gaps, seen = tracker.model, np.diff(times, prepend=tracker.time), np.isnan(observations)
+        is_usual = (
+            gaps > 0
+            if model.is_discrete
+            else abs(gaps - model.dt) < 1e-12 * model.dt + 2 * np.spacing(abs(times))
+        )
+        changes = np.diff(np.where(is_usual, -1.0, gaps)) != 0
+        changes |= (seen[1:] != seen[:-1]).any(axis=1) if seen.any() else False
+        starts += (1 + np.flatnonzero(changes)).tolist()
+    for start, stop in itertools.pairwise([*starts, len(times)]):
+        for first in range(start, stop, _LONGEST_STRIDE):
+            part = slice(first, min(first + _LONGEST_STRIDE, stop))
+            if (
+                may_stride
+                and part.stop > first + 1
+                and (results := tracker.stride(observations[part], times[part]))
+            ):
+                yield first, results
+            else:
+                yield from ((index, None) for index in range(first, part.stop))
 
 
 def run(
@@ -172,7 +138,12 @@ def run(
             track.smoothed = np.full_like(track.summaries, np.nan)
             track.paths = np.full((len(times), getattr(method, "keep_paths", 0), model.dim), np.nan)
         try:
-            for index, time in enumerate(times.tolist()):
+            for index, strode in _rows(tracker, observations, times, inputs is None and not smooth):
+                time = float(times[index])
+                if strode:
+                    time = float(times[track.add_stride(index, strode, observations, truth)])
+                    checked_summary(tracker.belief)
+                    continue
                 diagnostics = tracker.update(
                     observations[index], time, None if inputs is None else inputs[index].copy()
                 )
@@ -195,7 +166,7 @@ def run(
             track.breakdown = f"at time {time:g}: {error}"
         track.evidence.finish(model.sensor.law)
         track.health.watch(model, times, observations[: len(times)], track.evidence)
-    track.cpu_seconds, track.model_steps = tracker.cpu_seconds, tracker.model_steps
+    track.cpu_seconds, track.model_steps, track.note = tracker.cpu_seconds, tracker.model_steps, tracker.note
     return track
 
 
@@ -207,10 +178,12 @@ def log_likelihood(
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times))
         try:
-            for index, time in enumerate(times.tolist()):
-                diagnostics = tracker.update(
-                    observations[index], time, None if inputs is None else inputs[index].copy()
-                )
+            for index, strode in _rows(tracker, observations, times, inputs is None):
+                if strode:
+                    total += strode[2].sum()
+                    continue
+                row = None if inputs is None else inputs[index].copy()
+                diagnostics = tracker.update(observations[index], float(times[index]), row)
                 if "loglik" not in diagnostics and not np.isnan(observations[index]).all():
                     raise Unsupported("it gives no log-likelihood")
                 total += diagnostics.get("loglik", 0.0)

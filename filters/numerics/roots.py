@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array, compiled
+from models.arrays import Array
+from models.jit import compiled
 
 _ROUNDING = 4e-15  # of a channel's deviation: the noise that it is given if it has none
 
@@ -89,34 +90,99 @@ def mapped(root: Array, slope: Array, rest: Array) -> Array:
 
 
 @compiled
-def conditioned(
-    mean: Array, root: Array, residual: Array, slope: Array, rest: Array, variances: Array
-) -> tuple[Array, Array, float, Array]:
-    """The Kalman update, given that residual + slope·ξ + rest·noise + N(0, variances) is 0.
+def with_channels(root: Array, slope: Array, rest: Array, variances: Array) -> tuple[Array, Array]:
+    """The joint root of the channels, slope·ξ + rest·noise + N(0, variances), and then the variables.
 
-    Also returns the log evidence less the observation's own constant, and the normalised innovations.
+    Its last block is the root given the channels. Also returns the channels' deviations.
     """
-    channels, size = len(residual), len(root)
-    a, innovations = _beside(root, channels, slope, rest, channels, 0), np.empty(channels)
+    channels = len(slope)
+    a, deviations = _beside(root, channels, slope, rest, channels, 0), np.empty(channels)
     for i in range(channels):
         variance = 0.0
         for j in range(a.shape[1]):
             variance += a[i, j] * a[i, j]
         noise = variances[i] if variances[i] > 0 else _ROUNDING**2 * variance + 1e-200
-        a[i, a.shape[1] - channels + i] = math.sqrt(noise)
-        innovations[i] = -residual[i] / math.sqrt(variance + noise)
-    joint, whitened, evidence = _reflect(a), np.empty(channels), 0.0
+        a[i, a.shape[1] - channels + i], deviations[i] = math.sqrt(noise), math.sqrt(variance + noise)
+    return _reflect(a), deviations
+
+
+@compiled
+def shift(mean: Array, joint: Array, residual: Array) -> float:
+    """The Kalman update of the mean, given that the channels are −residual. Both are overwritten.
+
+    Returns the squared length of the whitened innovation.
+    """
+    channels, distance = len(residual), 0.0
     for i in range(channels):
         left = -residual[i]
         for j in range(i):
-            left -= joint[i, j] * whitened[j]
-        whitened[i] = left / joint[i, i]
-        evidence -= math.log(joint[i, i]) + 0.5 * whitened[i] ** 2
-    moved = mean.copy()
-    for i in range(size):
+            left -= joint[i, j] * residual[j]
+        residual[i] = left / joint[i, i]
+        distance += residual[i] ** 2
+    for i in range(len(mean)):
+        total = 0.0
         for j in range(channels):
-            moved[i] += joint[channels + i, j] * whitened[j]
-    return moved, joint[channels:, channels:].copy(), evidence, innovations
+            total += joint[channels + i, j] * residual[j]
+        mean[i] += total
+    return distance
+
+
+@compiled
+def log_volume(joint: Array, channels: int) -> float:
+    total = 0.0
+    for i in range(channels):
+        total += math.log(joint[i, i])
+    return total
+
+
+@compiled
+def conditioned(
+    mean: Array, root: Array, residual: Array, slope: Array, rest: Array, variances: Array
+) -> tuple[Array, Array, float, Array]:
+    """The Kalman update: the mean, the root, the log evidence less its constant, and the normalised innovations."""
+    joint, deviations = with_channels(root, slope, rest, variances)
+    moved, channels = mean.copy(), len(residual)
+    evidence = -0.5 * shift(moved, joint, residual.copy()) - log_volume(joint, channels)
+    return moved, joint[channels:, channels:].copy(), evidence, -residual / deviations
+
+
+@compiled
+def sigma_points(mean: Array, root: Array, reach: float) -> Array:
+    """The mean, and the mean ± √reach times each column of the root: (d, 2d + 1)."""
+    dim, length = len(mean), math.sqrt(reach)
+    points = np.empty((dim, 2 * dim + 1))
+    for i in range(dim):
+        points[i, 0] = mean[i]
+        for j in range(dim):
+            points[i, 1 + j], points[i, 1 + dim + j] = (
+                mean[i] + length * root[i, j],
+                mean[i] - length * root[i, j],
+            )
+    return points
+
+
+@compiled
+def line_through(values: Array, reach: float, extra: float, noise: Array) -> tuple[Array, Array, Array]:
+    """The mean, the slope and the rest of a function's values (r, 2d + 1) at the sigma points.
+
+    The centre has `extra` more weight in covariances. Its whole weight may be negative, but that can always be
+    folded into the bends. The columns of `noise` (r, k) are added to the rest.
+    """
+    size, dim, scale = len(values), values.shape[1] // 2, 1 / math.sqrt(reach)
+    mean, slope, rest = np.empty(size), np.empty((size, dim)), np.empty((size, dim + noise.shape[1]))
+    stretch = (math.sqrt(max(1 + (extra - 1) * dim / reach, 0.0)) - 1) / dim
+    for i in range(size):
+        total = 0.0
+        for j in range(dim):
+            above, below = values[i, 1 + j] - values[i, 0], values[i, 1 + dim + j] - values[i, 0]
+            slope[i, j], rest[i, j] = (above - below) / 2 * scale, (above + below) / 2
+            total += rest[i, j]
+        mean[i] = values[i, 0] + total / reach
+        for j in range(dim):
+            rest[i, j] = (rest[i, j] + stretch * total) * scale
+        for j in range(noise.shape[1]):
+            rest[i, dim + j] = noise[i, j]
+    return mean, slope, rest
 
 
 def triangular(columns: Array) -> Array:

@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Array, compiled
+from models.arrays import Array
 from models.build import sde
+from models.jit import compiled
 from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName

@@ -6,9 +6,10 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from models.arrays import Array, compiled
+from models.arrays import Array
 from models.build import sde
 from models.dynamics import Integrator
+from models.jit import compiled
 from models.laws import LawName
 from models.model import Model
 from models.operators import OPERATORS, OperatorName

@@ -1,6 +1,8 @@
 """One filter on one series, from Python."""
 
+import functools
 import json
+import logging
 import warnings
 from dataclasses import replace
 from typing import Annotated, Any
@@ -109,6 +111,13 @@ def read_series(
     return series
 
 
+@functools.cache
+def note_once(note: str) -> None:
+    """It is about speed alone, so it is no warning that could be turned into an error."""
+    if note:
+        logging.getLogger("filterbench").warning("note: %s", note)
+
+
 def warn_about(model: Model, series: Series) -> None:
     for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
         warnings.warn(caution, stacklevel=3)
@@ -134,6 +143,7 @@ def as_dataset(
     (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
     with one_thread():
         track = run(model, made, series.values, series.times, seed, series.truth, series.inputs, smooth)
+    note_once(track.note)
     if track.breakdown:
         warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=3)
     record = to_record(track, series.values, series.truth, kernels_kept(made), series)

@@ -14,13 +14,14 @@ import numpy as np
 from filters import Ensemble, Mixture
 from filters.core.beliefs import Belief
 from filters.core.health import Evidence, Health
-from filters.core.loop import Tracker, checked_summary
+from filters.core.loop import checked_summary
+from filters.core.tracker import Tracker
 from models import InputError, Model
 from models.arrays import Array
 from models.inputs import as_inputs
 from models.parameters import check
 from models.stepping import step_caution
-from pipeline.api.assimilate import Seed
+from pipeline.api.assimilate import Seed, note_once
 from pipeline.cells.components import named_method, settings_of
 from pipeline.data.columns import check_likelihood, misfit
 from pipeline.data.inputs import filled
@@ -61,6 +62,7 @@ class Online:
         self._built_in = isinstance(method, str) and not method.endswith(".py")
         with one_thread():
             self._tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
+        note_once(self._tracker.note)
         self._count = 0
         self._channels = model.sensor.channels
         self.diagnostics: dict[str, float] = {}

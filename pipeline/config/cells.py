@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.loop import is_foreign
 from filters.core.needs import require_own_likelihood, require_smoother
+from filters.core.tracker import is_foreign
 from models import InputError, Model
 from models.parameters import ModelWarning, SettingError, Unsupported, resolve
 from models.simulation import check_simulated, inputs_of
 from models.stepping import step_caution
+from models.tape.tracing import taped
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.fitting import Fitting
@@ -80,6 +81,8 @@ def checked_problem(
     model_spec: Component, model: Model, data: Series | None, source: Model | None
 ) -> list[tuple[Model, Series | None]]:
     """Each series fitted to the model, with the model in the form that asks the most of a method."""
+    if model.name == "custom" and (note := taped(model)[1]):
+        say_once(f"note: model={model_spec.name}: {note}")
     if data is None:
         for own, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
             if own and (caution := step_caution(own)):
@@ -168,7 +171,7 @@ def checked_cell(
 
 def _link_bytes(method: Any, model: Model) -> float:
     """Roughly what a smoother keeps of one step."""
-    if hasattr(method, "kernels"):
+    if hasattr(method, "kernels") and not getattr(method, "localise", False):
         return 100.0 * model.dim**2 * (method.kernels if model.dim < 10 else 1)
     return 32.0 * model.dim * (getattr(method, "samples", 0) or 2 * model.dim)
 

@@ -20,7 +20,7 @@ from pipeline.fitting.surface import peak, rescaled
 Z95 = 1.959964  # the profile has fallen by Z95²/2 at the ends of a 95% interval
 EXACT = 1e-4  # noise below which a likelihood counts as exact
 _REPEATS = 5  # seeds at the estimate: the noise is then known to about a third
-_ROUNDS = 8  # of the surface
+_ROUNDS = 6  # of the surface
 _SETTLED = 0.05  # its gain in one round
 
 
@@ -45,7 +45,7 @@ def start(objective: Objective, first: Array | None) -> Results:
     for point in [] if first is None else [first]:
         objective(point, seed)
     for _ in range(4):
-        for point in scattered.random(2 * size + 2):
+        for point in scattered.random(2 * size + 1):
             objective(point, seed)
         if (level := max(objective.logliks)) > -math.inf:
             break
@@ -55,7 +55,7 @@ def start(objective: Objective, first: Array | None) -> Results:
     point = objective.points[int(np.argmax(objective.logliks))]
     is_noisy = not abs(objective(point) - level) < EXACT
     objective.logliks[-1] = level  # all values are of one seed
-    limits = ((0.15, 0.02), 8 * size + 4) if is_noisy else ((0.15, 1e-6), 150 * size)
+    limits = ((0.15, 0.02), 6 * size + 2) if is_noisy else ((0.15, 1e-6), 150 * size)
     _climb(lambda x: objective(x, seed), point, level, *limits)
     points, logliks = objective.asked()
     return {"points": points, "logliks": logliks}
@@ -95,7 +95,7 @@ def summit(objective: Objective, points: Array, logliks: Array) -> Results:
         found = peak(np.vstack([points, own[0]]), np.concatenate([logliks, own[1]]), centre, axes, noise)
         axes, change = rescaled(axes, found.curvature)
         centre, loglik = (found.point, found.loglik) if noise else (centre, loglik)
-        if change < 1.6 and (not noise or (rounds > 2 and found.gain < _SETTLED)):
+        if change < 2 and (not noise or (rounds > 1 + (noise > _SETTLED) and found.gain < _SETTLED)):
             break
     if noise:
         last = _repeated(objective, centre)
@@ -106,11 +106,14 @@ def summit(objective: Objective, points: Array, logliks: Array) -> Results:
 
 
 def _best_along(
-    objective: Objective, guess: Array, held: int, axes: Array, noise: float
+    objective: Objective, guess: Array, held: int, axes: Array, noise: float, enough: float
 ) -> tuple[Array, float]:
-    """The maximum over all parameters but one. `axes` (p, p − 1) span those."""
+    """The maximum over all parameters but one. `axes` (p, p − 1) span those.
+
+    A noisy guess that is already above `enough` is taken as it is: the profile there is far from the interval's end.
+    """
     first, free = len(objective.points), np.arange(len(guess)) != held
-    if (loglik := objective(guess)) == -math.inf or not free.any():
+    if (loglik := objective(guess)) == -math.inf or not free.any() or (noise and loglik > enough):
         return guess, loglik
     if not noise:
         reach = float(np.clip(np.abs(axes).max(), 1e-4, 0.1))
@@ -120,7 +123,7 @@ def _best_along(
         )
         points, logliks = (each[first:] for each in objective.asked())
         return points[logliks.argmax()], float(logliks.max())
-    for _ in range(3):
+    for _ in range(2):
         for point in _reflected(guess + _radius(noise) * np.vstack([axes.T, -axes.T])):
             objective(point)
         points, logliks = (each[first:] for each in objective.asked())
@@ -147,7 +150,7 @@ def profile(
         near, _, start = min(found, key=lambda each: abs(each[0] - distance))
         slope = (start - point) / near if near else side * cov[held] / cov[held, held]
         guess = np.clip(point + slope * distance, 0, 1)
-        best, value = _best_along(objective, guess, held, others, float(noise))
+        best, value = _best_along(objective, guess, held, others, float(noise), float(loglik) - 1)
         found.append((distance, root := math.sqrt(2 * max(float(loglik) - value, 0.0)), best))
         logliks.append(value)
         if abs(root - Z95) < slack or (distance == room and root < Z95):

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import log_sum
-from models.arrays import Array, Field, compiled, rows
+from models.arrays import Array, Field, rows
 from models.draws import normals
+from models.jit import compiled
 from models.parameters import InputError
 
 _Z975 = 1.959963984540054
@@ -67,6 +68,18 @@ def _summary(weights: Array, means: Array, covs: Array, truth: Array) -> Array:
             out[2, j] = _quantile(0.025, weights, centres, stds, 30)
             out[3, j] = _quantile(0.975, weights, centres, stds, 30)
     return out
+
+
+@compiled
+def gaussian_summaries(means: Array, stds: Array, truth: Array, out: Array, first: int) -> None:
+    """The summaries of one Gaussian a row, into out[:, first:]. The truth may have no rows."""
+    for row in range(len(means)):
+        for j in range(means.shape[1]):
+            mean, std, at = means[row, j], max(stds[row, j], 1e-150), first + row
+            out[0, at, j], out[1, at, j] = mean, std
+            out[2, at, j], out[3, at, j] = mean - _Z975 * std, mean + _Z975 * std
+            if len(truth):
+                out[4, at, j] = _mean_distance(mean - truth[row, j], std) - std / math.sqrt(math.pi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,7 +298,8 @@ class Mixture:
     def cov(self) -> Array:
         """The covariance (d, d)."""
         offsets = self.means - self.mean
-        return np.tensordot(self.weights, self.covs, 1) + (offsets.T * self.weights) @ offsets
+        own = self.weights @ self.covs.reshape(len(offsets), -1)
+        return own.reshape(self.covs.shape[1:]) + (offsets.T * self.weights) @ offsets
 
     @property
     def std(self) -> Array:

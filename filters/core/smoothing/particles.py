@@ -13,7 +13,8 @@ from filters.core.beliefs import Ensemble
 from filters.numerics.gaussians import factorise, moments
 from filters.numerics.weights import resample, take
 from models import Model, Observation, Stream
-from models.arrays import Array, compiled, rows
+from models.arrays import Array, rows
+from models.jit import compiled
 from models.noise import Noise
 
 _MOVES = 4  # one is enough to stop the paths from merging (Dau and Chopin, 2023); more cost little

@@ -1,0 +1,155 @@
+"""The Kalman filters' steps over many rows in one compiled loop, for rows with the same gap and channels.
+
+A `sensor` is the whitening (seen, r), the noise variances (seen,) after it, and the density's log constant.
+Each loop fills the means and deviations (row, d), the log-likelihoods, and the innovations (row, seen).
+"""
+
+import math
+
+import numpy as np
+
+from filters.numerics import roots
+from filters.numerics.roots import line_through, log_volume, mapped, shift, sigma_points, with_channels
+from models import operators
+from models.arrays import Array
+from models.jit import compiled, compiled_apart
+from models.tape import graph, lowering, machine
+from models.tape.machine import APPLY, play
+
+Sensor = tuple[Array, Array, float]
+Results = tuple[Array, Array, Array, Array]
+_SETTLED = 1e-13  # change of the root, as a share of its diagonal, that is rounding error
+
+
+@compiled
+def _times(matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(matrix)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@compiled
+def _product(a: Array, b: Array) -> Array:
+    height, width = len(a), b.shape[1]
+    out = np.zeros((height, width))
+    for i in range(len(a)):
+        for k in range(len(b)):
+            factor = a[i, k]
+            if factor != 0:
+                for j in range(width):
+                    out[i, j] += factor * b[k, j]
+    return out
+
+
+@compiled
+def _deviations(root: Array, out: Array) -> None:
+    for i in range(len(root)):
+        total = 0.0
+        for j in range(i + 1):
+            total += root[i, j] ** 2
+        out[i] = math.sqrt(total)
+
+
+@compiled
+def _has_settled(root: Array, former: Array) -> bool:
+    moved = 0
+    for i in range(len(root)):
+        for j in range(i + 1):
+            moved += not abs(root[i, j] - former[i, j]) <= _SETTLED * former[i, i]
+    return moved == 0
+
+
+@compiled_apart(roots, reorders=True)
+def linear_rows(
+    start: Array, root: Array, lines: tuple[Array, ...], sensor: Sensor, values: Array, results: Results
+) -> Array:
+    """`lines` are a centre, the flow's and the sensor's value and matrix there, and the noise's root.
+
+    A root that no longer changes is kept as it is, and so is its gain. Returns the last root.
+    """
+    (centre, moved, transition, seen, observing, noise), (whitening, variances, constant) = lines, sensor
+    means, stds, logliks, innovations = results
+    channels, dim, is_steady = len(whitening), len(start), False
+    slopes, none, joint, deviations, level = (
+        _product(whitening, observing),
+        np.zeros((channels, 0)),
+        root,
+        start,
+        0.0,
+    )
+    offset, errors, residual, mean = np.empty(dim), np.empty(len(seen)), np.empty(channels), start.copy()
+    spread = np.empty(dim)
+    for row in range(len(values)):
+        if not is_steady:
+            ahead = mapped(root, _product(transition, root), noise)
+            joint, deviations = with_channels(ahead, _product(slopes, ahead), none, variances)
+            ahead, level = joint[channels:, channels:].copy(), constant - log_volume(joint, channels)
+            is_steady = _has_settled(ahead, root)
+            root = root if is_steady else ahead
+            _deviations(root, spread)
+        for i in range(dim):
+            offset[i], stds[row, i] = mean[i] - centre[i], spread[i]
+        _times(transition, offset, mean)
+        for i in range(dim):
+            mean[i] += moved[i]
+            offset[i] = mean[i] - centre[i]
+        _times(observing, offset, errors)
+        for i in range(len(errors)):
+            errors[i] = errors[i] + (seen[i] - values[row, i]) if values[row, i] == values[row, i] else 0.0
+        _times(whitening, errors, residual)
+        for i in range(channels):
+            innovations[row, i] = -residual[i] / deviations[i]
+        logliks[row] = level - 0.5 * shift(mean, joint, residual)
+        for i in range(dim):
+            means[row, i] = mean[i]
+    return root
+
+
+@compiled_apart(roots, machine, graph, lowering, operators)
+def unscented_rows(
+    mean: Array,
+    root: Array,
+    tapes: tuple[tuple[Array, Array, Array], ...],
+    legs: tuple[int, float, int, int],
+    noise: Array,
+    settings: tuple[float, float, float],
+    sensor: Sensor,
+    values: Array,
+    results: Results,
+) -> Array:
+    """`tapes` are the drift's and the sensor's. `legs` are the scheme, the step, the legs and each one's steps.
+
+    `settings` are c, the centre's extra weight, and the inflation. Returns the last root.
+    """
+    (scheme, step, count, length), (reach, extra, inflation), (whitening, variances, constant) = (
+        legs,
+        settings,
+        sensor,
+    )
+    means, stds, logliks, innovations = results
+    channels, scalars, none = len(whitening), np.zeros(0), np.zeros((len(whitening), 0))
+    for row in range(len(values)):
+        for _ in range(count):
+            points = play(tapes[0], sigma_points(mean, root, reach), scalars, scheme, step, length)
+            mean, slope, rest = line_through(points, reach, extra, noise)
+            root = mapped(root, slope, rest)
+        logliks[row] = 0.0
+        if channels:
+            errors = play(tapes[1], sigma_points(mean, root, reach), scalars, APPLY, 0.0, 1)
+            for i in range(len(errors)):
+                for j in range(errors.shape[1]):
+                    errors[i, j] -= values[row, i]
+            whitened = _product(whitening, errors)
+            residual, slope, rest = line_through(whitened, reach, extra, none)
+            joint, deviations = with_channels(root, slope, rest, variances)
+            for i in range(channels):
+                innovations[row, i] = -residual[i] / deviations[i]
+            mean = mean if count else mean.copy()
+            logliks[row] = constant - log_volume(joint, channels) - 0.5 * shift(mean, joint, residual)
+            root = inflation * joint[channels:, channels:]
+        _deviations(root, stds[row])
+        for i in range(len(mean)):
+            means[row, i] = mean[i]
+    return root
