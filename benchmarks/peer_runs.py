@@ -35,6 +35,7 @@ def with_dapper(case, guess, truth, observations):
         method = {
             "enkf": da.EnKF("PertObs", N=40, infl=1.06),
             "etkf": da.EnKF("Sqrt", N=24, infl=1.013, rot=True),
+            "ienks": da.iEnKS("Sqrt", N=40, infl=1.01, rot=True, Lag=2),
             "letkf": da.LETKF(N=7, infl=1.04, rot=True, loc_rad=4),
         }[case]
     states = np.vstack([truth[:1], truth])

@@ -17,7 +17,7 @@ import models
 import pipeline
 from pipeline.runtime.threads import dedicate_process
 
-ROUNDS = 5
+ROUNDS = 3
 PAPER = models.lorenz96(20)
 SAKOV = models.lorenz96(
     40, "identity", start="first_axis", prior_std=0.001**0.5, diffusion=0, obs_std=1, dt=0.05, steps=1001
@@ -37,6 +37,7 @@ CASES = [
     ),
     ("sakov2008 EnKF", SAKOV, "enkf", {"samples": 40, "inflation": 1.06}, "dapper", "enkf"),
     ("sakov2008 ETKF", SAKOV, "etkf", {"samples": 24, "inflation": 1.013}, "dapper", "etkf"),
+    ("sakov2008 iEnKS", SAKOV, "ienks", {"samples": 40, "inflation": 1.01, "lag": 2}, "dapper", "ienks"),
     ("sakov2008 LETKF", SAKOV, "letkf", {"samples": 7, "inflation": 1.04}, "dapper", "letkf"),
 ]
 

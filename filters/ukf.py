@@ -76,6 +76,6 @@ class UnscentedKalmanFilter(GaussianFilter):
 
         def steps(state: Gaussian, sensor: Any, values: Array, results: Any) -> Array:
             TALLY.steps += len(values) * count * (2 * model.dim + 1)
-            return unscented_rows(*state, *parts, sensor, values, results)
+            return unscented_rows(state.mean, state.root, *parts, sensor, values, results)
 
         return steps

@@ -4,6 +4,7 @@ exp, log, sin and cos are written out, because the library's versions do not vec
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def _log(x: float) -> float:
 
 
 @compiled
-def _sine(x: float, shift: int) -> float:
+def _sine(x: float, shift: Any) -> float:
     """sin(x + shift·π/2), for |x| ≤ 1e5."""
     turns = np.floor(x * (2 / math.pi) + 0.5)
     rest, quarter = (
@@ -116,7 +117,7 @@ def _slowly(kind: int, a: float, b: float) -> float:
 
 
 @compiled_apart(graph, lowering, operators)
-def _function(kind: int, w: Array, o: int, a: int, b: int, size: int) -> None:
+def _function(kind: Any, w: Array, o: int, a: int, b: int, size: int) -> None:
     """A point's result does not depend on its neighbours: the unusual ones are computed again, one by one."""
     low, high, unusual = (
         1e-300 if kind == _LOG else 0.0,
@@ -152,13 +153,16 @@ def _function(kind: int, w: Array, o: int, a: int, b: int, size: int) -> None:
 
 
 @compiled_apart(graph, lowering, operators)
-def _execute(codes: Array, factors: Array, w: Array, width: int) -> None:
+def _execute(codes: Array, factors: Array, w: Array, width: Any) -> None:
     for n in range(len(codes)):
         kind, size = np.int64(codes[n, 0]), codes[n, 6] * width
         o, a, b = codes[n, 1] * width, codes[n, 2] * width, codes[n, 3] * width
         c, e = codes[n, 4] * width, codes[n, 5] * width
         s, u, t, k = factors[n, 0], factors[n, 1], factors[n, 2], factors[n, 3]
-        if kind == PRODUCT:
+        if kind == PRODUCT and u == 0 and t == 0:
+            for i in range(size):
+                w[o + i] = s * w[a + i] * w[c + i] + k
+        elif kind == PRODUCT:
             for i in range(size):
                 w[o + i] = (s * w[a + i] + u * w[b + i]) * w[c + i] + (t * w[e + i] + k)
         elif kind == SUM:

@@ -125,8 +125,9 @@ def taped(model: Model) -> tuple[Model, str]:
         # NumPy picks components without copying them, and an operator knows its own slope.
         stays = tape is None or isinstance(sensor.observe, Operator) or (tape.codes[:, 0] == SCALED).all()
         model = replace(
-            model, sensor=replace(sensor, player=player, observe=sensor.observe if stays else player)
-        )  # type: ignore[arg-type]
+            model,
+            sensor=replace(sensor, player=player, observe=player if player and not stays else sensor.observe),
+        )
         reasons["sensor"] = "" if isinstance(sensor.observe, Operator) else reason
     lines = [
         f"the {name} runs in plain NumPy, which is slower, because {reason}"

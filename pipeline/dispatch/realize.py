@@ -49,7 +49,7 @@ def _problem(cell: Cell, seed: int) -> tuple[_Problem, Any]:
     if cell.data is not None:
         return _Problem(model, cell.data.times, cell.data.truth, cell.data.values, cell.data.inputs), method
     simulation = model.simulate(seed, truth=source)
-    return _Problem(simulation.model, *simulation[1:], inputs=simulation.inputs), method
+    return _Problem._make([*simulation, simulation.inputs]), method
 
 
 def _rebuilt(cell: Cell, simulated: Model, values: dict[str, float]) -> Model:
