@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs conf install
+.PHONY: run test clusters lint docs conf install
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.run -m dim=10,15,20 method=bsdef,apf,enkf $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual --ignore tests/clusters $(ARGS)
+
+clusters: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/clusters $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,7 +31,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable . $(PINS)
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

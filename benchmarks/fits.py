@@ -5,9 +5,10 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from inspect import signature
 
-import numpy as np
 import pandas as pd
+from scipy.optimize import minimize
 
 import models
 import pipeline
@@ -36,17 +37,24 @@ def shortfall(problem, seed):
     # A builder's defaults are tried as a start. Here they are the truth, so they are hidden.
     fitted = pipeline.fit(lambda **values: build(**values), y, bounds, "bsdef", seed)
     seconds = time.process_time() - began
-    exact = partial(pipeline.assimilate, observations=y, method="grid", samples=200)
-    best = pipeline.fit(partial(build, **fitted.estimate), y, bounds, "grid", starts=1, samples=200)
-    return {
-        "shortfall": best.loglik - float(exact(fitted.model).loglik.sum()),
-        "seconds": seconds,
-        "noise": fitted.loglik_std,
-        "end_error": max(
-            np.abs(np.subtract(fitted.interval[name], ends)).max() / np.ptp(ends)
-            for name, ends in best.interval.items()
-        ),
-    }
+
+    def cost(values):
+        model = build(**dict(zip(bounds, values, strict=True)))
+        return -float(
+            pipeline.assimilate(model, y, "grid", samples=200).loglik.sum(skipna=False).fillna(-1e9)
+        )
+
+    # The exact maximum is sought from BSDEF's estimate, and from the truth.
+    estimate, truth = (
+        list(fitted.estimate.values()),
+        [signature(build).parameters[name].default for name in bounds],
+    )
+    options = {"scale": True, "initial_tr_radius": 0.03, "final_tr_radius": 1e-3}
+    best = min(
+        minimize(cost, x, method="COBYQA", bounds=list(bounds.values()), options=options).fun
+        for x in (estimate, truth)
+    )
+    return {"shortfall": cost(estimate) - best, "seconds": seconds, "noise": fitted.loglik_std}
 
 
 def covered(seed):
@@ -61,8 +69,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=[*PROBLEMS, "coverage"])
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, default=20, help="coverage takes ten times as many")
+    parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(options.workers) as pool:
         for part in options.parts:
             count = options.seeds * (10 if part == "coverage" else 1)
             work = covered if part == "coverage" else partial(shortfall, part)

@@ -8,6 +8,7 @@ import os
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,7 @@ def main():
     parser.add_argument("--particles", help="a Python that has particles")
     pythons = vars(parser.parse_args())
     dedicate_process()
+    warnings.filterwarnings("ignore", ".* is suspect")
     print(f"Medians of {ROUNDS} seeds. Whole: with each side's statistics. Filter: without.")
     for title, model, method, settings, peer, case in CASES:
         if peer != "numpy" and not pythons[peer]:

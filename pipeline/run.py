@@ -1,6 +1,8 @@
 """The command line. Dask's workers import this module again, so it imports nothing heavy."""
 
 import argparse
+import re
+import shlex
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -25,11 +27,12 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   fit.KEY=[LOW,HIGH] estimate a model's parameter; fitting.draws=1000 adds its posterior
   unknown.KEY=[MEAN,STD]  let the filter estimate a parameter along with the state
   store=PATH         where results go (outputs/results.zarr); the report goes beside it
-  burn_in=T  time_limit=SECONDS  report=false
+  burn_in=T  time_limit=SECONDS  report=false  recompute=true
 
 examples:
   filterbench list                 the methods, models, experiments and clusters
   filterbench describe bsdef       the settings of one of them
+  filterbench store list           the cells of a store; also show, drop and export
   filterbench -m dim=10,15,20 method=bsdef,apf,enkf
   filterbench experiment=paper seeds=5
   filterbench model=file model.path=mine.py data=obs.csv
@@ -52,7 +55,12 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides; or `list`; or `describe NAME`")
+    add(
+        "overrides",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="Hydra overrides; or `list`; or `describe NAME`; or `store`",
+    )
     add("-m", "--multirun", action="store_true", help="sweep (implied by several values)")
     add("-c", "--cfg", choices=["job"], help="print each resolved configuration and stop")
     add("--resolve", action="store_true", help="with --cfg, which always resolves references")
@@ -74,6 +82,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _command(arguments: argparse.Namespace) -> str:
+    """What decides the results, without where and how they were computed."""
+    placing = ("store", "report", "cluster", "time_limit", "recompute")
+    words = [word for word in arguments.overrides if re.split("[.=]", word.lstrip("+"))[0] not in placing]
+    flags = [part for folder in arguments.config_dir or [] for part in ("--config-dir", folder)]
+    flags += ["--config-name", arguments.config_name] * (arguments.config_name != "config")
+    return shlex.join(["filterbench", *flags, *words])
+
+
 def _carry_out(arguments: argparse.Namespace) -> int:
     from models import InputError
     from pipeline.config.groups import Groups
@@ -89,12 +106,16 @@ def _carry_out(arguments: argparse.Namespace) -> int:
 
         (describe if words[0] == "describe" else list_options)(groups, words[1:])
         return 0
+    if words[:1] == ["store"]:
+        from pipeline.commands.stores import manage
+
+        return manage(words[1:])
     from pipeline.commands.sweep import run_sweep, show_config
     from pipeline.config.overrides import parse
     from pipeline.config.plan import make_plan
 
     plan = make_plan(groups, parse(words), arguments.config_name)
-    return show_config(plan, arguments.package) if arguments.cfg else run_sweep(plan)
+    return show_config(plan, arguments.package) if arguments.cfg else run_sweep(plan, _command(arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

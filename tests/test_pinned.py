@@ -1,10 +1,13 @@
 """Short runs of every method and model, pinned to their recorded values.
 
 This does not show that a result is right: the other tests do that. It shows that nothing changes a result
-unnoticed, be it a default or a threshold. After a change that is meant, run `python tests/test_pinned.py`.
+unnoticed, be it a default or a threshold. A change that is meant needs a new revision in
+pipeline/cells/revisions.py. After that, `python tests/test_pinned.py` records the new values.
 """
 
 import json
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ import pytest
 
 import models
 import pipeline
+from pipeline.cells.revisions import revision
 from pipeline.config.folders import Folders
 
 PINNED = Path(__file__).with_name("pinned.json")
@@ -30,10 +34,13 @@ PROBLEMS = {
     "lorenz63": models.lorenz63(steps=8),
     "chaos": models.lorenz96(24, "identity", dt=0.2, substeps=4, observe_every=2, steps=10, **NOISELESS),
     "log_abs": models.lorenz96(24, "log_abs", dt=0.05, steps=8, obs_noise="student", **NOISELESS),
+    "ring": models.lorenz96(260, "identity", dt=0.1, substeps=2, steps=3, **NOISELESS),
     "noisy": models.lorenz96(12, "arctan", dt=0.3, substeps=6, diffusion=0.2, steps=6, obs_noise="laplace"),
 }
 METHODS = [name for name in Folders().options("method") if name != "file"]
+MODELS = [name for name in Folders().options("model") if name != "file"]
 CASES = [
+    *(("simulated", name) for name in MODELS),
     *(
         (method, "paper")
         for method in METHODS
@@ -46,25 +53,75 @@ CASES = [
     ("bsdef_paper", "synthetic"),
     ("ienks", "lorenz63"),
     ("ensf", "noisy"),
+    ("bsdef", "ring"),
 ]
 
 
+def simulated(name):
+    """A spin-up would magnify rounding, so the model runs from its prior."""
+    model = replace(getattr(models, name)(steps=2), start=None)
+    _, _, truth, observations = model.simulate(0)
+    return {
+        "revisions": [revision("model", name)],
+        "truth": np.abs(truth).sum(),
+        "observation": np.abs(observations).sum(),
+    }
+
+
 def outcome(method, problem):
+    if method == "simulated":
+        return simulated(problem)
     model, _, truth, observations = PROBLEMS[problem].simulate(0)
     observations[1, 0] = np.nan
-    result = pipeline.assimilate(model, observations, method, truth=truth)
-    return {
+    smooth = method not in ("bsdef_paper", "var3d", "climatology")
+    with warnings.catch_warnings(action="ignore"):
+        result = pipeline.assimilate(model, observations, method, truth=truth, smooth=smooth)
+    sums = {
         name: float(result[name].sum()) for name in result.data_vars if name not in ("reason", "cpu_seconds")
     }
+    return {"revisions": [revision("method", method), revision("model", model.name)], **sums}
+
+
+def changed(now, pinned):
+    """The results that differ. One that is new is no change."""
+    return [name for name in pinned if now.get(name) != pytest.approx(pinned[name], rel=1e-5, abs=1e-7)]
+
+
+def recorded(outcomes, pinned):
+    """The text of the file. It refuses other results under the same revisions."""
+    for case, now in outcomes.items():
+        if (
+            case in pinned
+            and now["revisions"] == pinned[case]["revisions"]
+            and (names := changed(now, pinned[case]))
+        ):
+            raise SystemExit(
+                f"{case}: {', '.join(names)} changed. Raise its revision in pipeline/cells/revisions.py"
+            )
+    rounded = {
+        case: {k: v if k == "revisions" else float(f"{v:.8g}") for k, v in now.items()}
+        for case, now in outcomes.items()
+    }
+    return (
+        "{\n"
+        + ",\n".join(f"{json.dumps(case)}: {json.dumps(now)}" for case, now in rounded.items())
+        + "\n}\n"
+    )
 
 
 @pytest.mark.parametrize(("method", "problem"), CASES)
 def test_results_have_not_changed(method, problem):
-    expected = json.loads(PINNED.read_text())[f"{method} on {problem}"]
-    assert outcome(method, problem) == pytest.approx(expected, rel=1e-5, abs=1e-7)
+    assert changed(outcome(method, problem), json.loads(PINNED.read_text())[f"{method} on {problem}"]) == []
+
+
+def test_a_change_cannot_be_recorded_without_a_new_revision():
+    pinned = {"enkf on paper": {"revisions": [1, 1], "rmse": 2.0}}
+    with pytest.raises(SystemExit, match="rmse changed"):
+        recorded({"enkf on paper": {"revisions": [1, 1], "rmse": 2.1}}, pinned)
+    assert "2.1" in recorded({"enkf on paper": {"revisions": [2, 1], "rmse": 2.1}}, pinned)
 
 
 if __name__ == "__main__":
-    rounded = {" on ".join(case): {k: float(f"{v:.8g}") for k, v in outcome(*case).items()} for case in CASES}
-    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in rounded.items()]
-    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    PINNED.write_text(
+        recorded({" on ".join(case): outcome(*case) for case in CASES}, json.loads(PINNED.read_text()))
+    )

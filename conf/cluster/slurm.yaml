@@ -1,17 +1,19 @@
 # Workers in Slurm jobs, through dask-jobqueue.
 _target_: pipeline.dispatch.clusters.Slurm
 
-# Number of Slurm jobs.
+# Number of Slurm jobs. One that ends is replaced.
 jobs: 1
 
 # Workers in each job.
 cores: 1
 
-# Memory of each job.
-memory: 4GB
+# Memory of each job, such as 16GB, or a number of megabytes. By default that of Dask's configuration, or else
+# 4GB.
+memory: null
 
-# Time limit of each job. Quote it in a YAML file.
-walltime: '01:00:00'
+# Time limit of each job, or a number of minutes. Quote it in a YAML file. By default that of Dask's
+# configuration, or else one hour.
+walltime: null
 
 # The partition.
 queue: null

@@ -29,7 +29,7 @@ _MERGED_PATHS = "the smoother's paths have merged into a few. Give more samples,
 
 @dataclass
 class Track:
-    """One run. `summaries` is (5, time, d), as `Belief.summary`; it is NaN from a breakdown onwards."""
+    """One run. `summaries` (6, time, d) are `Belief.summary` and the truth's rank. They are NaN after a breakdown."""
 
     summaries: Array
     diagnostics: dict[str, Array] = field(default_factory=dict)
@@ -125,7 +125,7 @@ def run(
 
     `smooth` is True for all the observations, or else a lag.
     """
-    track = Track(np.full((5, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
+    track = Track(np.full((6, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
     keep_kernels, known = (
         getattr(method, "keep_kernels", False),
         [None] * len(times) if truth is None else truth,
@@ -193,7 +193,7 @@ def log_likelihood(
 
 
 def checked_summary(belief: Belief, truth: Array | None = None) -> Array:
-    summary = belief.summary(truth)
+    summary = belief._ranked_summary(truth)
     if not math.isfinite(np.vdot(summary[:2], summary[:2])):
         raise Diverged("the estimate is no longer finite")
     return summary

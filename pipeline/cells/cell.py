@@ -15,6 +15,7 @@ from models.parameters import Range
 from models.shapes import probe_points
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
+from pipeline.cells.revisions import revision
 from pipeline.data.series import Series
 
 Smooth = bool | Annotated[int, Range(0)]
@@ -60,6 +61,8 @@ class Cell:
     truth: Truth | None = None
     smooth: bool | int = False
     fitting: Fitting | None = None
+    # "method" or "model", and the code, if it gives other results than a stored cell without a new revision
+    edited: tuple[str, str] | None = None
 
     @property
     def dim(self) -> int:
@@ -89,7 +92,23 @@ class Cell:
             "fit": self.fitting and self.fitting.describe(),
         }
         asked = {key: value for key, value in asked.items() if value}
-        return {**config, "data": self.data.digest() if self.data else None, **group, **truth, **asked}
+        return {
+            **config,
+            "data": self.data.digest() if self.data else None,
+            **group,
+            **truth,
+            **asked,
+            **self._versions,
+        }
+
+    @property
+    def _versions(self) -> dict[str, str]:
+        """Revision 1 goes without saying, so the cells of store format 1 keep their names."""
+        parts = {"method": self.method, "model": self.model, "truth": self.truth and self.truth.component}
+        versions = {key: str(revision(part.group, part.name)) for key, part in parts.items() if part}
+        if self.edited:
+            versions[self.edited[0]] += f"+{self.edited[1].rpartition('+')[2]}"
+        return {f"{key}_version": version for key, version in versions.items() if version != "1"}
 
     @cached_property
     def name(self) -> str:
@@ -111,7 +130,7 @@ class Cell:
     def result_bytes(self) -> int:
         kernels = self.sizes["kernel"] * (self.dim + 1) ** 2
         smoothed = (4 + self.sizes.get("path", 0)) * self.dim * bool(self.smooth)
-        return 8 * len(self.times) * (5 * self.dim + 2 * self.sizes["channel"] + 12 + kernels + smoothed)
+        return 8 * len(self.times) * (6 * self.dim + 2 * self.sizes["channel"] + 12 + kernels + smoothed)
 
 
 def directly_observed(model: Model, channels: int) -> tuple[int, ...]:

@@ -16,4 +16,6 @@ class Job:
     cell: Cell
     seeds: Array
     burn_in: float | None = None
+    command: str = ""
+    notes: dict[str, Any] = field(default_factory=dict)  # about the code that its runs may come from
     experiments: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -31,11 +31,13 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "mean_square_innovation": (("time",), "mean square of the normalised innovations"),
     "suspect": ((), "1 if the observations contradict the filter's own predictions"),
     "reason": ((), "why the run is suspect, or diverged or failed"),
+    "code": ((), "version and digest of the code that made the run"),
     "status": ((), "state of the run"),
     "truth": (_BY_STATE, "true state"),
     "rmse": (("time",), "root mean square error over components"),
     "crps": (("time",), "continuous ranked probability score, mean over components"),
     "coverage": (("time",), "share of components inside the 95% band"),
+    "truth_rank": (_BY_STATE, "probability that the belief gives to values below the truth"),
     "truth_std": ((), "root mean variance of the truth over time"),
     "kernel_weight": (("time", "kernel"), "kernel weights; 0 for an unused kernel"),
     "kernel_mean": (("time", "kernel", "state"), "kernel centres"),
@@ -46,7 +48,7 @@ SMOOTHED = {
     "estimate": "smoothed",
     **{
         name: f"smoothed_{name}"
-        for name in ("spread", "lower", "upper", "rms_spread", "rmse", "crps", "coverage")
+        for name in ("spread", "lower", "upper", "rms_spread", "rmse", "crps", "coverage", "truth_rank")
     },
 }
 VARIABLES.update(
@@ -70,7 +72,7 @@ VARIABLES.update(
     posterior_rhat=(("parameter",), "rank-normalised split R-hat"),
     posterior_ess=(("parameter",), "bulk effective sample size"),
 )
-TEXTS = ("reason", "fit_notes")
+TEXTS = ("reason", "code", "fit_notes")
 OWN_DIMENSIONS = (
     "seed",
     "time",
@@ -90,6 +92,8 @@ OF_TRUTH = (
     "crps",
     "coverage",
     "truth_std",
+    "truth_rank",
+    "smoothed_truth_rank",
     "smoothed_rmse",
     "smoothed_crps",
     "smoothed_coverage",
@@ -101,6 +105,8 @@ _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 OPTIONAL = tuple(name for name in VARIABLES if name.startswith(("smoothed", "fit_", "profile_", "posterior")))
 _LATER = {
     "model_steps",
+    "code",
+    "truth_rank",
     "suspect",
     "normalised_innovation",
     "mean_square_innovation",
@@ -159,11 +165,11 @@ def to_record(
 
 
 def _estimates(summaries: Array, truth: Array | None) -> Record:
-    mean, std, lower, upper, _ = summaries
+    mean, std, lower, upper, _, ranks = summaries
     record = {"estimate": mean, "spread": std, "lower": lower, "upper": upper}
     if truth is None:
         return {**record, "rms_spread": np.sqrt(np.einsum("ij,ij->i", std, std) / mean.shape[1])}
-    return {**record, **errors_against(truth, summaries)}
+    return {**record, **errors_against(truth, summaries[:5]), "truth_rank": ranks}
 
 
 def reason_for(health: Health, data: Series | None) -> str:

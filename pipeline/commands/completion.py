@@ -50,7 +50,9 @@ def candidates(line: str) -> list[str]:
     own = re.findall(r"(?:--config-dir|--config-path|-cd|-cp)[ =](\S+)\s", line)
     folders = Folders(*(folder.strip("'\"") for folder in reversed(own)))
     key, equals, value = word.partition("=")
-    if "describe" in before:
+    if before[1:] == ["store"]:
+        options = ["list", "show", "drop", "export"]
+    elif "describe" in before:
         options = [name for group in GROUPS for name in folders.options(group)]
     elif "list" in before:
         options = [f"{group}s" for group in GROUPS]
@@ -60,7 +62,7 @@ def candidates(line: str) -> list[str]:
         options = [stem + name for name in folders.options(group)] if group in GROUPS else []
     else:
         options = [f"{name}=" for name in (*GROUPS, "data", *_entries(folders, "config"))]
-        options += ["list", "describe"] if len(before) == 1 else []
+        options += ["list", "describe", "store"] if len(before) == 1 else []
         for group in COMPONENTS:
             chosen = re.findall(rf"\b{group}=(\S+)", line) or re.findall(
                 rf"- {group}: (\S+)", folders.text("config")

@@ -1,8 +1,10 @@
 """A sweep from start to end: plan, run what is missing, print the table, write the report."""
 
+import contextlib
 import json
 import time
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,7 @@ import yaml
 
 from models import InputError
 from pipeline.cells.job import NO_BURN_IN
+from pipeline.commands.versions import reconcile
 from pipeline.config.plan import Plan
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
@@ -36,9 +39,9 @@ def show_config(plan: Plan, package: str | None) -> int:
     return 0
 
 
-def run_sweep(plan: Plan) -> int:
-    """Returns the exit status."""
-    failures = compute_missing(plan)
+def run_sweep(plan: Plan, command: str = "") -> int:
+    """Returns the exit status. The `command` is noted for the report."""
+    failures = compute_missing(plan, command)
     _show_results(plan)
     for (cell, reason), count in failures.most_common(_FAILURES_SHOWN):
         say(f"failed: {count} run(s) of {cell}: {reason}")
@@ -47,25 +50,36 @@ def run_sweep(plan: Plan) -> int:
     return 1 if failures else 0
 
 
-def compute_missing(plan: Plan) -> Counter[tuple[str, str]]:
+def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     writer = Writer(plan.store)
+    reconcile(plan.jobs, writer, plan.recompute)
     work = [(job.cell, seeds) for job in plan.jobs if len(seeds := writer.missing(job))]
     total, missing = sum(len(job.seeds) for job in plan.jobs), sum(len(seeds) for _, seeds in work)
     say(
         f"{len(plan.jobs)} cell(s), {total:,} run(s): {total - missing:,} in {plan.store}, {missing:,} to compute"
     )
     if not work:
-        if not writer.is_up_to_date(plan.jobs):
-            writer.register(plan.jobs)
+        # That a check has passed is worth noting, but not worth failing for in a read-only store.
+        is_needed = not writer.is_up_to_date([replace(job, notes={}) for job in plan.jobs])
+        with contextlib.nullcontext() if is_needed else contextlib.suppress(InputError):
+            if not writer.is_up_to_date(plan.jobs):
+                writer.register(plan.jobs)
         return Counter()
     writer.check_writable()
+    computed = {cell.name for cell, _ in work}
+    for job in plan.jobs:
+        job.command = command if job.cell.name in computed else ""
     plain, fitted = ([entry for entry in work if bool(entry[0].fitting) == kind] for kind in (False, True))
     tasks = missing + sum(
         (piece_count(cell.fitting) - 1) * len(seeds) for cell, seeds in fitted if cell.fitting
     )
     memory = max(cell.memory for cell, _ in work)
-    with plan.cluster.connect(tasks, memory) as client:
-        executor = SerialExecutor() if client is None else DaskExecutor(client, memory, plan.cluster.is_local)
+    with plan.cluster.connect(tasks, memory) as connection:
+        executor = (
+            SerialExecutor()
+            if connection is None
+            else DaskExecutor(connection, memory, plan.cluster.is_local)
+        )
         began = time.perf_counter()
         failures, register = Counter[tuple[str, str]](), partial(writer.register, plan.jobs)
         if plain:

@@ -17,6 +17,7 @@ from pipeline.config.overrides import Choices, head
 from pipeline.config.planner import WHOLE_SWEEP, Planner
 from pipeline.config.references import referred_to
 from pipeline.dispatch.clusters import Cluster
+from pipeline.store.root import located
 
 _NOT_SWEPT = (*WHOLE_SWEEP, "seeds", "burn_in")
 _MOST_CELLS = 10_000  # the store's metadata is one file, which is rewritten when a cell is added
@@ -29,6 +30,7 @@ class Plan:
     cluster: Cluster
     time_limit: float | None
     report: bool
+    recompute: bool | None
     shown: dict[str, Any]  # the keys of the whole sweep, as --cfg prints them
 
 
@@ -60,8 +62,15 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
         "time_limit": check("time_limit", Positive | None, top["time_limit"]),
         "cluster": {**settings, "name": spec.name},
     }
-    store = Path(shown["store"]).expanduser()
-    return Plan(list(planner.jobs.values()), store, cluster, shown["time_limit"], shown["report"], shown)
+    store, recompute = located(shown["store"]), check("recompute", bool | None, top["recompute"])
+    if isinstance(store, str):
+        raise InputError(
+            f"store={store} cannot be written: a sweep needs the locks and the atomic renames of a file system. "
+            "Write to a folder and copy it there; pipeline.load and the report can then read it"
+        )
+    return Plan(
+        list(planner.jobs.values()), store, cluster, shown["time_limit"], shown["report"], recompute, shown
+    )
 
 
 def _check_counts(choices: Choices) -> None:

@@ -23,7 +23,7 @@ from pipeline.config.references import References
 from pipeline.config.truths import checked_truth
 from pipeline.runtime.exits import say, say_once
 
-WHOLE_SWEEP = ("store", "report", "time_limit", "cluster")
+WHOLE_SWEEP = ("store", "report", "time_limit", "recompute", "cluster")
 _SECTIONS = (*COMPONENTS, "data", "truth", "fit", "fitting", "unknown")
 _TOP_KEYS = (
     *COMPONENTS,
@@ -35,6 +35,7 @@ _TOP_KEYS = (
     "burn_in",
     "smooth",
     "time_limit",
+    "recompute",
     "store",
     "report",
 )

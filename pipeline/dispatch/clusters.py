@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import math
 import signal
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,13 +15,15 @@ import psutil
 
 from models import InputError
 from models.parameters import Count, Positive
+from pipeline.dispatch.executors import Connection
+from pipeline.dispatch.slurm import Jobs, job_maker
 from pipeline.runtime.exits import shielded
-from pipeline.runtime.memory import PROCESS_BYTES, machine_memory
+from pipeline.runtime.memory import PROCESS_BYTES, machine_memory, require_memory
 
 _SETTINGS = {
     # A task that was on a dead worker comes back to the driver at once, to be rerun under a guard.
     "distributed.scheduler.allowed-failures": 0,
-    # Compiling and long NumPy calls keep a healthy worker from answering.
+    # A long call can keep a healthy worker from answering, so the driver works around a silent one instead.
     "distributed.scheduler.worker-ttl": None,
     "distributed.admin.tick.limit": "1h",
     # Dask's housekeeping would otherwise take a tenth of a core from the workers.
@@ -37,7 +41,7 @@ class Cluster:
     is_local: ClassVar[bool] = True
 
     def connect(self, runs: int, memory: float) -> contextlib.AbstractContextManager[Any]:
-        """A Dask client for so many runs of at most `memory` bytes, or None to run in this process."""
+        """A `Connection` for so many runs of at most `memory` bytes, or None to run in this process."""
         raise NotImplementedError
 
 
@@ -114,7 +118,7 @@ class Local(Cluster):
                 )
                 stack.callback(_close_local, cluster)
                 client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-            yield client
+            yield Connection(client, revive=partial(_revive, cluster, {}))
 
 
 def _on_loopback(address: str) -> str:
@@ -132,6 +136,18 @@ def _started(kind: Any, **settings: Any) -> Any:
         return kind(**settings)
     except (OSError, RuntimeError, ValueError, TypeError) as error:
         raise InputError(f"the cluster did not start: {error}") from None
+
+
+def _revive(cluster: Any, cpu_seconds: dict[int, float], address: str) -> None:
+    """Kill a silent worker that is not computing either. Its nanny then starts a new one."""
+    for nanny in list(cluster.workers.values()):
+        if nanny.worker_address == address and nanny.pid:
+            with contextlib.suppress(psutil.Error):
+                worker = psutil.Process(nanny.pid)
+                former, cpu_seconds[nanny.pid] = cpu_seconds.get(nanny.pid), sum(worker.cpu_times()[:2])
+                if former == cpu_seconds[nanny.pid]:
+                    for process in (*worker.children(recursive=True), worker):
+                        process.kill()
 
 
 def _close_local(cluster: Any) -> None:
@@ -192,7 +208,7 @@ class Remote(Cluster):
                     f"cannot reach a Dask scheduler at cluster.address={self.address}: {cause}"
                 ) from None
             with client:
-                yield client
+                yield Connection(client)
 
 
 @dataclass(frozen=True)
@@ -202,10 +218,12 @@ class Slurm(Cluster):
     The nodes must reach the scheduler, so either `interface` or `host` has to be given.
 
     Args:
-        jobs: Number of Slurm jobs.
+        jobs: Number of Slurm jobs. One that ends is replaced.
         cores: Workers in each job.
-        memory: Memory of each job.
-        walltime: Time limit of each job. Quote it in a YAML file.
+        memory: Memory of each job, such as 16GB, or a number of megabytes. By default that of Dask's
+            configuration, or else 4GB.
+        walltime: Time limit of each job, or a number of minutes. Quote it in a YAML file. By default that of
+            Dask's configuration, or else one hour.
         queue: The partition.
         account: The account to charge.
         interface: The network interface on which the scheduler listens, such as ib0.
@@ -217,10 +235,10 @@ class Slurm(Cluster):
 
     jobs: Count = 1
     cores: Count = 1
-    memory: str = "4GB"
-    walltime: str = "01:00:00"
-    queue: str | None = None
-    account: str | None = None
+    memory: Count | str | None = None
+    walltime: Count | str | None = None
+    queue: str | int | None = None
+    account: str | int | None = None
     interface: str | None = None
     host: str | None = None
     directives: list | None = None
@@ -230,40 +248,31 @@ class Slurm(Cluster):
 
     @contextlib.contextmanager
     def connect(self, runs: int, memory: float) -> Iterator[Any]:
-        import shutil
-
-        try:
-            from dask_jobqueue import SLURMCluster
-        except ImportError:
-            raise InputError("cluster=slurm needs dask-jobqueue: pip install 'filterbench[slurm]'") from None
-        if not shutil.which("sbatch"):
-            raise InputError("cluster=slurm needs Slurm's sbatch command, which is not on the PATH")
         if not (self.interface or self.host):
             raise InputError(
                 "cluster=slurm opens the scheduler to the compute nodes, so say where: "
                 "cluster.interface=ib0 or cluster.host=ADDRESS"
             )
-        listen = {"interface": self.interface} if self.interface else {"host": self.host}
-        with _quiet_dask() as distributed:
-            cluster = _started(
-                SLURMCluster,
-                cores=self.cores,
-                processes=self.cores,
-                memory=self.memory,
-                walltime=self.walltime,
-                queue=self.queue,
-                account=self.account,
-                interface=self.interface,
-                job_name="filterbench",
-                job_extra_directives=self.directives,
-                job_script_prologue=self.prologue,
-                worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-                scheduler_options={**listen, "dashboard_address": _on_loopback(self.dashboard)},
-            )
-            with cluster, distributed.Client(cluster, set_as_default=False) as client:
-                try:
-                    cluster.scale(jobs=self.jobs)
-                    cluster.sync(cluster._correct_state)
-                except RuntimeError as error:
-                    raise InputError(f"Slurm refused the job: {' '.join(str(error).split())}") from None
-                yield client
+        describe_job = job_maker(self)
+        listen = {"interface": self.interface, "host": None} if self.interface else {"host": self.host}
+        require_memory(
+            memory, "the largest cell", local=False, limit=describe_job("").worker_memory / self.cores
+        )
+        with _quiet_dask() as distributed, contextlib.ExitStack() as stack:
+            with shielded():
+                cluster = _started(
+                    distributed.LocalCluster,
+                    n_workers=0,
+                    dashboard_address=_on_loopback(self.dashboard),
+                    silence_logs=logging.CRITICAL,
+                    **listen,
+                )
+                stack.callback(_close_local, cluster)
+                client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+                jobs = Jobs(
+                    partial(describe_job, cluster.scheduler_address),
+                    min(self.jobs, math.ceil(runs / self.cores)),
+                )
+                stack.callback(jobs.cancel)
+            jobs.tend(0)
+            yield Connection(client, jobs.tend)

@@ -7,14 +7,16 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from models import InputError
 from pipeline.dispatch.task import Task, perform
-from pipeline.runtime.exits import ClusterLost, say
+from pipeline.runtime.exits import ClusterLost, say, say_once
 from pipeline.runtime.memory import require_memory
 from pipeline.runtime.version import fingerprint
 
+_SILENT_SECONDS = 15.0  # three of Dask's slowest heartbeats
+_MOST_COPIES = 3  # of one task
 # A task and its results, or the reason that it gave none.
 Outcome = tuple[Task, tuple[dict, float] | str]
 
@@ -51,18 +53,34 @@ def _worker_side() -> Callable[..., Any]:
     return filterbench_task
 
 
-class DaskExecutor:
-    """Keeps a few tasks a worker in flight, so that the driver's memory does not grow with the sweep."""
+class Connection(NamedTuple):
+    """A Dask client. `tend` is told how many tasks have finished, and `revive` which worker is silent."""
 
-    def __init__(self, client: Any, memory: float, is_local: bool) -> None:
-        self._client, self._function = client, _worker_side()
+    client: Any
+    tend: Callable[[int], None] = lambda finished: None
+    revive: Callable[[str], None] = lambda address: None
+
+
+class DaskExecutor:
+    """Keeps a few tasks a worker in flight, so that the driver's memory does not grow with the sweep.
+
+    A silent worker may be frozen, or merely busy in one long call. So its tasks are also given to the others,
+    and the first result counts.
+    """
+
+    def __init__(self, connection: Connection, memory: float, is_local: bool) -> None:
+        self._connection, self._client, self._function = connection, connection.client, _worker_side()
         self._memory, self._is_local = memory, is_local
         self._finished: queue.SimpleQueue = queue.SimpleQueue()
-        self.running: dict[Any, Task] = {}
-        self.slots, self._known, self._looked, self._submitted = 1, set[str](), 0.0, 0
-        self._waiting = False
+        self.running: dict[Task, list[Any]] = {}
+        self._tasks: dict[Any, Task] = {}
+        self._heard: dict[
+            str, tuple[float, float]
+        ] = {}  # each worker's last sign of life, and when we saw it
+        self._preferred: list[str] | None = None
+        self.slots, self._looked, self._submitted, self._returned, self._waiting = 1, 0.0, 0, 0, False
         with contextlib.suppress(OSError):
-            if link := client.dashboard_link:
+            if link := self._client.dashboard_link:
                 say(f"Dashboard: {link}")
         self._look_at_workers()
 
@@ -70,42 +88,78 @@ class DaskExecutor:
     def window(self) -> int:
         return 3 * self.slots
 
-    def _look_at_workers(self) -> None:
-        self._looked = time.monotonic()
+    def _ask(self, question: str, **arguments: Any) -> Any:
         try:
             if self._client.status != "running":
                 raise OSError
-            workers = self._client.sync(self._client.scheduler.identity, n_workers=-1, callback_timeout=30)[
-                "workers"
-            ]
+            return self._client.sync(
+                getattr(self._client.scheduler, question), callback_timeout=30, **arguments
+            )
         except (OSError, TimeoutError, AttributeError):
             raise ClusterLost("the connection to the Dask scheduler was lost") from None
-        self.slots = max(sum(worker["nthreads"] for worker in workers.values()), 1)
+
+    def _look_at_workers(self) -> None:
+        self._connection.tend(self._returned)
+        workers, self._looked = self._ask("identity", n_workers=-1)["workers"], time.monotonic()
+        new, silent = sorted(workers.keys() - self._heard.keys()), set()
+        for address, worker in workers.items():
+            if self._heard.get(address, (None,))[0] != worker["last_seen"]:
+                self._heard[address] = worker["last_seen"], self._looked
+            if self._looked - self._heard[address][1] > _SILENT_SECONDS or worker.get("status") == "paused":
+                silent.add(address)
+        sound = sorted(workers.keys() - silent)
+        self.slots, self._preferred = (
+            max(sum(workers[each]["nthreads"] for each in sound), 1),
+            sound if silent and sound else None,
+        )
+        if silent:
+            self._work_around(silent, bool(sound))
         if self._is_local:
             return
         if not workers and not self._waiting:
             say("Waiting for workers to join the scheduler…")
         self._waiting = not workers
-        if new := sorted(workers.keys() - self._known):
-            self._known.update(new)
-            with contextlib.suppress(OSError, KeyError):  # it may have left again
-                found = self._client.run(self._function, fingerprint(), None, workers=new, on_error="ignore")
-                for address, version in found.items():
+        if new:
+            with contextlib.suppress(OSError, KeyError):  # it may have left again, or be frozen
+                asked = {"workers": new, "on_error": "ignore", "callback_timeout": _SILENT_SECONDS}
+                for address, version in self._client.run(
+                    self._function, fingerprint(), None, **asked
+                ).items():
                     _require_same_code(f"the worker at {address}", version)
             limit = min(workers[address]["memory_limit"] or float("inf") for address in new)
             require_memory(self._memory, "the largest cell", local=False, limit=limit)
+
+    def _work_around(self, silent: set[str], has_others: bool) -> None:
+        for address in silent:
+            say_once(f"note: the worker at {address} is frozen or paused; other workers will take its runs")
+            self._connection.revive(address)
+        places = (self._ask(question) for question in ("processing", "has_what")) if has_others else ()
+        stuck = {key for by_worker in places for address in silent for key in by_worker.get(address, ())}
+        for task, futures in list(self.running.items()):
+            if len(futures) < _MOST_COPIES and all(future.key in stuck for future in futures):
+                self.submit(task)
 
     def submit(self, task: Task) -> None:
         self._submitted += 1
         if self._client.status != "running":
             raise ClusterLost("the connection to the Dask scheduler was lost")
         # The dashboard groups tasks by what comes before the hyphen.
-        key = f"{task.cell.label}-{uuid.uuid4().hex}"
-        future = self._client.submit(
-            self._function, fingerprint(), pickle.dumps(task), key=key, priority=-self._submitted
-        )
-        self.running[future] = task
+        options: dict[str, Any] = {
+            "key": f"{task.cell.label}-{uuid.uuid4().hex}",
+            "priority": -self._submitted,
+        }
+        options.update({"workers": self._preferred, "allow_other_workers": True} if self._preferred else {})
+        future = self._client.submit(self._function, fingerprint(), pickle.dumps(task), **options)
+        self.running.setdefault(task, []).append(future)
+        self._tasks[future] = task
         future.add_done_callback(self._finished.put)
+
+    def _ended(self, future: Any) -> Task:
+        task = self._tasks[future]
+        for copy in self.running.pop(task):
+            del self._tasks[copy]
+            copy.release()
+        return task
 
     def collect(self, timeout: float) -> list[Outcome]:
         if time.monotonic() - self._looked > 1:
@@ -114,18 +168,25 @@ class DaskExecutor:
             future = self._finished.get(timeout=timeout)
         except queue.Empty:
             return []
+        if future not in self._tasks:
+            return []
         try:
-            result = future.result(timeout=5 * timeout if future.status != "finished" else None)
-        except TimeoutError:  # its worker left with the result, and Dask is computing it again
+            result = future.result(timeout=5 * timeout if future.status != "finished" else _SILENT_SECONDS)
+        except TimeoutError:  # its worker has frozen or left with the result
             future.add_done_callback(self._finished.put)
             return []
         except Exception as error:
             self._look_at_workers()
+            if len(copies := self.running[self._tasks[future]]) > 1:
+                copies.remove(future)
+                del self._tasks[future]
+                return []
             killed = type(error).__name__ == "KilledWorker"
-            return [(self.running.pop(future), "its worker was killed or lost" if killed else repr(error))]
+            return [(self._ended(future), "its worker was killed or lost" if killed else repr(error))]
         if isinstance(result, str):
             _require_same_code("a worker", result)
-        return [(self.running.pop(future), result)]
+        self._returned += 1
+        return [(self._ended(future), result)]
 
 
 def _require_same_code(who: str, version: str) -> None:

@@ -14,9 +14,11 @@ from models.arrays import Array
 from models.parameters import ModelWarning
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import DONE, FAILED, Record, to_record
+from pipeline.data.repeats import last_rows
 from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import Piece
 from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.version import code
 
 _built: dict[str, Any] = {}
 # What to do in place of the plain run: its first steps only, a piece of its fit, or the run at a fit's estimate.
@@ -74,10 +76,15 @@ def _true_values(cell: Cell) -> Array:
 def _record(cell: Cell, seed: int, part: Part) -> Record:
     (model, times, truth, observations, inputs), method = _problem(cell, seed)
     if isinstance(part, int):
-        run(model, method, observations, times[:part], seed, None, inputs)
-        return {"reason": ""}
+        track, ends = (
+            run(model, method, observations[:part], times[:part], seed, None, inputs),
+            last_rows(times),
+        )
+        (estimate, spread), ends = track.summaries[:2], ends[ends < part]
+        simulated = {} if cell.data else {"observation": observations[:part]}
+        return {"estimate": estimate[ends], "spread": spread[ends], **simulated, "reason": "", "status": DONE}
     if cell.data is None and truth is not None and not np.isfinite(truth).all() and not cell.fitting:
-        summaries, loglik = np.full((5, *truth.shape), np.nan), np.full(len(times), np.nan)
+        summaries, loglik = np.full((6, *truth.shape), np.nan), np.full(len(times), np.nan)
         track = Track(summaries, {"loglik": loglik}, breakdown="the simulated truth is not finite")
         return to_record(track, observations, truth, cell.sizes["kernel"])
     fitted: Record = {}
@@ -98,7 +105,8 @@ def realize(cell: Cell, seed: int, part: Part = None) -> Record:
     """An error is a result too, so that it cannot take its neighbours with it."""
     try:
         dedicate_process()
-        return _record(cell, seed, part)
+        record = _record(cell, seed, part)
+        return record if isinstance(part, Piece) else {**record, "code": code()}
     except (Exception, SystemExit) as error:
         frames = "".join(traceback.format_tb(error.__traceback__)[-3:])
         return failure(f"{type(error).__name__}: {error}"[:1000] + f"\n{frames}")

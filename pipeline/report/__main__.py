@@ -12,17 +12,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m pipeline.report", description="Report on a store, finished or not."
     )
-    parser.add_argument("store", type=Path, nargs="?", default=Path("outputs/results.zarr"))
-    parser.add_argument("--output", type=Path, metavar="DIR", help="default: <name>.report beside the store")
+    parser.add_argument(
+        "store", nargs="?", default="outputs/results.zarr", help="a path, or a URL for fsspec"
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="default: <name>.report beside the store, or here for a URL",
+    )
     arguments = parser.parse_args(argv)
 
     def command() -> int:
         from pipeline.report.build import print_tables, write_report
         from pipeline.store.reader import open_leaves
+        from pipeline.store.root import located
 
         leaves = open_leaves(arguments.store)
         print_tables(leaves)
-        say(f"Report: {write_report(arguments.store.expanduser(), leaves, arguments.output)}")
+        say(f"Report: {write_report(located(arguments.store), leaves, arguments.output)}")
         return 0
 
     return exit_status(command)

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import os
+import re
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -16,9 +17,12 @@ from models import InputError
 from pipeline.cells.record import FAILED
 from pipeline.fitting.posterior import posterior_tree
 from pipeline.report.estimates import estimates_csv
+from pipeline.report.findings import finding_of
 from pipeline.report.fit_tables import fit_table, unknown_table
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
+from pipeline.report.names import proper
 from pipeline.report.sections import Section, sections_of
+from pipeline.report.sources import commands_of, references_of
 from pipeline.report.tables import frontier_table, groups_table, main_table, tables_of, tuning_table
 from pipeline.runtime.version import __version__
 from pipeline.scoring.fits import fitted_runs
@@ -69,10 +73,13 @@ class _Folder:
         self.write(_MANIFEST, json.dumps(self.names))
 
 
-def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None) -> Path:
+def write_report(store: Path | str, leaves: Sequence[Leaf], output: Path | None = None) -> Path:
     """Returns the page's path."""
     import jinja2
 
+    source = store
+    if isinstance(store, str):  # a URL is only read, so its report goes into the working folder
+        store = Path(re.sub(r"[^\w.-]", "_", store.partition("?")[0].rpartition("/")[2]) or "store")
     store = Path(os.path.abspath(store)) if store.name in ("", "..") else store
     folder = _Folder(output or store.with_name(store.name.removesuffix(".zarr") + ".report"))
     environment = jinja2.Environment(autoescape=True)
@@ -82,7 +89,7 @@ def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None
         folder.path.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.path / ".lock"):
             page = template.render(
-                title=store.name,
+                store=store.name,
                 version=__version__,
                 cells=len(leaves),
                 counts={
@@ -99,7 +106,7 @@ def write_report(store: Path, leaves: Sequence[Leaf], output: Path | None = None
     except OSError as error:
         raise InputError(
             f"the report cannot be written to {folder.path}: {error.strerror}. The store is intact; "
-            f"try python -m pipeline.report {store} --output DIR"
+            f"try python -m pipeline.report {source} --output DIR"
         ) from None
     return folder.path / "index.html"
 
@@ -125,6 +132,12 @@ def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
             folder.write(estimates[-1][1], text)
     return {
         "section": section,
+        "title": proper(section.title)
+        if not (section.experiment or section.leaves[0].series)
+        else section.title,
+        "finding": finding_of(section),
+        "commands": commands_of(section.leaves),
+        "references": references_of(section.leaves),
         "tables": tables,
         "estimates": estimates,
         "figures": _write_figures(section, folder),

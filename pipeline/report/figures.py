@@ -7,6 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from pipeline.report.calibration_plots import plot_fields, plot_ranks, plot_spread
 from pipeline.report.fit_plots import plot_parameters, plot_profiles
 from pipeline.report.health_plots import plot_checks
 from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
@@ -23,8 +24,10 @@ from pipeline.scoring.fits import fitted_runs
 from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.totals import totals_of
+from pipeline.store.reader import Leaf
 
 _MOST_SWEEPS = 4  # figures; the tables hold the rest
+_LARGE = 16  # components; with more, three curves say little of the state
 _MOST_CURVES = 20  # a legend with more cannot be read
 
 
@@ -56,7 +59,8 @@ def drawings_of(section: Section) -> list[Drawing]:
     race = any(map(is_race, by_problem(leaves)))
     if on_truth:
         caption = (
-            "RMSE over time, across seeds and components. Diverged runs are left out, and counted as lost."
+            "RMSE over time, across seeds and components, with 95% bands from five seeds on. Diverged runs are left "
+            "out, and counted as lost."
         )
         shown = leaves
         if race and most > _MOST_CURVES:
@@ -81,7 +85,26 @@ def drawings_of(section: Section) -> list[Drawing]:
                 "by_" + re.sub(r"\W", "_", key, flags=re.ASCII), caption, partial(plot_sweep, leaves, key)
             )
         )
-    return drawings + (_of_one_run(section) if one_model or not section.experiment else [])
+    drawings += _of_one_run(section) if one_model or not section.experiment else []
+    # The first of these that there is leads the section.
+    leading = ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
+    leading += [each.name for each in drawings if each.name.startswith("by_model")] + ["estimates"]
+    main = next((each for name in leading for each in drawings if each.name == name), None)
+    return sorted(drawings, key=lambda each: each is not main)
+
+
+def _of_calibration(cells: list[Leaf], leaves: list[Leaf], seed: int, which: str) -> list[Drawing]:
+    if not (scored := [leaf for leaf in cells if leaf.has_truth and totals_of(leaf).groups]):
+        return []
+    caption = "Each filter's own spread against its error. For a calibrated filter they agree."
+    drawings = [Drawing("spread", caption, partial(plot_spread, scored, leaves))]
+    if ranked := [leaf for leaf in scored if "truth_rank" in leaf.dataset]:
+        caption = "Rank histograms. A U shape means too little spread, a hump too much, and a slope a bias."
+        drawings.append(Drawing("ranks", caption, partial(plot_ranks, ranked, leaves)))
+    if cells[0].settings["dim"] >= _LARGE and any(seed in leaf.seeds for leaf in representatives(scored)):
+        caption = f"The state in space and time, over at most the last 300 times. {which}"
+        drawings.append(Drawing("fields", caption, partial(plot_fields, scored, seed)))
+    return drawings
 
 
 def _of_one_run(section: Section) -> list[Drawing]:
@@ -92,6 +115,7 @@ def _of_one_run(section: Section) -> list[Drawing]:
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
+    drawings += _of_calibration(cells, section.leaves, seed, which)
     checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset and not section.is_smoothed]
     if any(seed in leaf.seeds for leaf in representatives(checked)):
         caption = (

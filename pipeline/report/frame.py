@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from models import InputError
+from pipeline.report.names import proper
 from pipeline.report.style import text
 
 Where = Axes | Sequence[Axes] | np.ndarray | None
@@ -35,12 +36,12 @@ class Frame:
 
     def title(self, title: str, room: float = 0.0) -> None:
         if self.is_new:
-            self.figure.suptitle(text(title, 80), fontsize=10)
+            self.figure.suptitle(text(proper(title), 80), fontsize=10)
             self.figure.set_figheight(self.figure.get_figheight() + room)
 
     def legend(self, entries: dict[str, Any]) -> Figure:
         """Below new panels, where it can hide nothing, or else inside the last one. Returns the figure."""
-        figure, labels = self.figure, [text(label, 60) for label in entries]
+        figure, labels = self.figure, [text(proper(label), 60) for label in entries]
         if not entries:
             return figure
         place: dict[str, Any] = {}

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from pipeline.report.frame import Frame
 from pipeline.report.state_plots import chosen_runs, label_times
-from pipeline.report.style import lost_note, styles_of, text
+from pipeline.report.style import label, lost_note, styles_of
 from pipeline.scoring.totals import badness
 from pipeline.store.sources import Source
 
@@ -32,7 +32,7 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
         if np.abs(np.nan_to_num(shown)).max() > 8:
             series.set_yscale("symlog", linthresh=4, linscale=1.5)
         series.set_ylabel("innovation" if len(known) else "shift of the mean")
-        series.set_title(text(names[leaf] + lost_note(leaf), 36), fontsize=10, loc="left")
+        series.set_title(label(names[leaf] + lost_note(leaf), 36), fontsize=10, loc="left")
         label_times(series, leaf, times)
         if not len(known):
             histogram.set_axis_off()

@@ -7,10 +7,22 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from models import InputError
 from pipeline.report.frame import Frame, Where
-from pipeline.report.style import MOST_PANELS, log_if_wide, lost_note, style, styles_of, text
+from pipeline.report.names import proper
+from pipeline.report.style import (
+    MOST_PANELS,
+    in_scale,
+    label,
+    log_if_wide,
+    lost_note,
+    share_scale,
+    style,
+    styles_of,
+    text,
+)
 from pipeline.report.tables import TITLES
 from pipeline.scoring.frontier import is_race
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name, short, shown
@@ -18,22 +30,60 @@ from pipeline.scoring.totals import COSTS, badness, headline, totals_of
 from pipeline.store.reader import Leaf, telling_keys
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
+_OFF_SCALE = "off the scale"
 
-def _problem_panels(
-    leaves: list[Leaf], ax: Where, **size: Any
-) -> tuple[Frame, list[tuple[Axes, list[Leaf]]]]:
+
+def problem_panels(leaves: list[Leaf], ax: Where, **size: Any) -> tuple[Frame, list[tuple[Axes, list[Leaf]]]]:
     problems = by_problem(leaves)
     frame = Frame(min(len(problems), MOST_PANELS) if ax is None else len(problems), ax, **size)
     if len(problems) > MOST_PANELS:
         frame.title(f"The first {MOST_PANELS} of {len(problems)} problems")
     for panel, cells in zip(frame.axes, problems, strict=False):
-        panel.set_title(text(problem_name(cells[0], leaves), 38), fontsize=10)
+        panel.set_title(label(problem_name(cells[0], leaves), 38), fontsize=10)
     return frame, list(zip(frame.axes, problems, strict=False))
 
 
 def _legend(frame: Frame, handles: dict[str, Any], names: dict[Leaf, str]) -> Figure:
     cells = grouped(names, names.__getitem__)
-    return frame.legend({name + lost_note(*cells[name]): handle for name, handle in handles.items()})
+    entries = sorted(handles.items(), key=lambda entry: entry[0] == _OFF_SCALE)
+    return frame.legend({name + lost_note(*cells.get(name, ())): handle for name, handle in entries})
+
+
+def _off_scale(panel: Axes, places: Any, is_above: bool, colour: Any, handles: dict[str, Any]) -> None:
+    """Arrows at the panel's edge, in place of values that would flatten the others."""
+    if len(places):
+        look: dict[str, Any] = {
+            "linestyle": "none",
+            "marker": 6 if is_above else 7,
+            "markersize": 8,
+            "clip_on": False,
+        }
+        panel.plot(
+            places,
+            [float(is_above)] * len(places),
+            color=colour,
+            transform=panel.get_xaxis_transform(),
+            **look,
+        )
+        handles[_OFF_SCALE] = Line2D([], [], color="#555555", **look)
+
+
+def _share(frame: Frame, places: list[tuple[Axes, list[Leaf]]], reached: dict[Axes, list[float]]) -> None:
+    """Among panels of one model and score. The caller's own axes stay apart."""
+    groups: dict[Any, list[Axes]] = {}
+    for panel, (first, *_) in places:
+        groups.setdefault((first.settings["model"], headline(first)) if frame.is_new else panel, []).append(
+            panel
+        )
+    for panels in groups.values():
+        share_scale(panels, [value for panel in panels for value in reached[panel]])
+
+
+def windows(leaf: Leaf) -> tuple[np.ndarray, int]:
+    """The middle times of at most 200 windows, and how many times each holds."""
+    times = leaf.dataset["time"].to_numpy()
+    window = math.ceil(len(times) / 200)
+    return times[window // 2 :: window][: len(times) // window], window
 
 
 def _bars(scores: Sequence[tuple[float, float, float]]) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +92,7 @@ def _bars(scores: Sequence[tuple[float, float, float]]) -> tuple[np.ndarray, np.
 
 
 def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> Figure:
-    """Plot the RMSE over time, with a panel for each problem.
+    """Plot the RMSE over time, with a panel for each problem. From five seeds on, each curve has a 95% band.
 
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
@@ -62,30 +112,36 @@ def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> F
     leaves = smoothed_leaves(leaves) if smoothed and leaves else leaves
     if not leaves:
         raise InputError("an error needs a truth, and none of these runs has one")
-    names, handles = method_names(leaves), {}
+    names, handles = method_names(leaves), dict[str, Any]()
     styles = styles_of(names)
-    frame, places = _problem_panels(leaves, ax)
+    frame, places = problem_panels(leaves, ax)
+    reached: dict[Axes, list[float]] = {}
     for panel, cells in places:
-        reached: list[float] = []
-        for index, leaf in enumerate(cells):
-            times, errors = leaf.dataset["time"].to_numpy(), totals_of(leaf).rmse_over_time()
-            if (window := math.ceil(len(times) / 200)) > 1:
-                count = len(times) // window
-                times = times[window // 2 :: window][:count]
-                errors = np.sqrt(np.square(errors[: count * window]).reshape(count, window).mean(axis=1))
-            # Staggered markers and narrowing lines, so that curves which coincide both show.
-            gap = max(len(times) // 5, 1)
-            (handles[names[leaf]],) = panel.plot(
-                times,
-                errors,
+        times, window = windows(cells[0])
+        curves = [totals_of(leaf).over_time("squared_error", window) for leaf in cells]
+        usual = [
+            float(np.median(errors[errors == errors])) if (errors == errors).any() else math.nan
+            for errors, _, _ in curves
+        ]
+        top = in_scale(usual, "rmse")[1]
+        for index, (leaf, (errors, low, high)) in enumerate(zip(cells, curves, strict=True)):
+            # Staggered markers, so that curves which coincide both show.
+            gap, kept = max(len(times) // 5, 1), np.where(errors > top, np.nan, errors)
+            look = {
                 **styles[leaf],
-                markevery=(index * gap // len(cells), gap),
-                markersize=4,
-                linewidth=2.2 - 1.3 * index / max(len(cells) - 1, 1),
-            )
-            reached += errors.tolist()
+                "markevery": (index * gap // len(cells), gap),
+                "markersize": 4,
+                "linewidth": 1.2,
+            }
+            (handles[names[leaf]],) = panel.plot(times, kept, **look)
+            if np.isfinite(low).any():
+                panel.fill_between(
+                    times, low + 0 * kept, np.minimum(high, top), color=look["color"], alpha=0.15, linewidth=0
+                )
+            _off_scale(panel, times[errors > top][:: max(gap // 4, 1)], True, look["color"], handles)
+            reached.setdefault(panel, []).extend(kept.tolist())
         panel.set(xlabel="time", ylabel="RMSE" if window == 1 else f"RMSE over {window} steps")
-        log_if_wide(panel, "y", reached, 4.0)
+    _share(frame, places, reached)
     return _legend(frame, handles, names)
 
 
@@ -109,27 +165,32 @@ def plot_cost(source: Source, cost: str = "cpu_seconds", *, ax: Where = None) ->
     if cost not in COSTS:
         raise InputError(f"cost={cost!r} is not valid: expected one of {', '.join(COSTS)}")
     leaves = leaves_of(source)
-    names, handles = method_names(leaves, hide=["method.samples"]), {}
+    names, handles = method_names(leaves, hide=["method.samples"]), dict[str, Any]()
     styles = styles_of(names)
-    frame, places = _problem_panels(leaves, ax, **({"width": 4.8, "height": 4.0} if is_race(leaves) else {}))
+    frame, places = problem_panels(leaves, ax, **({"width": 4.8, "height": 4.0} if is_race(leaves) else {}))
+    reached: dict[Axes, list[float]] = {}
     for panel, cells in places:
-        name, spent, reached = headline(cells[0]), [], []
-        for label, line in grouped(cells, names.__getitem__).items():
+        name, spent = headline(cells[0]), []
+        least, most = in_scale([totals_of(leaf).score(name)[0] for leaf in cells], name)
+        for own, line in grouped(cells, names.__getitem__).items():
             line.sort(key=lambda leaf: leaf.settings.get("method.samples", 0))
             costs = [totals_of(leaf).score(cost)[0] or math.nan for leaf in line]  # 0 has no logarithm
             values, bars = _bars([totals_of(leaf).score(name) for leaf in line])
             look = {**styles[line[0]], "linestyle": "none", "markersize": 7 if len(line) == 1 else 5}
+            is_off = (values < least) | (values > most)
+            _off_scale(panel, np.array(costs)[is_off], name != "loglik", look["color"], handles)
+            values[is_off] = np.nan
             panel.plot(costs, values, **{**styles[line[0]], "marker": "none"}, linewidth=1)
             for index, leaf in enumerate(line):
                 face = "white" if lost_note(leaf) else None
                 panel.errorbar(costs[index], values[index], bars[:, [index]], **look, markerfacecolor=face)
-            (handles[label],) = panel.plot([], [], **look)
+            (handles[own],) = panel.plot([], [], **look)
             spent += costs
-            reached += values.tolist()
+            reached.setdefault(panel, []).extend(values.tolist())
         panel.set(xlabel=TITLES[cost], ylabel=TITLES[name])
         log_if_wide(panel, "x", spent)
-        log_if_wide(panel, "y", reached, 4.0)
         panel.margins(0.1)
+    _share(frame, places, reached)
     return _legend(frame, handles, names)
 
 
@@ -149,13 +210,23 @@ def plot_scores(source: Source, *, ax: Where = None) -> Figure:
     """
     leaves = leaves_of(source)
     names, most = method_names(leaves), min(max(map(len, by_problem(leaves)), default=1), 40)
-    frame, places = _problem_panels(leaves, ax, columns=2, width=5.4, height=1.1 + 0.22 * most)
+    frame, places = problem_panels(leaves, ax, columns=2, width=5.4, height=1.1 + 0.22 * most)
     for panel, cells in places:
         name, ranked = headline(cells[0]), sorted(cells, key=badness)[:most]
         values, bars = _bars([totals_of(leaf).score(name) for leaf in ranked])
+        least, most_shown = in_scale(values.tolist(), name)
         for row, leaf in enumerate(ranked):
+            if values[row] < least or values[row] > most_shown:
+                where = {
+                    "transform": panel.get_yaxis_transform(),
+                    "ha": "center",
+                    "va": "center",
+                    "fontsize": 8,
+                }
+                panel.text(0.5, row, f"{_OFF_SCALE}: {values[row]:.3g}", **where)  # type: ignore[arg-type]
+                values[row] = np.nan
             panel.errorbar(values[row], row, xerr=bars[:, [row]], **style(leaf.method))
-        panel.set_yticks(range(len(ranked)), [text(names[leaf] + lost_note(leaf), 48) for leaf in ranked])
+        panel.set_yticks(range(len(ranked)), [label(names[leaf] + lost_note(leaf), 48) for leaf in ranked])
         panel.set(xlabel=TITLES[name], ylim=(len(ranked) - 0.4, -0.6))
         log_if_wide(panel, "x", values.tolist(), 4.0)
     return frame.figure
@@ -167,7 +238,17 @@ def swept_keys(leaves: list[Leaf]) -> list[str]:
         key
         for key in telling_keys(leaves)
         if key
-        not in ("model", "method", "data", "data.group", "fit", "unknown", "model.source", "method.source")
+        not in (
+            "model",
+            "method",
+            "data",
+            "data.group",
+            "version",
+            "fit",
+            "unknown",
+            "model.source",
+            "method.source",
+        )
     ]
     return [key for key in keys if any(len(line) > 1 for line in _lines(leaves, key).values())]
 
@@ -201,7 +282,7 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
         (cells[0] for cells in lines.values()), lambda leaf: (leaf.settings["model"], headline(leaf))
     )
     frame = Frame(len(by_model), ax)
-    handles = {}
+    handles: dict[str, Any] = {}
     for panel, ((model, name), firsts) in zip(frame.axes, by_model.items(), strict=True):
         own = {held: cells for held, cells in lines.items() if cells[0] in firsts}
         varied = [k for k in telling_keys(firsts, always=("method",))[1:] if k != key]
@@ -217,17 +298,21 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
         styles, every = styles_of(labels), [leaf for cells in own.values() for leaf in cells]
         ticks = list(dict.fromkeys(leaf.settings[key] for leaf in every))
         numeric = all(isinstance(tick, int | float) and not isinstance(tick, bool) for tick in ticks)
+        least, most = in_scale(scores := [totals_of(leaf).score(name)[0] for leaf in every], name)
         for cells in own.values():
             first, cells = cells[0], sorted(cells, key=lambda leaf: leaf.settings[key]) if numeric else cells
             places = [leaf.settings[key] if numeric else ticks.index(leaf.settings[key]) for leaf in cells]
             values, bars = _bars([totals_of(leaf).score(name) for leaf in cells])
-            label = labels[first] + (f", {model}" if len(by_model) > 1 else "") + lost_note(*cells)
-            handles[label] = panel.errorbar(
+            is_off = (values < least) | (values > most)
+            _off_scale(panel, np.array(places)[is_off], name != "loglik", styles[first]["color"], handles)
+            values[is_off] = np.nan
+            entry = labels[first] + (f", {proper(model)}" if len(by_model) > 1 else "") + lost_note(*cells)
+            handles[entry] = panel.errorbar(
                 places, values, bars, **styles[first], markersize=6, fillstyle="none"
             )
         panel.set(xlabel=text(key), ylabel=TITLES[name])
-        panel.set_title(text(model), fontsize=10)
-        log_if_wide(panel, "y", [totals_of(leaf).score(name)[0] for leaf in every], 4.0)
+        panel.set_title(label(model), fontsize=10)
+        log_if_wide(panel, "y", [score for score in scores if least <= score <= most], 4.0)
         if numeric:
             log_if_wide(panel, "x", ticks, 20.0)
         if not numeric or (len(ticks) <= 6 and all(isinstance(tick, int) for tick in ticks)):

@@ -4,8 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
+from pipeline.scoring.comparisons import compare
 from pipeline.scoring.naming import grouped
 from pipeline.store.reader import Leaf
 
@@ -18,6 +22,10 @@ class Section:
     experiment: str = ""
     notes: dict[str, Any] = field(default_factory=dict)
     is_smoothed: bool = False
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        return compare(self.leaves, every_pair=False)
 
     def published(self, leaf: Leaf) -> float | None:
         """The score that others measured for this method and setting."""

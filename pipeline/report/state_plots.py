@@ -14,7 +14,7 @@ from models import InputError
 from pipeline.api.density import density
 from pipeline.cells.record import DIVERGED, DONE
 from pipeline.report.frame import Frame, Where
-from pipeline.report.style import lost_note, styles_of, text
+from pipeline.report.style import label, lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import badness
 from pipeline.store.reader import Leaf
@@ -30,7 +30,7 @@ def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
     ready = [leaf for leaf in cells if np.isin(leaf.status, (DONE, DIVERGED)).any()]
     return [
         min(rivals, key=lambda leaf: (-leaf.settings.get("method.samples", 0), badness(leaf)))
-        for rivals in grouped(ready, lambda leaf: leaf.method).values()
+        for rivals in grouped(ready, lambda leaf: (leaf.method, leaf.version)).values()
     ]
 
 
@@ -67,6 +67,27 @@ def label_times(panel: Axes, leaf: Leaf, times: np.ndarray, named: bool = True) 
     if times.dtype.kind == "M":
         panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _share_row(panels: list[Axes]) -> None:
+    """One scale for all methods. A method that has run away, or a vague first band, leaves it."""
+    curves = [np.asarray(line.get_ydata(), float) for panel in panels for line in panel.lines]
+    ranges = [(curve.min(), curve.max()) for curve in (c[np.isfinite(c)] for c in curves) if len(curve)]
+    for panel in panels[1:]:
+        panel.sharey(panels[0])
+    panels[0].autoscale(axis="y")
+    if ranges:
+        low, high = sorted(ranges, key=lambda own: own[1] - own[0])[(len(ranges) - 1) // 2]
+        bands = [
+            np.ptp(np.asarray(path.vertices)[:, 1])
+            for panel in panels
+            for band in panel.collections
+            for path in band.get_paths()[:1]
+        ]
+        reach = 1.5 * (high - low) + min([*bands, 20 * (high - low)]) / 2
+        bottom, top = panels[0].get_ylim()
+        if reach > 0:
+            panels[0].set_ylim(max(bottom, low - reach), min(top, high + reach))
 
 
 def plot_estimates(
@@ -140,7 +161,7 @@ def plot_estimates(
         for panel, channel in zip(column[len(components) :], indirect, strict=True):
             (handles["data"],) = panel.plot(times, run["observation"].sel(channel=channel), **dots)
         diverged = ", diverged here" if run["status"] == DIVERGED else ""
-        column[0].set_title(text(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
+        column[0].set_title(label(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
         for panel in column:
             label_times(panel, leaf, times, panel is column[-1])
     priors = first.config.get("unknown", {})
@@ -148,12 +169,14 @@ def plot_estimates(
     labels = [text(unknown[c]) if c in unknown else f"$x_{{{c + 1}}}$" for c in components] + [
         text(first.notes["channels"][c], 18) for c in indirect
     ]
-    for row, label in zip(grid, labels, strict=True):
-        row[0].set_ylabel(label)
+    for row, name in zip(grid, labels, strict=True):
+        row[0].set_ylabel(name)
+        if frame.is_new:
+            _share_row(list(row))
     cut = f", first {len(times):,} times" if len(times) < first.dataset.sizes["time"] else ""
     frame.title(title + cut, room=0.8)
     if overlaid:
-        frame.axes[0].set_title(text(title + cut), fontsize=10)
+        frame.axes[0].set_title(label(title + cut), fontsize=10)
     return frame.legend(handles)
 
 
@@ -173,7 +196,7 @@ def plot_path(source: Source, seed: int | None = None) -> Figure:
             *run["truth"].to_numpy()[:_MOST_TIMES, :2].T, "k.--", markersize=3, linewidth=0.8
         )
     panel.set(xlabel="$x_1$", ylabel="$x_2$")
-    panel.set_title(text(title, 70), fontsize=10)
+    panel.set_title(label(title, 70), fontsize=10)
     return frame.legend(handles)
 
 
@@ -228,8 +251,8 @@ def plot_kernels(
                 # As an artist, so that a very wide kernel does not stretch the axes.
                 panel.add_artist(Line2D(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7))
             when = at["time"].to_numpy()
-            label = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
-            handles[label] = panel.scatter(
+            name = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
+            handles[name] = panel.scatter(
                 plane.means[:, 0], plane.means[:, 1], 8 + 22 * plane.weights, color=colour, zorder=3
             )
             if leaf.has_truth:
@@ -237,6 +260,6 @@ def plot_kernels(
                     *at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4
                 )
         panel.set(xlabel="$x_1$", ylabel="$x_2$")
-        panel.set_title(text(names[leaf] + lost_note(leaf)), fontsize=10)
+        panel.set_title(label(names[leaf] + lost_note(leaf)), fontsize=10)
     frame.title(title)
     return frame.legend(handles)

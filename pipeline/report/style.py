@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from pipeline.report.names import proper
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
 
@@ -38,6 +39,7 @@ _SPARE_COLOURS = ("#661100", "#117733", "#CC6677", "#6699CC", "#997700", "#00448
 _SPARE_MARKERS = "dH8x+"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 MOST_PANELS = 12
+_FAR = 30.0  # times the usual score; a filter that has lost track is at about 20
 
 
 def style(method: str, variant: int = 0, variants: int = 1) -> dict[str, Any]:
@@ -63,6 +65,29 @@ def text(value: Any, width: int = 44) -> str:
     """Users' text, which Matplotlib must not read as mathematics or as a hidden label."""
     plain = re.sub(r"[\x00-\x1f]", " ", str(value))
     return textwrap.fill(plain, width, max_lines=3, placeholder="…").replace("$", r"\$")
+
+
+def label(name: str, width: int = 44) -> str:
+    """Of a method or a problem."""
+    return text(proper(name), width)
+
+
+def in_scale(values: Sequence[float], score: str) -> tuple[float, float]:
+    """The range of scores that a panel shows. One that is far worse than the others would flatten them."""
+    finite = sorted(value for value in values if math.isfinite(value))
+    if not finite:
+        return -math.inf, math.inf
+    if score == "loglik":
+        return finite[-1] - _FAR * max(finite[-1] - finite[len(finite) // 2], 5.0), math.inf
+    return -math.inf, _FAR * finite[(len(finite) - 1) // 2] or math.inf
+
+
+def share_scale(panels: Sequence[Axes], values: Sequence[float], ratio: float = 4.0) -> None:
+    """One vertical axis for panels that are compared."""
+    for panel in panels[1:]:
+        panel.sharey(panels[0])
+    log_if_wide(panels[0], "y", values, ratio)
+    panels[0].autoscale(axis="y")
 
 
 def lost_note(*leaves: Leaf) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from pipeline.cells.record import DONE
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
-from pipeline.scoring.comparisons import compare, tune
+from pipeline.scoring.comparisons import tune
 from pipeline.scoring.frontier import frontier, is_race
 from pipeline.scoring.naming import (
     by_problem,
@@ -26,6 +26,7 @@ from pipeline.scoring.totals import COSTS, badness, headline, is_suspect, totals
 from pipeline.store.reader import Leaf, telling_keys
 
 _REASONS_SHOWN = 3  # each takes some lines of a terminal
+_CORRECTED = "The verdicts are corrected for the number of pairs, by Holm's method. The intervals are not."
 TITLES = {
     "accumulated_rmse": "accumulated RMSE",
     "rmse": "mean RMSE",
@@ -150,6 +151,14 @@ def _notes(leaves: list[Leaf]) -> list[str]:
         )
     if counts["failed"] or counts["pending"]:
         notes.append(f"Unfinished: {counts['pending']} run(s) are pending and {counts['failed']} failed.")
+    if any(leaf.version != "current" for leaf in leaves):
+        notes.append(
+            "An older cell was made by code that gave other results. `filterbench store drop older` removes those."
+        )
+    if mixed := [leaf.notes["cell"] for leaf in leaves if leaf.notes.get("mixed") and "cell" in leaf.notes]:
+        notes.append(
+            f"These cells were kept although the code has changed their results: {', '.join(mixed)}."
+        )
     for group in ("model", "method"):
         own = [leaf for leaf in leaves if group in leaf.notes.get("origins", {})]
         for cells in grouped(own, lambda leaf, group=group: leaf.settings[group]).values():  # type: ignore[misc]
@@ -266,7 +275,7 @@ def _cost(leaf: Leaf, cost: str, marked: list[Leaf]) -> str:
 
 
 def paired_table(section: Section) -> Table | None:
-    data = compare(section.leaves, every_pair=False)
+    data = section.pairs
     if data.empty:
         return None
     rows = [
@@ -284,7 +293,7 @@ def paired_table(section: Section) -> Table | None:
     ]
     header = ["problem", "first", "second", "score", "verdict", "first − second [95%]", "seeds", "diverged"]
     note = "Each pair is compared on the seeds that both finished; diverged counts shared seeds left out."
-    return Table("paired", "Paired differences", header, rows, 5, data, [note])
+    return Table("paired", "Paired differences", header, rows, 5, data, [note, _CORRECTED])
 
 
 def tuning_table(section: Section) -> Table | None:

@@ -13,15 +13,16 @@ _said: set[str] = set()
 
 
 class Stopped(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM. The argument is the signal's number."""
+    """Ctrl-C, SIGTERM or SIGHUP. The argument is the signal's number."""
 
 
 class ClusterLost(RuntimeError):
-    """The scheduler went away in the middle of a sweep."""
+    """The scheduler or its workers went away in the middle of a sweep."""
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # the terminal may have hung up
+        print(message, file=sys.stderr, flush=True)
 
 
 def say_once(message: str) -> None:
@@ -51,7 +52,12 @@ def shielded() -> Iterator[None]:
 
 def exit_status(command: Callable[[], int]) -> int:
     _said.clear()
-    previous = {number: signal.signal(number, _on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if (
+        hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    ):  # nohup must keep working
+        numbers.append(signal.SIGHUP)
+    previous = {number: signal.signal(number, _on_signal) for number in numbers}
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -11,12 +12,25 @@ from models import InputError
 PROCESS_BYTES = 300 * 2**20  # the interpreter and its libraries
 
 
+def _group_limits() -> Iterator[int]:
+    """Of this process's control group and of each one above it, as a container or a Slurm job sets them."""
+    groups = [""]
+    with contextlib.suppress(OSError):
+        groups += [line.split(":", 2)[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    for group in {folder for own in groups for folder in (Path("/", own), *Path("/", own).parents)}:
+        for root, file in (
+            ("/sys/fs/cgroup", "memory.max"),
+            ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+        ):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(Path(f"{root}{group}", file).read_text())
+
+
 @functools.cache
 def machine_memory() -> float:
-    limits = [psutil.virtual_memory().total]
-    for file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    limits = [psutil.virtual_memory().total, *_group_limits()]
+    if hasattr(psutil, "RLIMIT_RSS"):  # which Slurm sets where it has no control groups
+        limits += [limit for limit in psutil.Process().rlimit(psutil.RLIMIT_RSS) if limit > 0]
     return float(min(limits))
 
 

@@ -10,6 +10,7 @@ from scipy import special
 from models.arrays import Array
 
 RESAMPLES = 2000
+FEWEST_SEEDS = 5  # for an interval: the fewest for which the tests check its coverage
 MOST_GROUPS = 400  # more seeds than this are pooled into so many groups, which are resampled instead
 # Scores for each row of counts (b, groups), which says how often each group is taken.
 Statistic = Callable[[Array], Array]
@@ -22,6 +23,25 @@ def _counts(groups: int) -> Array:
     return np.bincount(picks.ravel(), minlength=RESAMPLES * groups).reshape(RESAMPLES, groups).astype(float)
 
 
+def p_value(value: float, low: float, high: float, groups: int) -> float:
+    """That the true score is 0, by Student's law with the scale of the interval's side towards 0."""
+    if math.isnan(low):
+        return math.nan
+    freedom, reach = min(groups, MOST_GROUPS) - 1, value - low if value > 0 else high - value
+    if reach <= 0:
+        return float(value == 0)
+    return float(2 * special.stdtr(freedom, -special.stdtrit(freedom, 0.975) * abs(value) / reach))
+
+
+def holm(p_values: Array, count: int) -> Array:
+    """Adjusted by Holm's (1979) method, for `count` comparisons of which these may be some."""
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.minimum(
+        np.maximum.accumulate((count - np.arange(len(order))) * p_values[order]), 1.0
+    )
+    return adjusted
+
+
 def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
     """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds.
 
@@ -32,7 +52,7 @@ def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
         return math.nan, math.nan, math.nan
     with np.errstate(all="ignore"):
         value = float(statistic(np.ones((1, groups)))[0])
-        if groups < 2 or not math.isfinite(value):
+        if groups < FEWEST_SEEDS or not math.isfinite(value):
             return value, math.nan, math.nan
         resampled = statistic(_counts(groups))
         low, high = np.quantile(resampled, [0.025, 0.975]) - resampled.mean()

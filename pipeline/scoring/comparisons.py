@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import pandas as pd
 from models import InputError
 from models.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
-from pipeline.scoring.bootstrap import interval
+from pipeline.scoring.bootstrap import FEWEST_SEEDS, holm, interval, p_value
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import SCORES, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _ALL_PAIRS_UP_TO = 5  # cells, which make ten rows
-_FEWEST_SEEDS = 5  # the fewest for which the tests check the coverage of the intervals
+_LEVEL = 0.05  # the chance that any verdict of one table is false
 _LOWER_IS_BETTER = {
     "accumulated_rmse": True,
     "rmse": True,
@@ -42,14 +43,13 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
     value, low, high = interval(
         lambda counts: a.statistic(score)(counts) - b.statistic(score)(counts), a.groups
     )
+    winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
+    is_rounding = abs(value) < 1e-9 * abs(a.score(score)[0])
     if np.isnan(value):
         verdict = "no shared score"
-    elif len(seeds) < _FEWEST_SEEDS:
+    elif len(seeds) < FEWEST_SEEDS:
         verdict = "too few seeds to tell"
-    elif not (low > 0 or high < 0) or abs(value) < 1e-9 * abs(a.score(score)[0]):
-        verdict = "within the noise"
-    else:
-        winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
+    else:  # `compare` takes this back if it may be chance
         verdict = f"{names[winner]} is better" + ", but suspect" * is_suspect(_on(winner, seeds))
     return {
         **{"first": names[first], "second": names[second], "score": score, "seeds": len(seeds)},
@@ -60,6 +60,10 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
             "verdict": verdict,
             "diverged": len(tried) - len(seeds),
         },
+        "p_value": 1.0
+        if is_rounding and len(seeds) >= FEWEST_SEEDS
+        else p_value(value, low, high, len(seeds)),
+        **{"first_cell": first.notes.get("cell", ""), "second_cell": second.notes.get("cell", "")},
     }
 
 
@@ -74,7 +78,8 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
 
     Returns:
         A table with a row for each pair. It has the `difference` first − second, its 95% interval from `low`
-        to `high`, and a `verdict`. `diverged` counts the shared seeds that are left out because either
+        to `high`, and a `verdict`. That rests on the `p_value`, which is corrected for the number of pairs.
+        `diverged` counts the shared seeds that are left out because either
         diverged.
 
     Examples:
@@ -96,7 +101,14 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
             pairs = [(other, best) for other in others]
         problem = problem_name(cells[0], leaves)
         rows += [{"problem": problem, **_difference(a, b, score or headline(a), names)} for a, b in pairs]
-    return pd.DataFrame(rows)
+    if not (table := pd.DataFrame(rows)).empty:
+        # Choosing the best cell to compare with is itself a look at every pair.
+        count = sum(math.comb(len(cells), 2) for cells in by_problem(leaves)) - int(
+            table.p_value.isna().sum()
+        )
+        table["p_value"] = holm(table.p_value.to_numpy(), count)
+        table.loc[table.p_value > _LEVEL, "verdict"] = "within the noise"
+    return table
 
 
 def tune(source: Source) -> pd.DataFrame:
@@ -119,7 +131,7 @@ def tune(source: Source) -> pd.DataFrame:
     """
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []
-    held = ("method", "method.samples", "method.source", "smooth", "fit")
+    held = ("method", "method.samples", "method.source", "smooth", "fit", "version")
     for rivals in grouped(
         leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held), *leaf.assumed.values())
     ).values():

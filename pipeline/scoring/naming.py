@@ -53,7 +53,7 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
         {},
         {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)},
     )
-    for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method)).values():
+    for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method, leaf.version)).values():
         keys = telling_keys(siblings, prefix=("method.", "smooth", "fit"))
         usual = {}
         for key in keys if len(keys) > 1 else []:
@@ -66,5 +66,7 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
             wrong = [
                 f"{short(k)}={shown(leaf.assumed[k])}" for k in assumed[leaf.problem] if k in leaf.assumed
             ]
-            names[leaf] = " ".join([leaf.method, *parts, *wrong])
+            names[leaf] = " ".join(
+                [leaf.method, *parts, *wrong, *[f"({leaf.version})"] * (leaf.version != "current")]
+            )
     return names

@@ -1,5 +1,7 @@
 """Every score of every cell."""
 
+from typing import Any
+
 import pandas as pd
 
 from pipeline.scoring.naming import method_names
@@ -10,7 +12,7 @@ from pipeline.store.sources import Source, leaves_of
 _SMOOTHED = ("accumulated_rmse", "rmse", "spread_over_error", "coverage", "crps")
 
 
-def scores(source: Source) -> pd.DataFrame:
+def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
     """Compute every score of every cell. docs/scores.md defines them.
 
     Scores leave out the `diverged` runs, which have none. They keep the other `lost` runs.
@@ -18,10 +20,12 @@ def scores(source: Source) -> pd.DataFrame:
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
             list of them.
+        burn_in: Score only the times after this one, in place of the store's own burn-in. It is a date if the
+            times are dates.
 
     Returns:
-        A table with a row for each cell. The 95% interval of a score NAME is in NAME_low and NAME_high.
-        A smoother's score is in smoothed_NAME.
+        A table with a row for each cell, whose name in the store is in `cell`. From five seeds on, the 95%
+        interval of a score NAME is in NAME_low and NAME_high. A smoother's score is in smoothed_NAME.
 
     Examples:
         >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
@@ -29,7 +33,7 @@ def scores(source: Source) -> pd.DataFrame:
         >>> pipeline.scores(results).method.tolist()
         ['kalman', 'etkf']
     """
-    leaves = leaves_of(source)
+    leaves = [leaf if burn_in is None else leaf.scored_after(burn_in) for leaf in leaves_of(source)]
     keys, names = (
         telling_keys(leaves, always=("model", "dim", "method", "method.samples")),
         method_names(leaves),
@@ -44,5 +48,5 @@ def scores(source: Source) -> pd.DataFrame:
         for name in _SMOOTHED if leaf.is_smoothed else ():
             columns = (f"smoothed_{name}{end}" for end in ("", "_low", "_high"))
             row.update(zip(columns, totals_of(leaf.smoothed).score(name), strict=True))
-        rows.append(row)
+        rows.append({**row, "version": leaf.version, "cell": leaf.notes.get("cell", "")})
     return pd.DataFrame(rows)

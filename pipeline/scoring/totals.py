@@ -5,10 +5,11 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from models.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE, FAILED, PENDING
-from pipeline.scoring.bootstrap import MOST_GROUPS, Statistic, interval
+from pipeline.scoring.bootstrap import FEWEST_SEEDS, MOST_GROUPS, Statistic, interval
 from pipeline.store.reader import Leaf
 
 _BLOCK_VALUES = 2**17  # 1 MB of each variable in memory at a time
@@ -53,9 +54,21 @@ class Totals:
             low = 0.0
         return value, low, min(high, 1.0) if name == "coverage" else high
 
-    def rmse_over_time(self) -> Array:
+    def over_time(self, name: str, window: int) -> tuple[Array, Array, Array]:
+        """The root mean of "squared_error" or "squared_spread" in windows of so many times, and its 95% band."""
+        count = self.sums[name].shape[1] // window
+        totals, known = (
+            self.sums[key][:, : count * window].reshape(-1, count, window).sum(axis=2)
+            for key in (name, "known")
+        )
         with np.errstate(all="ignore"):
-            return np.sqrt(self.sums["squared_error"].sum(axis=0) / self.sums["known"].sum(axis=0))
+            mean = totals.sum(axis=0) / known.sum(axis=0)
+            if self.groups < FEWEST_SEEDS:
+                return np.sqrt(mean), np.nan * mean, np.nan * mean
+            # Student's interval for the logarithm, since squared errors are skewed.
+            share = np.sqrt(self.groups) * (totals - mean * known).std(axis=0, ddof=1) / totals.sum(axis=0)
+            factor = np.exp(special.stdtrit(self.groups - 1, 0.975) * share / 2)
+            return np.sqrt(mean), np.sqrt(mean) / factor, np.sqrt(mean) * factor
 
 
 def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
@@ -74,6 +87,7 @@ def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
         off = (error > _SPREADS * spread) & (error > _SHARE_OF_SIGNAL * leaf.read("truth_std", rows)[:, None])
         values.update(
             squared_error=np.where(known, rmse**2, 0.0),
+            squared_spread=np.where(known, leaf.read("rms_spread", rows) ** 2, 0.0),
             known=known,
             rmse=np.nanmean(error, axis=1),
             mean_square=np.nanmean(error**2, axis=1),
@@ -91,7 +105,9 @@ def totals_of(leaf: Leaf) -> Totals:
     groups, times = min(len(rows), MOST_GROUPS), leaf.dataset.sizes["time"]
     sums = {"runs": np.zeros(groups)}
     if leaf.has_truth:
-        sums.update(squared_error=np.zeros((groups, times)), known=np.zeros((groups, times)))
+        sums.update(
+            {name: np.zeros((groups, times)) for name in ("squared_error", "squared_spread", "known")}
+        )
     errors, block = [], max(_BLOCK_VALUES // times, 1)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for start in range(0, len(rows), block):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import math
 import os
 import uuid
@@ -20,30 +21,37 @@ _SEL_KEYWORDS = ("method", "tolerance", "drop", "indexers")
 _FILLS = {"status": np.int8(PENDING), **dict.fromkeys(TEXTS, ""), "has_seed": False, "has_time": False}
 
 
-def load(store: str | os.PathLike, **selection: Any) -> xr.Dataset:
+def load(
+    store: str | os.PathLike, *, storage_options: dict[str, Any] | None = None, **selection: Any
+) -> xr.Dataset:
     """Open a store as one Dataset. Nothing is read until it is used.
 
     Select methods with `.sel(filter="enkf")`. Do not write `.sel(method="enkf")`: xarray takes that keyword
     as an option of its own, and returns all the methods.
 
     Args:
-        store: The store's path.
-        **selection: Keeps some cells only, by `model`, `method`, `dim`, `obs` or `experiment`. A value may be
-            a list.
+        store: The store's path, or any URL that fsspec can read, such as s3://bucket/results.zarr.
+        storage_options: What fsspec needs for that URL, such as an endpoint or a key.
+        **selection: Keeps some cells only, by `model`, `method`, `dim`, `obs`, `experiment` or `version`.
+            A value may be a list.
 
     Returns:
         The variables of docs/store.md, over `method`, `dim` and whatever else varied, and then `seed`, `time`
         and so on. Combinations that were not run are NaN. A method without a swept setting is repeated along
-        it.
+        it. The coordinate `version` is "current", or says that older code made a cell.
 
     Examples:
         >>> sweep = pipeline.load("outputs/results.zarr", model="linear")
         >>> sweep.rmse.sel(filter="enkf", dim=2, inflation=1).dims
         ('seed', 'time')
     """
-    leaves = [leaf for leaf in open_leaves(store) if _matches(leaf, selection)]
+    leaves = [leaf for leaf in open_leaves(store, storage_options) if _matches(leaf, selection)]
     if not leaves:
         raise InputError(f"{store} holds no cells" + (f" with {selection}" if selection else ""))
+    if older := [leaf.name for leaf in leaves if leaf.version != "current" and "version" not in selection]:
+        logging.getLogger("filterbench").warning(
+            "note: older code made %d cell(s); see the coordinate `version`", len(older)
+        )
     if len({leaf.dataset["time"].dtype.kind for leaf in leaves}) > 1:
         raise InputError(
             f"{store} mixes dates with plain times: select one kind, as in load(store, model=...)"
@@ -107,7 +115,7 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     ]
     templates = {name: variable for dataset in datasets for name, variable in dataset.data_vars.items()}
     short = [key.replace("truth.", "truth_").split(".")[-1] for key in axes]
-    taken = {*OWN_DIMENSIONS, *templates, "config", "notes"}
+    taken = {*OWN_DIMENSIONS, *templates, "config", "notes", "version"}
     dims = [
         s if s == key or (short.count(s) == 1 and s not in taken) else key.replace(".", "_")
         for key, s in zip(axes, short, strict=True)
@@ -129,6 +137,11 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
         **indexes,
         **{dim: _labels(v) for dim, v in zip(dims, axes.values(), strict=True)},
     }
+    if "version" not in coords:
+        coords["version"] = (
+            dims,
+            np.array(["" if i is None else leaves[i].version for i in cells], object).reshape(shape),
+        )
     for field in ("config", "notes"):
         texts = ["" if i is None else json.dumps(getattr(leaves[i], field)) for i in cells]
         coords[field] = (dims, np.array(texts, object).reshape(shape))

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.cells.cell import Cell
+from pipeline.cells.revisions import revision
 from pipeline.cells.userfiles import UserFile
+from pipeline.runtime.version import code
 
 Notes = dict[str, Any]
 
 
 def first_notes(cell: Cell, order: int) -> Notes:
     notes: Notes = {"order": order, "has_truth": cell.has_truth, "direct": cell.direct, "experiments": {}}
+    notes["codes"] = [code()]
     notes["origins"] = {
         part.group: _origin([Path(path) for _, path, _ in part.source.sources])
         for part in (cell.model, cell.method)
@@ -36,7 +39,35 @@ def _origin(paths: list[Path]) -> str:
 def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
     model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
-    return json.dumps({**config, "model": model, "method": None, "smooth": None, "fit": None}, sort_keys=True)
+    return json.dumps(
+        {**config, "model": model, "method": None, "method_version": None, "smooth": None, "fit": None},
+        sort_keys=True,
+    )
+
+
+def versionless(config: dict[str, Any]) -> str:
+    return json.dumps(
+        {key: value for key, value in config.items() if not key.endswith("_version")}, sort_keys=True
+    )
+
+
+def version_labels(configs: list[dict[str, Any]]) -> list[str]:
+    """For cells in the order of their making: "current", or "older" with what tells such cells apart."""
+    newest, labels = {versionless(config): config for config in configs}, []
+    for config in configs:
+        versions = {group: config.get(f"{group}_version", "1") for group in ("method", "model")}
+        is_behind = any(
+            int(v.partition("+")[0]) < revision(g, config[g]["name"]) for g, v in versions.items()
+        )
+        own = (
+            "/".join([*versions.values(), config.get("truth_version", "1")])
+            .removesuffix("/1")
+            .removesuffix("/1")
+        )
+        labels.append(
+            f"older v{own}" if is_behind or newest[versionless(config)] is not config else "current"
+        )
+    return labels
 
 
 def assumed_only(config: dict[str, Any]) -> list[str]:

@@ -1,11 +1,11 @@
 """A store's leaves, with the settings that tell them apart."""
 
 import json
+import numbers
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ import xarray as xr
 from models import InputError
 from models.arrays import Array
 from pipeline.cells.record import SMOOTHED
-from pipeline.store.notes import assumed_only, problem_of
-from pipeline.store.root import nodes_of, read_root
+from pipeline.store.notes import assumed_only, problem_of, version_labels
+from pipeline.store.root import located, nodes_of, read_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class Leaf:
         data = config["data"] and f"{self.notes.get('file', '')} #{config['data'][:6]}"
         flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
         flat.update({"data.group": config["group"]} if "group" in config else {})
+        flat["version"] = self.version
         flat.update({key: config[key] for key in ("unknown", "fit") if key in config})
         # As text, because True would count as the lag 1.
         flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
@@ -51,6 +52,11 @@ class Leaf:
         """The settings of the filter's model that the truth does not share."""
         keys = ["model" if key == "name" else f"model.{key}" for key in assumed_only(self.config)]
         return {key: self.settings[key] for key in keys}
+
+    @property
+    def version(self) -> str:
+        """Either "current", or "older" and its revision."""
+        return str(self.notes.get("version", "current"))
 
     @property
     def series(self) -> tuple[str, str | None] | None:
@@ -110,17 +116,39 @@ class Leaf:
     def is_smoothed(self) -> bool:
         return "smooth" in self.config and "smoothed" in self.dataset
 
+    def scored_after(self, burn_in: Any) -> "Leaf":
+        """With another burn-in, which is a date if the times are dates."""
+        times = self.dataset["time"].to_numpy()
+        is_date = times.dtype.kind == "M"
+        try:
+            if is_date and isinstance(burn_in, numbers.Real):
+                raise ValueError
+            skipped = int((times <= (np.datetime64(burn_in) if is_date else float(burn_in) + 1e-9)).sum())
+        except (TypeError, ValueError):
+            raise InputError(
+                f"burn_in={burn_in!r} is not valid: expected a {'date' if is_date else 'number'}"
+            ) from None
+        if skipped == len(times):
+            raise InputError(f"burn_in={burn_in} is not valid: the last time is {times[-1]}")
+        return replace(
+            self, notes={**self.notes, "burn_in": burn_in, "scored_from": times[skipped] if skipped else None}
+        )
+
     def read(self, name: str, rows: Array) -> Array:
         whole = len(rows) and (np.diff(rows) == 1).all()
         return self.dataset[name].variable[slice(rows[0], rows[-1] + 1) if whole else rows].to_numpy()
 
 
-def open_leaves(store: str | os.PathLike) -> list[Leaf]:
-    path = Path(store).expanduser()
-    if (text := read_root(path)) is None:
+def open_leaves(store: str | os.PathLike, options: dict[str, Any] | None = None) -> list[Leaf]:
+    """`options` are fsspec's, for a store that is a URL."""
+    path = located(store)
+    if (text := read_root(path, options)) is None:
         raise InputError(f"there is no store at {path}")
-    nodes = nodes_of(path, text)
-    groups = xr.open_groups(path, engine="zarr", cache=False)
+    nodes, remote = (
+        nodes_of(path, text),
+        {"storage_options": options} if options and isinstance(path, str) else {},
+    )
+    groups = xr.open_groups(path, engine="zarr", cache=False, **remote)  # type: ignore[arg-type]
     leaves = [
         Leaf(
             dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")
@@ -128,7 +156,10 @@ def open_leaves(store: str | os.PathLike) -> list[Leaf]:
         for name, dataset in groups.items()
         if "config" in dataset.attrs and name.strip("/") in nodes
     ]
-    return sorted(leaves, key=lambda leaf: leaf.notes["order"])
+    leaves.sort(key=lambda leaf: leaf.notes["order"])
+    for leaf, label in zip(leaves, version_labels([leaf.config for leaf in leaves]), strict=True):
+        leaf.notes.update(version=label, cell=leaf.name)
+    return leaves
 
 
 def telling_keys(
@@ -139,7 +170,15 @@ def telling_keys(
     Without `assumed`, what only the filter assumes does not tell them apart.
     """
     every = dict.fromkeys(
-        ["model", "dim", "obs", "data", "method", *(key for leaf in leaves for key in leaf.settings)]
+        [
+            "model",
+            "dim",
+            "obs",
+            "data",
+            "method",
+            "version",
+            *(key for leaf in leaves for key in leaf.settings),
+        ]
     )
     chosen = list(always)
 

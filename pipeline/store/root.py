@@ -2,8 +2,11 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from models import InputError
 
@@ -12,8 +15,35 @@ _PARTIAL = ".zarr.json.partial"
 Nodes = dict[str, dict[str, Any]]
 
 
-def read_root(store: Path) -> bytes | None:
-    """None if there is no store yet."""
+def located(store: str | os.PathLike) -> Path | str:
+    """A path, or else a URL for fsspec."""
+    text = os.fspath(store)
+    if text.lower().startswith("file:/"):
+        url = urlsplit(text)
+        if url.netloc not in ("", "localhost"):
+            raise InputError(
+                f"store={text} names the host {url.netloc}: a local path needs three slashes, as in file:///data"
+            )
+        return Path(url2pathname(text[len("file:") :].removeprefix(f"//{url.netloc}")))
+    return text.rstrip("/") if re.match(r"[A-Za-z][\w+.-]+(://|::)", text) else Path(text).expanduser()
+
+
+def _read_remote(store: str, options: dict[str, Any]) -> bytes | None:
+    import fsspec
+
+    try:
+        files, path = fsspec.url_to_fs(store, **options)
+        return files.cat_file(f"{path.rstrip('/')}/zarr.json".lstrip("/" if not path else ""))
+    except FileNotFoundError:
+        return None
+    except Exception as error:  # each kind of storage has its own errors, and may lack its package
+        raise InputError(f"store={store} cannot be read: {type(error).__name__}: {error}") from None
+
+
+def read_root(store: Path | str, options: dict[str, Any] | None = None) -> bytes | None:
+    """None if there is no store yet. `options` are fsspec's."""
+    if isinstance(store, str):
+        return _read_remote(store, options or {})
     try:
         if not store.exists() or (store.is_dir() and set(os.listdir(store)) <= {_PARTIAL}):
             return None
@@ -24,7 +54,7 @@ def read_root(store: Path) -> bytes | None:
         raise InputError(f"store={store} cannot be read: {error.strerror}") from None
 
 
-def nodes_of(store: Path, text: bytes | None) -> Nodes:
+def nodes_of(store: Path | str, text: bytes | None) -> Nodes:
     """The metadata of every leaf and array, by path. Refuses anything but a store that this release knows."""
     if text is None:
         return {}
@@ -38,6 +68,8 @@ def nodes_of(store: Path, text: bytes | None) -> Nodes:
                 "filterbench knows: upgrade filterbench, or give another store"
             )
         if attributes["created_by"] == "filterbench":
+            if isinstance(store, str):
+                return dict(root["consolidated_metadata"]["metadata"])
             if not root.get("consolidated_metadata"):  # another tool has rewritten the root
                 return {
                     str(p.parent.relative_to(store).as_posix()): json.loads(p.read_bytes())

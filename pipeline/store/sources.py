@@ -136,7 +136,7 @@ def _rescored(cell: xr.Dataset) -> xr.Dataset:
     """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
     if "smoothed" in cell:
         own = _rescored(Leaf(cell, {}, {}).smoothed.dataset)
-        cell = cell.assign({new: own[old] for old, new in SMOOTHED.items()})
+        cell = cell.assign({new: own[old] for old, new in SMOOTHED.items() if old in own})
     names = ("truth", "estimate", "spread", "lower", "upper")
     runs = [
         errors_against(truth, np.array([*summaries, np.nan * truth]))

@@ -3,7 +3,8 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import shutil
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,10 @@ from pipeline.cells.record import DIVERGED, DONE
 from pipeline.runtime.exits import shielded
 from pipeline.store import layout
 from pipeline.store.notes import Notes, burn_in_notes, problem_of
+from pipeline.store.pieces import FOLDER
 from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
+
+_COMMANDS_KEPT = 4  # for each cell; later ones usually add seeds
 
 
 def beside(store: Path, suffix: str) -> Path:
@@ -107,10 +111,36 @@ class Writer:
         finished = np.isin(self._array(job.cell, "status")[:], (DONE, DIVERGED))
         return job.seeds[(rows < 0) | ~finished[rows]]
 
+    def notes(self) -> dict[str, Notes]:
+        """Of every cell, by its name."""
+        leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
+        return {name: json.loads(leaf["notes"]) for name, leaf in leaves.items() if "notes" in leaf}
+
+    def finished_run(self, cell: Cell, names: Sequence[str]) -> tuple[int, dict[str, Array]] | None:
+        """The seed and some variables of one stored run."""
+        rows = np.flatnonzero(np.isin(self._array(cell, "status")[:], (DONE, DIVERGED)))
+        if not len(rows):
+            return None
+        own = (name for name in names if f"{cell.name}/{name}" in self._nodes)
+        return int(self._array(cell, "seed")[rows[0]]), {
+            name: self._array(cell, name)[rows[0]] for name in own
+        }
+
+    def drop(self, names: Collection[str]) -> None:
+        """The root forgets the cells first, so no reader meets one that is half gone."""
+        with self._locked():
+            self._nodes = {
+                node: own for node, own in self._nodes.items() if node.partition("/")[0] not in names
+            }
+            self._text, self._committed = commit(self.path, self._nodes), dict(self._nodes)
+            for name in names:
+                for folder in (self.path / name, self.path / FOLDER / name):
+                    shutil.rmtree(folder, ignore_errors=True)
+
     def _changed_notes(self, jobs: Sequence[Job]) -> dict[str, Notes]:
         """A burn-in that is given reaches every cell of its problem; a new cell takes that of the others."""
         leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
-        stored = {name: json.loads(leaf["notes"]) for name, leaf in leaves.items() if "notes" in leaf}
+        stored = self.notes()
         problems = {name: problem_of(json.loads(leaves[name]["config"])) for name in stored}
         burn_ins = {
             problems[name]: {key: notes[key] for key in ("burn_in", "scored_from")}
@@ -121,6 +151,10 @@ class Writer:
         for job in jobs:
             name = job.cell.name
             wanted[name] = {**stored[name], "experiments": {**stored[name]["experiments"], **job.experiments}}
+            wanted[name].update(job.notes)
+            if job.command:
+                earlier = [each for each in stored[name].get("commands", []) if each != job.command]
+                wanted[name]["commands"] = [*earlier, job.command][-_COMMANDS_KEPT:]
             if job.burn_in is not None:
                 burn_ins[problems[name]] = burn_in_notes(job.cell, job.burn_in)
         wanted = {name: {**notes, **burn_ins.get(problems[name], {})} for name, notes in wanted.items()}
@@ -146,7 +180,9 @@ class Writer:
                 self._put(name, {**leaf, "attributes": {**leaf["attributes"], "notes": json.dumps(notes)}})
 
     def _create(self, cell: Cell) -> None:
-        attributes = layout.leaf_attributes(cell, order=sum("/" not in node for node in self._nodes))
+        attributes = layout.leaf_attributes(
+            cell, order=1 + max((notes["order"] for notes in self.notes().values()), default=-1)
+        )
         self._put(cell.name, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
         for name in layout.usual_variables(cell):
             layout.create_variable(self._store, cell, name, 0)

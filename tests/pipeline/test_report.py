@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 import pipeline
 from pipeline.report.__main__ import main as report
+from pipeline.report.calibration_plots import rank_counts
 from pipeline.report.formats import Table, as_csv, as_markdown, latex
+from pipeline.store.reader import open_leaves
 
 NASTY = "=<b>50%_&$x^2$#{a}~|\\é日[1]"
 
@@ -99,4 +101,43 @@ def test_a_method_keeps_its_look_and_lost_runs_are_in_the_legend(cli):
     ]
     assert looks[0][1] == looks[1][0] != looks[0][0]
     for figure in (both, pipeline.plot_cost(sweep), pipeline.plot_sweep(sweep, "dim")):
-        assert re.fullmatch(r"apf \(\d/6 lost\)", figure.legends[0].get_texts()[0].get_text())
+        assert re.fullmatch(r"APF \(\d/6 lost.*\)", figure.legends[0].get_texts()[0].get_text())
+
+
+def test_a_section_leads_with_its_finding_and_its_command_reproduces_it(cli, h):
+    line = "dim=16 obs=identity model.steps=12 method=etkf,climatology method.samples=30 method.spin_up=20 seeds=5"
+    assert cli(line, "report=true").code == 0
+    tags, text = tags_and_text("s.report/index.html")
+    order = [tag for tag, _ in tags]
+    assert order.index("figure") < order.index("table")
+    rmse = pipeline.scores("s.zarr").accumulated_rmse[0]
+    assert f"ETKF has the lowest accumulated RMSE, {rmse:.3g}, and Climatology follows" in text
+    assert all(
+        part in text for part in ("outside the noise", "Lorenz-96", "Bishop, Etherton", "Lorenz (1996)")
+    )
+    for name in ("ranks", "spread", "fields"):
+        assert Path(f"s.report/lorenz96_{name}.pdf").exists()
+    command = re.search(r"filterbench (dim=.*)", text)[1]
+    assert cli(command, "store=again.zarr").code == 0
+    h.assert_same_bits("s.zarr", "again.zarr")
+
+
+def test_panels_share_their_scale_and_an_outlier_leaves_it(cli, h):
+    h.write("wild.py", "def step(model, belief, observation, rng):\n    return 0 * belief.points + 1e6\n")
+    cli("model=linear dim=1,2 model.steps=8 method=kalman,etkf,wild.py method.samples=20 seeds=5")
+    for figure in (pipeline.plot_error("s.zarr"), pipeline.plot_cost("s.zarr")):
+        assert figure.axes[0].get_ylim() == figure.axes[1].get_ylim()
+        assert figure.axes[0].get_ylim()[1] < 100
+        assert figure.legends[0].get_texts()[-1].get_text() == "off the scale"
+    panel = pipeline.plot_error("s.zarr").axes[0]
+    assert len({line.get_linewidth() for line in panel.lines if line.get_linestyle() != "None"}) == 1
+    assert len(panel.collections) == 3
+
+
+def test_rank_histograms_are_flat_for_a_calibrated_filter_and_u_shaped_for_a_confident_one(cli):
+    cli(
+        "model=linear dim=4 model.steps=200 method=kalman,etkf method.samples=200 method.inflation=1,0.7 seeds=6"
+    )
+    exact, ensemble, confident = map(rank_counts, open_leaves("s.zarr"))
+    assert [*exact, *ensemble] == pytest.approx([0.1] * 20, abs=0.025)
+    assert min(confident[0], confident[-1]) > 2 * confident[5]

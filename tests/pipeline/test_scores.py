@@ -4,10 +4,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from statsmodels.stats.multitest import multipletests
 
 import models
 import pipeline
-from pipeline.scoring.bootstrap import interval
+from pipeline.scoring.bootstrap import holm, interval
 from pipeline.scoring.totals import Totals
 
 LINEAR = "model=linear dim=2 model.steps=12"
@@ -194,3 +197,29 @@ def test_a_suspect_cell_is_never_best_without_a_mark(cli, h):
     assert tables["paired"].count("is better") == tables["paired"].count("is better, but suspect") > 0
     assert "‡" in tables["tuning"]
     assert "from time " in result.out
+
+
+def test_no_interval_from_under_five_seeds(cli):
+    result = cli("model=linear dim=1 model.steps=5 method=kalman,etkf method.samples=10 seeds=4")
+    assert pipeline.scores("s.zarr").rmse_low.isna().all()
+    assert not re.search(r"\[\d.*, ", result.out)
+
+
+def test_many_equal_methods_are_not_told_apart(cli, h):
+    h.write(
+        "noisy.py",
+        """
+        import numpy as np
+        def step(model, belief, observation, rng, salt=0):
+            return belief.points + np.random.default_rng([salt, rng.integers(2**32)]).normal()
+        """,
+    )
+    cli("model=linear dim=1 model.steps=2 method=noisy.py method.samples=2 method.salt=range(16) seeds=20")
+    table = pipeline.compare("s.zarr", "rmse")
+    assert ((table.low > 0) | (table.high < 0)).any()
+    assert set(table.verdict) == {"within the noise"}
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
+def test_holms_correction_is_that_of_statsmodels(p_values):
+    assert holm(np.array(p_values), len(p_values)) == pytest.approx(multipletests(p_values, method="holm")[1])

@@ -70,15 +70,16 @@ def _by_binning(values: Array, weights: Array, mean: float, std: float) -> tuple
 
 @compiled
 def _summary(x: Array, weights: Array, correction: float, truth: Array) -> Array:
-    out = np.full((5, len(x)), np.nan)
+    out = np.full((6, len(x)), np.nan)
     for j in range(len(x)):
         values = x[j]
-        mean = variance = distance = 0.0
+        mean = variance = distance = below = 0.0
         for i in range(values.size):
             mean += weights[i] * values[i]
         for i in range(values.size):
             variance += weights[i] * (values[i] - mean) ** 2
             distance += weights[i] * abs(values[i] - truth[j])
+            below += weights[i] * (values[i] < truth[j])
         if not variance < 1e300:
             continue
         if variance < 1e-280:
@@ -89,6 +90,7 @@ def _summary(x: Array, weights: Array, correction: float, truth: Array) -> Array
             lower, upper, gini = _by_binning(values, weights, mean, np.sqrt(variance))
         out[0, j], out[1, j], out[2, j], out[3, j] = mean, np.sqrt(variance * correction), lower, upper
         out[4, j] = max(distance - gini, 0.0) if distance == distance else np.nan
+        out[5, j] = below if distance == distance else np.nan
     return out
 
 
@@ -124,6 +126,10 @@ class Ensemble:
             >>> belief.summary()[:4, 0]
             array([2., 2., 0., 4.])
         """
+        return self._ranked_summary(truth)[:5]
+
+    def _ranked_summary(self, truth: Array | None) -> Array:
+        """With a sixth row: the weight below the truth."""
         count, dim = self.points.shape
         truth = np.full(dim, np.nan) if truth is None else truth
         if self.weights is None:

@@ -49,7 +49,7 @@ def _mean_distance(mean: float, std: float) -> float:
 @compiled
 def _summary(weights: Array, means: Array, covs: Array, truth: Array) -> Array:
     count, dim = means.shape
-    out, centres, stds = np.empty((5, dim)), np.empty(count), np.empty(count)
+    out, centres, stds = np.empty((6, dim)), np.empty(count), np.empty(count)
     for j in range(dim):
         mean = variance = crps = 0.0
         for k in range(count):
@@ -62,6 +62,7 @@ def _summary(weights: Array, means: Array, covs: Array, truth: Array) -> Array:
                 apart = _mean_distance(centres[k] - centres[m], math.hypot(stds[k], stds[m]))
                 crps -= 0.5 * weights[k] * weights[m] * apart
         out[0, j], out[1, j], out[4, j] = mean, np.sqrt(variance), crps
+        out[5, j] = _cdf(truth[j], weights, centres, stds)
         if count == 1:
             out[2, j], out[3, j] = mean - _Z975 * stds[0], mean + _Z975 * stds[0]
         else:
@@ -80,6 +81,7 @@ def gaussian_summaries(means: Array, stds: Array, truth: Array, out: Array, firs
             out[2, at, j], out[3, at, j] = mean - _Z975 * std, mean + _Z975 * std
             if len(truth):
                 out[4, at, j] = _mean_distance(mean - truth[row, j], std) - std / math.sqrt(math.pi)
+                out[5, at, j] = 0.5 * math.erfc((mean - truth[row, j]) / (std * math.sqrt(2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,6 +288,10 @@ class Mixture:
             >>> normal.summary()[:4, 0].round(2)
             array([ 0.  ,  1.  , -1.96,  1.96])
         """
+        return self._ranked_summary(truth)[:5]
+
+    def _ranked_summary(self, truth: Array | None) -> Array:
+        """With a sixth row: the probability below the truth."""
         truth = np.full(self.means.shape[1], np.nan) if truth is None else truth
         return _summary(self.weights, self.means, self.covs, truth)
 

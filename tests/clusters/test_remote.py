@@ -4,10 +4,10 @@ import datetime
 import json
 import os
 import shutil
+import signal
 import socket
-import sys
-from pathlib import Path
 
+import psutil
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -115,20 +115,26 @@ def test_tls_from_keys_and_from_dasks_own_settings(dask, launch, h, tmp_path):
     assert (h.done(), cluster.address[:4]) == (2, "tls:")
 
 
-def test_slurm_jobs_through_a_stand_in_for_sbatch(launch, h, tmp_path):
-    """The stand-in runs each job script here, which tests all but Slurm itself."""
-    scripts = {
-        "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 </dev/null &\necho "Submitted batch job $!"',
-        "scancel": 'echo "$1" >cancelled; kill "$1" 2>/dev/null; true',
-    }
-    Path("bin").mkdir()
-    for name, body in scripts.items():
-        Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
-        Path("bin", name).chmod(0o755)
-    env = {**os.environ, "PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}"}
-    line = "model=linear method=kalman seeds=3 cluster=slurm cluster.queue=short cluster.walltime=00:10:00"
-    assert "say where" in h.finish(launch(line, env=env), 2)
-    h.finish(launch(f"{line} cluster.host=127.0.0.1", env=env))
-    job = Path("job.sh").read_text()
-    assert all(text in job for text in ("#SBATCH -p short", "#SBATCH -t 00:10:00", sys.executable))
-    assert (h.done(), Path("cancelled").exists()) == (3, True)
+def test_a_frozen_worker_does_not_stall_the_others(dask, launch, h):
+    h.write("mine.py", MODEL)
+    h.write("rates.py", "RATE = -0.5")
+    cluster = dask()
+    workers = [cluster.add_worker(), cluster.add_worker()]
+    sweep = launch(f"model=mine.py method=enkf method.samples=20 seeds=600 {cluster.keys}")
+    h.wait_until(lambda: h.done() > 100)
+    workers[0].send_signal(signal.SIGSTOP)
+    assert "is frozen or paused" in h.finish(sweep)
+    assert h.done() == 600
+
+
+def test_the_only_local_worker_is_replaced_when_it_freezes(launch, h):
+    h.write("mine.py", MODEL)
+    h.write("rates.py", "RATE = -0.5")
+    sweep = launch("model=mine.py method=enkf method.samples=20 seeds=200 cluster.workers=1")
+    h.wait_until(h.done)
+    (worker,) = (
+        child for child in psutil.Process(sweep.pid).children() if "spawn_main" in " ".join(child.cmdline())
+    )
+    worker.suspend()
+    assert "is frozen or paused" in h.finish(sweep)
+    assert h.done() == 200

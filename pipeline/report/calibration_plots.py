@@ -1,0 +1,118 @@
+"""Figures of whether a filter knows its own error, and of where in a large state that error is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pipeline.cells.record import DONE
+from pipeline.report.frame import Frame
+from pipeline.report.score_plots import windows
+from pipeline.report.state_plots import chosen_runs, representatives
+from pipeline.report.style import MOST_PANELS, label, lost_note, share_scale, styles_of
+from pipeline.scoring.naming import method_names, problem_name
+from pipeline.scoring.totals import badness, totals_of
+from pipeline.store.reader import Leaf
+
+_BINS = 10
+_MOST_RANKS = 2_000_000  # read for one histogram, whose bars are then good to under 1%
+_MOST_PICTURED, _MOST_TIMES = 3, 300
+
+
+def _panels(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> tuple[Frame, list[Leaf], dict[Leaf, str]]:
+    """A panel for each method's best cell."""
+    chosen, names = sorted(representatives(cells), key=badness)[:MOST_PANELS], method_names(leaves)
+    frame = Frame(len(chosen), columns=4 if len(chosen) > 3 else 3, width=2.8, height=2.1)
+    for panel, leaf in zip(frame.axes, chosen, strict=True):
+        panel.set_title(label(names[leaf] + lost_note(leaf), 30), fontsize=10)
+    frame.title(problem_name(chosen[0], leaves), room=0.3)
+    return frame, chosen, {leaf: names[leaf] for leaf in chosen}
+
+
+def rank_counts(leaf: Leaf) -> np.ndarray:
+    """The share of the true values in each tenth of the filter's own distribution, after the burn-in."""
+    rows = leaf.positions[leaf.status == DONE][: max(_MOST_RANKS // leaf.dataset["truth_rank"][0].size, 1)]
+    ranks = leaf.read("truth_rank", rows)[:, leaf.burn_in_steps :]
+    ranks, members = ranks[np.isfinite(ranks)], leaf.settings.get("method.samples") or np.inf
+    # N members give N + 1 ranks, which do not fall evenly into the bins unless each is spread over its own share.
+    ranks = ranks + (np.random.default_rng(0).random(len(ranks)) - ranks) / (members + 1)
+    return np.histogram(np.clip(ranks, 0, 1), _BINS, (0, 1))[0] / max(len(ranks), 1)
+
+
+def plot_ranks(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> Figure:
+    frame, chosen, names = _panels(cells, leaves)
+    styles = styles_of(names)
+    for panel, leaf in zip(frame.axes, chosen, strict=True):
+        panel.bar(
+            np.arange(_BINS) / _BINS,
+            rank_counts(leaf),
+            0.92 / _BINS,
+            align="edge",
+            color=styles[leaf]["color"],
+            alpha=0.8,
+        )
+        flat = panel.axhline(1 / _BINS, color="k", linestyle="--", linewidth=0.9)
+        panel.set(xlabel="rank of the truth", xlim=(0, 1))
+    frame.axes[0].set_ylabel("share")
+    share_scale(frame.axes, [])
+    return frame.legend({"a calibrated filter": flat})
+
+
+def plot_spread(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> Figure:
+    frame, chosen, names = _panels(cells, leaves)
+    styles, reached = styles_of(names), []
+    for panel, leaf in zip(frame.axes, chosen, strict=True):
+        (times, window), totals, colour = windows(leaf), totals_of(leaf), styles[leaf]["color"]
+        (errors, low, high), spreads = (
+            totals.over_time("squared_error", window),
+            totals.over_time("squared_spread", window)[0],
+        )
+        panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        panel.plot(times, errors, color=colour, linewidth=1.2)
+        (spread,) = panel.plot(times, spreads, "k--", linewidth=1.2)
+        panel.set_xlabel("time")
+        reached += [*errors, *spreads]
+    frame.axes[0].set_ylabel("RMSE and spread")
+    share_scale(frame.axes, reached)
+    if usual := [value for value in reached if 0 < value < np.inf]:
+        bottom, top = frame.axes[0].get_ylim()
+        frame.axes[0].set_ylim(max(bottom, np.median(usual) / 100), min(top, np.median(usual) * 100))
+    return frame.legend({"the filter's own spread; the coloured curve is its RMSE": spread})
+
+
+def plot_fields(cells: Sequence[Leaf], seed: int) -> Figure:
+    """Components against time: the truth, and each method's estimate and error."""
+    runs, names, title = chosen_runs(list(cells), seed)
+    chosen = sorted(runs, key=badness)[:_MOST_PICTURED]
+    shown = {leaf: runs[leaf].isel(time=slice(-_MOST_TIMES, None)) for leaf in chosen}
+    first = shown[chosen[0]]
+    truth, times = first["truth"].to_numpy().T, first["time"].to_numpy()
+    errors = {leaf: run["estimate"].to_numpy().T - truth for leaf, run in shown.items()}
+    reaches = sorted(np.nanquantile(np.abs(np.nan_to_num(error)), 0.99) for error in errors.values())
+    reach, (low, high) = reaches[len(reaches) // 2] or 1.0, np.nanquantile(truth, [0.005, 0.995])
+    figure = Figure(figsize=(2.8 * (len(chosen) + 1) + 0.8, 4.8), layout="constrained")
+    axes = figure.subplots(2, len(chosen) + 1, sharex=True, sharey=True)
+    pictures = [(axes[0, 0], "Truth", truth, True)]
+    for column, leaf in enumerate(chosen, 1):
+        pictures += [
+            (axes[0, column], names[leaf], errors[leaf] + truth, True),
+            (axes[1, column], f"{names[leaf]}: error", errors[leaf], False),
+        ]
+    for panel, name, values, is_state in pictures:
+        look = (
+            {"cmap": "viridis", "vmin": low, "vmax": high}
+            if is_state
+            else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        )
+        mesh = panel.pcolormesh(times, first["state"] + 1, values, shading="nearest", rasterized=True, **look)
+        panel.set_title(label(name, 30), fontsize=10)
+        if panel in axes[:, -1]:
+            figure.colorbar(mesh, ax=panel, extend="both")
+    axes[1, 0].set_axis_off()
+    for panel in (axes[0, 0], *axes[1, 1:]):
+        panel.set_xlabel("time")
+    for panel in (axes[0, 0], axes[1, 1]):
+        panel.set_ylabel("component")
+        panel.tick_params(labelbottom=True, labelleft=True)
+    figure.suptitle(label(title, 80), fontsize=10)
+    return figure

@@ -1,0 +1,28 @@
+"""What a paper calls the built-in methods and models."""
+
+import re
+
+_PROPER = {
+    **{name: name.upper() for name in ("bsdef", "apf", "pf", "etkf", "letkf", "eakf", "ekf", "ukf")},
+    **{"bsdef_paper": "BSDEF as printed", "enkf": "EnKF", "ienks": "iEnKS", "engmf": "EnGMF", "ensf": "EnSF"},
+    **{"kalman": "Kalman filter", "var3d": "3D-Var", "climatology": "Climatology", "grid": "Grid filter"},
+    **{
+        "lorenz96": "Lorenz-96",
+        "lorenz63": "Lorenz-63",
+        "double_well": "Double well",
+        "linear": "Linear model",
+    },
+    **{
+        "synthetic": "Synthetic model",
+        "lennard_jones": "Lennard-Jones",
+        "ricker": "Ricker",
+        "bearings": "Bearings",
+    },
+    **{"kuramoto_sivashinsky": "Kuramoto–Sivashinsky", "stochastic_volatility": "Stochastic volatility"},
+    **{"two_scale": "Two-scale Lorenz-96", "two_scale_slow": "Two-scale Lorenz-96, slow part"},
+}
+
+
+def proper(label: str) -> str:
+    """A label that starts with a built-in name, with that name as a paper writes it."""
+    return re.sub(r"^\w+(?=$|[ ,:])", lambda found: _PROPER.get(found[0], found[0]), label)
