@@ -55,12 +55,14 @@ def _of_several(section: Section, pairs: list[list[Leaf]]) -> list[str]:
     sentences = []
     for method, count in Counter(pair[0].method for pair in races).most_common():
         verdicts = Counter(_verdict(section, pair) for pair in races if pair[0].method == method)
-        lead = f"outside the noise on {verdicts['ahead']} of them"
-        lead = (
-            "but there are too few seeds to tell that from noise"
-            if verdicts["too few seeds to tell"] == count
-            else f"and its lead is {lead}"
-        )
+        if verdicts["too few seeds to tell"] == count:
+            lead = "but there are too few seeds to tell that from noise"
+        elif not verdicts["ahead"]:
+            lead = "but its lead is within the noise"
+        elif verdicts["ahead"] == count:
+            lead = "and its lead is outside the noise"
+        else:
+            lead = f"and its lead is outside the noise on {verdicts['ahead']} of them"
         sentences.append(f"{proper(method)} is best on {count} of {len(races)} problems, {lead}.")
     return sentences
 

@@ -21,15 +21,17 @@ _BOCQUET2010 = (
     "Bocquet, Pires and Wu (2010). Beyond Gaussian statistical modeling in geophysical data assimilation. "
     "Mon. Wea. Rev."
 )
-_GORDON = "Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state "
+_GORDON = (
+    "Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state "
     "estimation. IEE Proc. F."
+)
 _ENSF = (
     "Bao, Zhang and Zhang (2023). An ensemble score filter for tracking high-dimensional nonlinear dynamical "
     "systems. arXiv:2309.00983."
 )
 _DAPPER = (
-    "Raanes, Chen and Grudzien (2024). DAPPER: Data Assimilation with Python: a Package for Experimental Research. "
-    "J. Open Source Softw."
+    "Raanes, Chen and Grudzien (2024). DAPPER: Data Assimilation with Python: a Package for Experimental "
+    "Research. J. Open Source Softw."
 )
 _METHODS = {
     "bsdef": _BSDEF,
