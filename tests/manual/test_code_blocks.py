@@ -15,7 +15,17 @@ import pytest
 from pipeline import run
 
 ROOT = Path(__file__).parents[2]
-RUN_IN_FULL = {"tutorial", "python", "own-model", "own-filter", "own-data", "api"}
+RUN_IN_FULL = {
+    "tutorial",
+    "python",
+    "own-model",
+    "own-filter",
+    "own-data",
+    "api",
+    "store",
+    "smoothing",
+    "fitting",
+}
 BLOCK = re.compile(r'(?ms)^```(\w*)(?: title="(.*?)")?\n(.*?)^```$')
 
 
@@ -36,8 +46,10 @@ def test_the_blocks_run(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "bash" else []:
             command, *words = shlex.split(line, comments=True)
-            if command == "filterbench":
+            if command == "filterbench" and (words[0] != "store" or page.stem in RUN_IN_FULL):
                 more = ["cluster=serial"] if page.stem in RUN_IN_FULL else ["--cfg", "job"]
-                assert run.main(words if words[0] in ("list", "describe") else words + more) == 0, line
+                assert run.main(words if words[0] in ("list", "describe", "store") else words + more) == 0, (
+                    line
+                )
     for picture in re.findall(r"figures/(tutorial_\w+\.png)", text):
         assert Path(picture).exists()
