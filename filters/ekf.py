@@ -27,6 +27,7 @@ def tangent(function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
     """A function's value and Jacobian at the mean, by central differences on each component's scale."""
     reach = _STEP * (std + 1e-3 * np.abs(mean))
     reach[reach == 0] = _STEP
+    reach = np.exp2(np.round(np.log2(reach)))  # a power of two is added to the mean without rounding
     values = function(np.vstack([mean, mean + np.diag(reach), mean - np.diag(reach)]))
     above, below = np.split(values[1:], 2)
     return values[0], (above - below).T / (2 * reach)

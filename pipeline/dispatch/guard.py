@@ -31,8 +31,10 @@ class Guard:
 
     def _start(self) -> None:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  # lives as long as the child
+        # This very code must run there, even if another copy is installed.
         code = (
-            f"import sys; sys.path.append({str(ROOT)!r}); from pipeline.dispatch.guard import serve; serve()"
+            f"import sys; sys.path.insert(0, {str(ROOT)!r}); import pipeline; sys.path.append(sys.path.pop(0)); "
+            "from pipeline.dispatch.guard import serve; serve()"
         )
         self._child = subprocess.Popen(
             [sys.executable, "-P", "-c", code],

@@ -1,5 +1,6 @@
 """Lorenz-96 without process noise, where a filter can lose the truth."""
 
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
@@ -103,11 +104,15 @@ def test_no_call_of_the_model_goes_uncounted(method):
         calls.append(x.size // 2)
         return np.sin(x[..., ::-1]) - x
 
-    model = models.sde(drift, 0.2, dim=2, integrator="euler", substeps=2, steps=5, divergence=-2)
+    model = models.sde(
+        drift, 0.2, dim=2, integrator="euler", substeps=2, steps=5, divergence=-2, compile=False
+    )
     run = model.simulate(0)
     follow(run, method)  # the first run also warms up, which is not counted
     calls.clear()
     assert follow(run, method).model_steps == sum(calls)
+    taped = run._replace(model=dataclasses.replace(model, compile=True))
+    assert follow(taped, method).model_steps == follow(run, method).model_steps
 
 
 def test_model_error_is_learned_only_where_there_is_some():

@@ -189,8 +189,8 @@ def vague_case(kind, deviation):
 @pytest.mark.parametrize("kind", VAGUE)
 @pytest.mark.parametrize("method", ["kalman", "ekf", "ukf", "bsdef"])
 def test_vague_priors_give_the_exact_answer(kind, method):
-    slack = 0.04 if method == "bsdef" else 1e-3
     for deviation in (1e2, 1e3, 1e4, 1e6, 1e9, 1e12):
+        slack = 0.04 if method == "bsdef" else max(1e-3, 20 * np.finfo(float).eps * deviation)
         model, y, (mean, std, loglik) = vague_case(kind, deviation)
         result = pipeline.assimilate(model, y, method)
         assert float(result.loglik.sum()) == pytest.approx(loglik, abs=slack)

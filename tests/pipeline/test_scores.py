@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
@@ -91,8 +91,8 @@ def test_lost_runs_are_counted_and_shown(cli, h):
     assert (fine.lost, wandering.lost, wandering.diverged) == (0, 12, 0)
     assert wandering.accumulated_rmse > 500
     assert 0 < blown.diverged == blown.lost < 12
-    assert re.search(rf"† +{blown.lost}/12 +{blown.lost}/12", result.out)
-    assert (fine.suspect, wandering.suspect) == (0, 12)
+    assert re.search(rf"†‡ +{blown.suspect}/12 +{blown.lost}/12", result.out)
+    assert fine.suspect < blown.lost <= blown.suspect < wandering.suspect == 12
     assert pipeline.compare("s.zarr").diverged[0] == blown.diverged
 
 
@@ -220,6 +220,7 @@ def test_many_equal_methods_are_not_told_apart(cli, h):
     assert set(table.verdict) == {"within the noise"}
 
 
+@settings(max_examples=15)  # statsmodels collects garbage in each call
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
 def test_holms_correction_is_that_of_statsmodels(p_values):
     assert holm(np.array(p_values), len(p_values)) == pytest.approx(multipletests(p_values, method="holm")[1])

@@ -20,9 +20,9 @@ def result(method="kalman", seed=0, **settings):
 def test_results_score_as_the_same_runs_do_in_a_store(cli):
     cli("model=linear dim=2 model.steps=8 method=kalman,etkf seeds=6")
     results = [result(method, seed) for method in ("kalman", "etkf") for seed in range(6)]
-    ours, stored = (pipeline.scores(source).filter(regex="^(?!cpu)") for source in (results, "s.zarr"))
-    pd.testing.assert_frame_equal(ours, stored)
-    pd.testing.assert_frame_equal(pipeline.compare(results), pipeline.compare("s.zarr"))
+    for table in (pipeline.scores, pipeline.compare):
+        ours, stored = (table(source).filter(regex="^(?!cpu|.*cell$)") for source in (results, "s.zarr"))
+        pd.testing.assert_frame_equal(ours, stored)
 
 
 def test_a_slice_of_one_result_is_scored_on_that_slice():

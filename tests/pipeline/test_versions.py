@@ -126,7 +126,7 @@ def test_export(cli, store, h):
 
 
 def test_scores_take_a_burn_in(cli, h):
-    cli(LINE, "seeds=2", "method=kalman", "burn_in=0.2")
+    cli("model=linear dim=2 model.steps=10 method=kalman seeds=2 burn_in=0.2")
     errors = h.leaf().rmse.values
     assert [pipeline.scores("s.zarr", burn_in=t).rmse[0] for t in (0.7, 0)] == pytest.approx(
         [errors[:, 7:].mean(), errors.mean()]
