@@ -1,14 +1,20 @@
 """CPU time of one thread, less what Numba spends compiling or loading."""
 
 import functools
+import math
 import threading
 import time
 from typing import Any
 
 from numba.core import event
 
+# The CPU clock is a system call, which can cost more than a small filter's step. Over a time that is
+# shorter than a scheduler's slice, the wall clock shows the same.
+_SLICE = 5e-4
+
 
 class _CompileTime(event.Listener, threading.local):
+    reading = (-math.inf, 0.0)  # the wall clock and the result, when the CPU clock was last read
     depth = 0
     began = 0.0
     total = 0.0
@@ -32,4 +38,10 @@ def _compile_time() -> _CompileTime:
 
 
 def cpu_seconds() -> float:
-    return time.thread_time() - _compile_time().total
+    own, now = _compile_time(), time.perf_counter()
+    then, seconds = own.reading
+    if now - then < _SLICE:
+        return seconds + (now - then)
+    seconds = time.thread_time() - own.total
+    own.reading = time.perf_counter(), seconds
+    return seconds

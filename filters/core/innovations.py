@@ -49,8 +49,11 @@ def doubt_if_vague(observation: Observation, variance: float) -> None:
 
 
 @compiled
-def _tails(means: Array, stds: Array, weights: Array) -> tuple[Array, Array]:
-    """Each channel's probability of less than was observed, and its distance from the nearest kernel."""
+def _tails(means: Array, stds: Array, weights: Array) -> tuple[Array, Array, bool]:
+    """Each channel's probability of less than was observed, and its distance from the nearest kernel.
+
+    Also returns whether all the probabilities have digits left, which they have within seven deviations.
+    """
     below, nearest = np.empty(len(means)), np.full(len(means), np.inf)
     for j in range(len(means)):
         total = mass = 0.0
@@ -60,17 +63,16 @@ def _tails(means: Array, stds: Array, weights: Array) -> tuple[Array, Array]:
                 total, mass = total + weights[k] * 0.5 * math.erfc(-z / math.sqrt(2)), mass + weights[k]
                 nearest[j] = z if abs(z) < abs(nearest[j]) else nearest[j]
         below[j] = total / mass
-    return below, nearest
+    return below, nearest, np.abs(below - 0.5).max() < 0.5 - 1e-12
 
 
 def of_kernels(means: Array, stds: Array, weights: Array) -> Array:
     """From a Gaussian mixture of the whitened residuals, with their noise: (r, K), (r, K) and (K,)."""
     if len(weights) == 1 and stds.size:
         return -means[:, 0] / stds[:, 0]
-    below, nearest = _tails(means, stds, weights)
-    if abs(below - 0.5).max() < 0.5 - 1e-12:
+    below, nearest, is_resolved = _tails(means, stds, weights)
+    if is_resolved:
         return ndtri(below)
-    # Beyond seven deviations the probability has no digits left.
     return np.where(
         np.abs(below - 0.5) < 0.5 - 1e-12, ndtri(below), np.copysign(np.hypot(nearest, 3), below - 0.5)
     )

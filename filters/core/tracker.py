@@ -56,7 +56,7 @@ class Tracker:
         try:
             return function(*arguments)
         finally:
-            self.cpu_seconds += cpu_seconds() - began
+            self.cpu_seconds += max(cpu_seconds() - began, 0.0)
             self.model_steps += TALLY.steps - steps
 
     def _step(self, values: Array, time: float, inputs: Array | None) -> Any:

@@ -7,9 +7,7 @@ from typing import Any
 
 from pipeline.store.reader import Leaf
 
-_BSDEF = (
-    "Archibald and Bao (2022). Kernel learning backward SDE filter for data assimilation. arXiv:2201.10600."
-)
+_BSDEF = "Archibald and Bao (2022). A kernel learning method for backward SDE filter. arXiv:2201.10600."
 _LORENZ96 = "Lorenz (1996). Predictability: a problem partly solved. ECMWF Seminar on Predictability."
 _WILKS = (
     "Wilks (2005). Effects of stochastic parametrizations in the Lorenz '96 system. Q. J. R. Meteorol. Soc."
