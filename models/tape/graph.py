@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,17 +16,26 @@ class TooLarge(Exception):
     """Dense algebra, which NumPy hands to BLAS anyway."""
 
 
+class Untraceable(TypeError):
+    """Its message completes the sentence "it runs in plain NumPy because"."""
+
+
 class Graph:
     """A node is ("in", row), ("sum", terms, constant), or an operation with the numbers of its operands."""
 
     def __init__(self, budget: int) -> None:
         self.numbers: dict[tuple, int] = {}
         self._budget = budget
+        self.refusal: Exception | None = None  # kept, since the function may catch it and go on
+
+    def refuse(self, error: Exception) -> NoReturn:
+        self.refusal = self.refusal or error
+        raise error
 
     def spend(self) -> None:
         self._budget -= 1
         if self._budget < 0:
-            raise TooLarge
+            self.refuse(TooLarge())
 
     def node(self, *node: Any) -> "Symbol":
         self.spend()
@@ -42,7 +51,7 @@ class Graph:
 
 def _real(value: Any) -> float:
     if not isinstance(value, numbers.Real | np.bool_):
-        raise TypeError(f"it computes with a {type(value).__name__}")
+        raise Untraceable(f"it computes with a {type(value).__name__}")
     return float(value)
 
 
@@ -55,10 +64,10 @@ class Symbol:
         self.graph, self.terms, self.constant = graph, terms, constant
 
     def __bool__(self) -> bool:
-        raise TypeError("it branches on a value, where np.where would do")
+        self.graph.refuse(Untraceable("it branches on a value, where np.where would do"))
 
     def __float__(self) -> float:
-        raise TypeError("it needs plain numbers, as math.sin or an array from np.zeros does")
+        self.graph.refuse(Untraceable("it needs plain numbers, as math.sin or an array from np.zeros does"))
 
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, np.sin(x) looks for x.sin()."""
@@ -73,7 +82,44 @@ class Symbol:
         return _function(function, arguments, options)
 
 
+class Truth(Symbol):
+    """A symbol that is 0 or 1, where NumPy would have a bool."""
+
+    __slots__ = ()
+
+
+_TRUTHS = (Truth, bool, np.bool_)
+
+
+def _truth(value: Any) -> Any:
+    """A result that is known to be 0 or 1."""
+    return Truth(value.graph, value.terms, value.constant) if isinstance(value, Symbol) else bool(value)
+
+
+def _logical(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Any number but 0 counts as true."""
+    return lambda *operands: _truth(
+        rule(*(each if isinstance(each, _TRUTHS) else RULES["not_equal"](each, 0) for each in operands))
+    )
+
+
+def _comparison(rule: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: _truth(rule(a, b))
+
+
+def _closed(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A rule that gives a truth value if its last two operands are such."""
+
+    def closed(*operands: Any) -> Any:
+        result = rule(*operands)
+        return _truth(result) if all(isinstance(each, _TRUTHS) for each in operands[-2:]) else result
+
+    return closed
+
+
 def _add(a: Any, b: Any) -> Any:
+    if isinstance(a, _TRUTHS) and isinstance(b, _TRUTHS):
+        raise Untraceable("it adds truth values, which NumPy counts in some places and joins by or in others")
     if not isinstance(b, Symbol):
         return Symbol(a.graph, a.terms, a.constant + _real(b)) if isinstance(a, Symbol) else a + b
     if not isinstance(a, Symbol):
@@ -141,7 +187,9 @@ RULES: dict[str, Callable[..., Any]] = {name: _operation(name, getattr(np, name)
 _POWER, _DIVIDE, _SELECT = RULES["power"], RULES["divide"], _operation("where", np.where)
 RULES.update(
     add=_add,
-    multiply=_multiply,
+    multiply=_closed(_multiply),
+    maximum=_closed(RULES["maximum"]),
+    minimum=_closed(RULES["minimum"]),
     power=_power,
     float_power=_power,
     subtract=lambda a, b: _add(a, _multiply(b, -1.0)),
@@ -161,11 +209,12 @@ RULES.update(
     rad2deg=lambda a: a * (180 / math.pi),
     greater=lambda a, b: RULES["less"](b, a),
     greater_equal=lambda a, b: RULES["less_equal"](b, a),
-    not_equal=lambda a, b: 1 - RULES["equal"](a, b),
-    # Truth values are 0 and 1.
-    **dict.fromkeys(("logical_and", "bitwise_and"), _multiply),
-    **dict.fromkeys(("logical_or", "bitwise_or"), RULES["maximum"]),
-    **dict.fromkeys(("logical_not", "invert"), lambda a: 1 - a),
+    not_equal=lambda a, b: _truth(1 - RULES["equal"](a, b)),
+    heaviside=lambda a, b: _where(RULES["equal"](a, 0), b, RULES["maximum"](RULES["sign"](a), 0)),
+    **{name: _comparison(RULES[name]) for name in ("less", "less_equal", "equal")},
+    **dict.fromkeys(("logical_and", "bitwise_and"), _logical(_multiply)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), _logical(RULES["maximum"])),
+    **dict.fromkeys(("logical_not", "invert"), _logical(lambda a: 1 - a)),
 )
 
 
@@ -199,11 +248,19 @@ class Symbols(np.ndarray):
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         if np.dtype(dtype) != np.float64:
-            raise TypeError(f"it converts to {np.dtype(dtype)}")
-        return self.copy()
+            _refuse(f"it converts to {np.dtype(dtype)}", self)
+        return self * 1.0
 
     def clip(self, min: Any = None, max: Any = None) -> Any:  # type: ignore[override]
         return _clip(self, min, max)
+
+
+def _refuse(reason: str, *values: Any) -> NoReturn:
+    for value in values:
+        for each in np.ravel(_plain(value)):
+            if isinstance(each, Symbol):
+                each.graph.refuse(Untraceable(reason))
+    raise Untraceable(reason)
 
 
 def _plain(value: Any) -> Any:
@@ -233,7 +290,7 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -
     elif method == "__call__" and ufunc.__name__ in RULES and not options.keys() - {"casting", "subok"}:
         result = _each(RULES[ufunc.__name__], inputs)
     else:
-        raise TypeError(f"it uses {ufunc.__name__}{'' if method == '__call__' else '.' + method}")
+        _refuse(f"it uses {ufunc.__name__}{'' if method == '__call__' else '.' + method}", *inputs)
     if out is not None:
         out[...] = result
     return result if out is None else out
@@ -250,7 +307,9 @@ def _norm(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
 
 def _function(function: Any, arguments: Any, options: Any) -> Any:
     if function is np.where:
-        return _each(_where, arguments)
+        return _each(_closed(_where), arguments)
+    if function.__name__.startswith("nan"):  # these would see no NaN among symbols
+        _refuse(f"it uses {function.__name__}", *arguments)
     if function in (np.clip, np.linalg.norm):
         return (_clip if function is np.clip else _norm)(*arguments, **options)
     return _wrapped(function(*_plain(arguments), **{name: _plain(value) for name, value in options.items()}))

@@ -15,14 +15,13 @@ from models.maps import Map
 from models.model import Model
 from models.operators import Operator
 from models.signatures import Named
-from models.tape.graph import Graph, Symbols, TooLarge
+from models.tape.graph import Graph, Symbols, TooLarge, Untraceable
 from models.tape.lowering import SCALED, Tape, lowered
 from models.tape.machine import APPLY, EULER, RK4, play
 
 _BUDGET = (2000, 60)  # operations: so many, and so many more for each component. Beyond it BLAS is as fast
-_SCALES = np.array([0.0, 0.01, 0.3, 1.0, 1.0, 1.0, 3.0, 10.0])[
-    :, None
-]  # of the probes, in the prior's deviations
+# Of the probes, in the prior's deviations.
+_SCALES = np.array([0.0, 0.01, 0.3, 1.0, 1.0, 1.0, 3.0, 10.0])[:, None]
 NO_SCALARS = np.zeros(0)
 
 
@@ -74,6 +73,8 @@ def _traced(function: Callable[..., Any] | Named, model: Model) -> Tape:
         else function
     )
     (result,) = np.asarray(own(symbols[None, :dim].view(Symbols)))
+    if graph.refusal:
+        raise graph.refusal
     results = tuple(map(graph.number, result))
     tape = _lowered(tuple(graph.numbers), results, dim, len(symbols) - dim)
     x = model.prior_mean + _SCALES * (model.prior.std + 0.01) * np.random.default_rng(0).standard_normal(
@@ -87,7 +88,7 @@ def _traced(function: Callable[..., Any] | Named, model: Model) -> Tape:
     if not np.isclose(
         Player(tape, APPLY).flow(x, 0.0, 1, time, u), expected, 1e-9, slack, equal_nan=True
     ).all():
-        raise ValueError("its compiled form gave other values")
+        raise Untraceable("its compiled form gave other values")
     return tape
 
 
@@ -99,7 +100,9 @@ def _attempt(function: Callable[..., Any] | Named, model: Model) -> tuple[Tape |
         return None, ""
     except Exception as error:
         cause = error.__cause__ or error
-        return None, str(cause).partition("\n")[0][:100] or type(cause).__name__
+        text = str(cause).partition("\n")[0][:100]
+        own = isinstance(cause, Untraceable)
+        return None, text if own else f"a step of it cannot be recorded ({type(cause).__name__}: {text})"
 
 
 def taped(model: Model) -> tuple[Model, str]:

@@ -131,7 +131,8 @@ def test_a_ring_of_any_size_is_a_few_loops():
         (lambda x, t: math.sin(t) - x, "plain numbers"),
         (lambda x: special.j0(x), "j0"),
         (lambda x: -x if x.dtype == float else x, "other values"),
-        (lambda x: 1.0 * ((x > 0) + (x > -1)), "other values"),
+        (lambda x: 1.0 * ((x > 0) + (x > -1)), "adds truth values"),
+        (lambda x: np.interp(x, [0, 1], [1, 0]), "cannot be recorded (TypeError"),
     ],
 )
 def test_what_cannot_be_traced_runs_in_numpy_with_one_line(drift, cause, caplog):
@@ -143,6 +144,35 @@ def test_what_cannot_be_traced_runs_in_numpy_with_one_line(drift, cause, caplog)
         ]
     assert [cause in message for message in caplog.messages] == [True]
     np.testing.assert_array_equal(results[0].estimate, results[2].estimate)
+
+
+def caught(x):
+    try:
+        return x + float(np.max(x) > 500)
+    except TypeError:
+        return x
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        caught,
+        lambda x: x + ((x > 500) + (x > 600)),
+        lambda x: x + ((x > 500) * (x > 0) + np.where(x > 0, x > 600, False)),
+        lambda x: x + (x > 500) @ np.ones((2, 2), bool),
+        lambda x: x + (x > 500).sum(axis=-1, keepdims=True),
+        lambda x: x + ((x > 500).astype(float) + (x > 600)),
+        lambda x: x + np.logical_and(np.maximum(x - 500, 0), True),
+        lambda x: x + np.logical_not(np.maximum(x - 500, 0)),
+        lambda x: x + np.heaviside(x - 700, 0.3),
+        lambda x: np.nan_to_num(np.sqrt(500 - x)),
+        lambda x: x + np.nansum(np.sqrt(500 - x), axis=-1, keepdims=True),
+    ],
+)
+def test_a_tape_is_right_also_far_from_its_probes(function):
+    x = np.array([[550.0, 700.0], [700.0, 800.0], [0.0, 1.0]])
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(taped(models.discrete(function, dim=2))[0].flow(x, 0, 1), function(x))
 
 
 def test_it_can_be_switched_off_and_dense_algebra_is_left_to_blas(monkeypatch):
