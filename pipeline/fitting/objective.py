@@ -15,9 +15,8 @@ from models.parameters import ModelWarning, Unsupported
 from pipeline.cells.fitting import Fitting
 
 Results = dict[str, Array]
-
-
 Builder = Callable[[dict[str, float]], Model]
+EDGE = 1e-12  # how far inside the cube a point must be, where a method cannot run on a bound such as no noise
 
 
 def with_clock_of(first: Model, build: Builder) -> Builder:
@@ -64,11 +63,17 @@ class Objective:
             try:
                 self.method.check(model)
             except InputError as error:
+                if (point != (inside := np.clip(point, EDGE, 1 - EDGE))).any():
+                    return self(inside, seed)
                 raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
             loglik = log_likelihood(model, self.method, self.values, self.times, seed, self.inputs)
         self.points.append(point)
         self.logliks.append(loglik)
         return loglik
+
+    def best(self) -> tuple[Array, float]:
+        index = int(np.argmax(self.logliks))
+        return self.points[index], self.logliks[index]
 
     def asked(self) -> tuple[Array, Array]:
         return np.reshape(self.points, (-1, len(self.fitting.bounds))), np.array(self.logliks)

@@ -16,7 +16,7 @@ from pipeline.fitting import chains, search
 from pipeline.fitting.objective import Results
 
 _SEGMENT, _WARM_UPS = 100, 3  # draws in one piece, and how often the proposal is learned anew
-_ON_BOUND = 1e-3  # share of the range
+_ON_BOUND = 0.01  # share of the interval
 _NOISY = 1.0  # noise at which the interval's end is off by a quarter, and a chain starts to stick
 _MOST_RHAT, _LEAST_EFFECTIVE = 1.05, 100  # limits for rough work; Vehtari and others advise 1.01 and 400
 
@@ -47,9 +47,10 @@ def plan(fitting: Fitting, first: Array) -> Plan:
     starts = yield [
         Piece(f"start{k}", search.start, {"first": None if k else first}) for k in range(fitting.starts)
     ]
-    known = _joined(starts)
+    known, again = _joined(starts), list[Results]()
     for attempt in range(2):
-        (top,) = yield [Piece(f"summit{attempt}", search.summit, known)]
+        widths = max(starts + again, key=lambda each: each["logliks"].max())["widths"]
+        (top,) = yield [Piece(f"summit{attempt}", search.summit, {**known, "widths": widths})]
         sides = yield [
             Piece(f"profile{attempt}_{held}_{side + 1}", search.profile, {"held": held, "side": side, **top})
             for held in range(size)
@@ -94,7 +95,7 @@ def _summary(fitting: Fitting, top: Results, sides: list[Results]) -> tuple[Reco
         is_open = (ends[0, held] <= 0, ends[1, held] >= 1)
         if all(is_open):
             notes.append(f"the likelihood is flat in {name}: the data do not determine it between its bounds")
-        elif min(point[held], 1 - point[held]) < _ON_BOUND:
+        elif min(point[held], 1 - point[held]) < _ON_BOUND * np.ptp(np.clip(ends[:, held], 0, 1)):
             notes.append(
                 f"the estimate of {name} sits on its {'lower' if point[held] < 0.5 else 'upper'} bound"
             )

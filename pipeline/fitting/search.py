@@ -1,41 +1,28 @@
 """The pieces of a maximum-likelihood fit: a start, the summit, and one side of a profile.
 
-The optimiser is SciPy's COBYQA (Ragonneau and Zhang), which needs no gradient. Where the likelihood is noisy it
-gets one seed throughout, and a surface through fresh seeds finishes the climb.
+Where the likelihood is noisy, a start has one seed throughout, and a surface through fresh seeds finishes the climb.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from models import InputError
 from models.arrays import Array
 from pipeline.cells.fitting import PROFILE_POINTS
-from pipeline.fitting.objective import Objective, Results
+from pipeline.fitting.climbing import WIDEST, climb, widths_at
+from pipeline.fitting.objective import EDGE, Objective, Results
 from pipeline.fitting.surface import peak, rescaled
 
 Z95 = 1.959964  # the profile has fallen by Z95²/2 at the ends of a 95% interval
 EXACT = 1e-4  # noise below which a likelihood counts as exact
 _REPEATS = 5  # seeds at the estimate: the noise is then known to about a third
-_ROUNDS = 6  # of the surface
+_ROUNDS = 6, 20  # of the surface, and the most while its shape keeps changing, as along a narrow ridge
 _SETTLED = 0.05  # its gain in one round
-
-
-def _climb(
-    function: Callable[[Array], float], point: Array, level: float, radii: tuple[float, float], most: int
-) -> None:
-    """The objective remembers the points. `level` is a log-likelihood near the start."""
-
-    def cost(x: Array) -> float:
-        return min(
-            math.asinh((level - function(x)) / 10), 50.0
-        )  # far from the peak it is as steep as a cliff
-
-    options = {"initial_tr_radius": radii[0], "final_tr_radius": radii[1], "maxfev": most}
-    minimize(cost, point, method="COBYQA", bounds=[(0, 1)] * len(point), options=options)
+_CLIMBS = 12  # of one start, each with the widths measured anew
+_RESOLVED = 0.01  # share of the cube: the surface finds a noisy peak of this width from the first climb's end
 
 
 def start(objective: Objective, first: Array | None) -> Results:
@@ -52,13 +39,24 @@ def start(objective: Objective, first: Array | None) -> Results:
     else:
         cause = objective.refusal or "the filter broke down"
         raise InputError(f"no point between the bounds has a finite likelihood: {cause}")
-    point = objective.points[int(np.argmax(objective.logliks))]
-    is_noisy = not abs(objective(point) - level) < EXACT
+    is_noisy = not abs(objective(objective.best()[0]) - level) < EXACT
     objective.logliks[-1] = level  # all values are of one seed
-    limits = ((0.15, 0.02), 6 * size + 2) if is_noisy else ((0.15, 1e-6), 150 * size)
-    _climb(lambda x: objective(x, seed), point, level, *limits)
+    function, widths = partial(objective, seed=seed), np.full(size, WIDEST / 2)
+    climb(function, *objective.best(), np.ones(size), (0.15, 0.02), 6 * size + 2)
+    coarse = len(objective.points)
+    for count in range(_CLIMBS):
+        point, level = objective.best()
+        widths = widths_at(function, point, level, widths)
+        if is_noisy and not count and widths.min() > _RESOLVED:
+            break
+        limits = ((2.0, 0.3), 12 * size) if is_noisy else ((1.0, 5e-5), 30 * size)
+        climb(function, *objective.best(), widths, *limits)
+        if objective.best()[1] - level < (1.0 if is_noisy else 1e-3):
+            break
     points, logliks = objective.asked()
-    return {"points": points, "logliks": logliks}
+    # A crowd of close points shares one seed's error, and the surface would take that for a peak.
+    kept = np.union1d(np.arange(coarse), logliks.argmax()) if is_noisy else slice(None)
+    return {"points": points[kept], "logliks": logliks[kept], "widths": widths}
 
 
 def _repeated(objective: Objective, point: Array) -> float:
@@ -81,11 +79,11 @@ def _radius(noise: float) -> float:
     return float(np.clip(math.sqrt(6 * noise), 1.0, 2.2))
 
 
-def summit(objective: Objective, points: Array, logliks: Array) -> Results:
+def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -> Results:
     """From the starts' points: the maximum, the noise there, and axes whose product is about the covariance."""
     centre, size = points[logliks.argmax()], points.shape[1]
-    noise, axes, loglik = _repeated(objective, centre), 0.05 * np.eye(size), float(logliks.max())
-    for rounds in range(1, _ROUNDS + 1):
+    noise, axes, loglik = _repeated(objective, centre), np.diag(widths), float(logliks.max())
+    for rounds in range(1, _ROUNDS[1] + 1):
         z = objective.rng.standard_normal(((size + 1) * (size + 2) // 4 + 1, size))
         z *= _radius(noise) / np.linalg.norm(z, axis=1, keepdims=True)
         z *= objective.rng.uniform(0.7, 1.3, (len(z), 1))
@@ -94,8 +92,9 @@ def summit(objective: Objective, points: Array, logliks: Array) -> Results:
         own = objective.asked()
         found = peak(np.vstack([points, own[0]]), np.concatenate([logliks, own[1]]), centre, axes, noise)
         axes, change = rescaled(axes, found.curvature)
-        centre, loglik = (found.point, found.loglik) if noise else (centre, loglik)
-        if change < 2 and (not noise or (rounds > 1 + (noise > _SETTLED) and found.gain < _SETTLED)):
+        centre, loglik = (np.clip(found.point, EDGE, 1 - EDGE), found.loglik) if noise else (centre, loglik)
+        has_arrived = found.gain < (_SETTLED if rounds < _ROUNDS[0] else 1.0)
+        if change < 2 and (not noise or (rounds > 1 + (noise > _SETTLED) and has_arrived)):
             break
     if noise:
         last = _repeated(objective, centre)
@@ -116,10 +115,15 @@ def _best_along(
     if (loglik := objective(guess)) == -math.inf or not free.any() or (noise and loglik > enough):
         return guess, loglik
     if not noise:
-        reach = float(np.clip(np.abs(axes).max(), 1e-4, 0.1))
-        radii = reach, 0.02 * min(np.linalg.svdvals(axes).min(), reach)
-        _climb(
-            lambda x: objective(np.insert(x, held, guess[held])), guess[free], loglik, radii, 40 * len(guess)
+        widths = np.minimum(np.linalg.norm(axes[free], axis=1), WIDEST)
+        radii = 1.0, 0.02 * min(np.linalg.svdvals(axes[free] / widths[:, None]).min(), 1.0)
+        climb(
+            lambda x: objective(np.insert(x, held, guess[held])),
+            guess[free],
+            loglik,
+            widths,
+            radii,
+            40 * len(guess),
         )
         points, logliks = (each[first:] for each in objective.asked())
         return points[logliks.argmax()], float(logliks.max())
@@ -145,7 +149,7 @@ def profile(
     found: list[tuple[float, float, Array]] = [(0.0, 0.0, point)]
     logliks: list[float] = []
     distance, slack = (1.5 if noise else 1.0) * math.sqrt(cov[held, held]), 0.3 if noise else 0.01
-    while room > 1e-9 and len(logliks) < (4 if noise else PROFILE_POINTS // 2):
+    while room > 1e-14 and len(logliks) < (4 if noise else PROFILE_POINTS // 2):
         distance = min(distance, room)
         near, _, start = min(found, key=lambda each: abs(each[0] - distance))
         slope = (start - point) / near if near else side * cov[held] / cov[held, held]

@@ -46,9 +46,8 @@ def peak(points: Array, logliks: Array, centre: Array, axes: Array, noise: float
     squares = np.square(z).sum(axis=1)
     near = logliks[squares <= max(_REACH**2, squares.min())]
     depths, scale = np.maximum(near.max() - logliks, 0.0), max(float(np.median(near.max() - near)), 1.0)
-    errors = np.sqrt(
-        noise**2 + 1e-4 + (_QUARTIC * scale * squares**2) ** 2 + (_DEEP * np.maximum(depths - 2, 0)) ** 2
-    )
+    own_errors = np.hypot(_QUARTIC * scale * squares**2, _DEEP * np.maximum(depths - 2, 0))
+    errors = np.hypot(np.hypot(noise, 0.01), own_errors)
     stds = scale * np.array([_PRIOR_STDS[len(term)] for term in terms])
     usual = -0.5 * ((powers.sum(axis=1) == 2) & (powers.max(axis=1) == 2))
     design = np.vstack([features(z) / errors[:, None], np.diag(1 / stds)])

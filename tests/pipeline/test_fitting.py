@@ -53,6 +53,34 @@ def test_the_estimates_and_profile_intervals_of_a_normal_sample(method, settings
     assert fitted.notes == []
 
 
+@pytest.mark.parametrize(
+    ("method", "settings", "slack"), [("kalman", {}, 0.004), ("enkf", {"samples": 1000}, 0.15)]
+)
+def test_bounds_may_be_far_too_wide_and_may_include_no_noise(method, settings, slack):
+    def build(mean, std):
+        return models.discrete(lambda x: 0 * x + mean, 0.5, obs_std=std, dim=1)
+
+    fitted = pipeline.fit(build, Y + 1000, {"mean": (0, 1e7), "std": (0, 1e4)}, method, **settings)
+    ends = closed_form()[1]
+    assert np.subtract(fitted.interval["mean"], 1000) == pytest.approx(ends["mean"], abs=slack)
+    assert np.hypot(fitted.interval["std"], 0.5) == pytest.approx(ends["std"], abs=slack)
+    assert fitted.notes == []
+
+
+def test_a_narrow_ridge_with_a_noisy_likelihood():
+    """A line over calendar years, whose intercept and slope have a correlation of −0.99999."""
+
+    def line(intercept, slope):
+        return models.discrete(lambda x, t: 0 * x + intercept + slope * (t + 2000), 0.5, obs_std=1.5, dim=1)
+
+    bounds = {"intercept": (-1000, 1000), "slope": (-10, 10)}
+    fitted = pipeline.fit(line, Y, bounds, "enkf", samples=1000)
+    years = np.arange(len(Y))
+    half = 1.96 * np.sqrt(2.5 / (len(Y) * years.var()))
+    expected = np.polyfit(years, Y, 1)[0] + np.array([-half, half])
+    assert fitted.interval["slope"] == pytest.approx(expected, abs=0.2 * half)
+
+
 def test_the_nile():
     def level(noise, wander):
         return models.discrete(
