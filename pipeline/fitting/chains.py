@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from models.arrays import Array
-from pipeline.fitting.objective import Objective, Results
+from pipeline.fitting.objective import Objective, Results, reflected
 
 _SCALE = 2.38  # the best step of a random walk, in posterior deviations times √p (Roberts and others, 1997)
 
@@ -20,7 +20,7 @@ def segment(objective: Objective, point: Array, loglik: float | None, axes: Arra
     """The next draws of one chain. A new chain has no `loglik`, and starts somewhere around the point."""
     rng, prior = objective.rng, objective.fitting.log_prior
     if loglik is None:
-        point = np.clip(point + 1.5 * axes @ rng.standard_normal(len(point)), 0.001, 0.999)
+        point = reflected(point + 1.5 * axes @ rng.standard_normal(len(point)))
         loglik = objective(point)
     points, logliks = np.empty((count, len(point))), np.empty(count)
     for index in range(count):

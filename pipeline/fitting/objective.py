@@ -19,6 +19,11 @@ Builder = Callable[[dict[str, float]], Model]
 EDGE = 1e-12  # how far inside the cube a point must be, where a method cannot run on a bound such as no noise
 
 
+def reflected(points: Array) -> Array:
+    """Mirrored in the cube's faces until they are inside."""
+    return np.abs(points - 2 * np.round(points / 2))
+
+
 def with_clock_of(first: Model, build: Builder) -> Builder:
     """The data were fitted to the first model, so no parameter may change what that rested on."""
 

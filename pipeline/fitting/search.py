@@ -13,7 +13,7 @@ from models import InputError
 from models.arrays import Array
 from pipeline.cells.fitting import PROFILE_POINTS
 from pipeline.fitting.climbing import WIDEST, climb, widths_at
-from pipeline.fitting.objective import EDGE, Objective, Results
+from pipeline.fitting.objective import EDGE, Objective, Results, reflected
 from pipeline.fitting.surface import peak, rescaled
 
 Z95 = 1.959964  # the profile has fallen by Z95²/2 at the ends of a 95% interval
@@ -70,10 +70,6 @@ def _repeated(objective: Objective, point: Array) -> float:
     return float(np.std(finite, ddof=1)) if len(finite) > 1 else 10.0
 
 
-def _reflected(points: Array) -> Array:
-    return 1 - np.abs(1 - np.abs(points))
-
-
 def _radius(noise: float) -> float:
     """Far enough out for the surface to stand clear of the noise."""
     return float(np.clip(math.sqrt(6 * noise), 1.0, 2.2))
@@ -87,7 +83,7 @@ def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -
         z = objective.rng.standard_normal(((size + 1) * (size + 2) // 4 + 1, size))
         z *= _radius(noise) / np.linalg.norm(z, axis=1, keepdims=True)
         z *= objective.rng.uniform(0.7, 1.3, (len(z), 1))
-        for point in _reflected(centre + np.vstack([z, -z]) @ axes.T):
+        for point in reflected(centre + np.vstack([z, -z]) @ axes.T):
             objective(point)
         own = objective.asked()
         found = peak(np.vstack([points, own[0]]), np.concatenate([logliks, own[1]]), centre, axes, noise)
@@ -128,7 +124,7 @@ def _best_along(
         points, logliks = (each[first:] for each in objective.asked())
         return points[logliks.argmax()], float(logliks.max())
     for _ in range(2):
-        for point in _reflected(guess + _radius(noise) * np.vstack([axes.T, -axes.T])):
+        for point in reflected(guess + _radius(noise) * np.vstack([axes.T, -axes.T])):
             objective(point)
         points, logliks = (each[first:] for each in objective.asked())
         guess, loglik, gain, _ = peak(points, logliks, guess, axes, noise)

@@ -67,6 +67,12 @@ def test_bounds_may_be_far_too_wide_and_may_include_no_noise(method, settings, s
     assert fitted.notes == []
 
 
+def test_chains_start_at_a_peak_that_is_near_a_bound():
+    fitted = pipeline.fit(independent, Y / 1.5 + 1000, {"mean": (0, 1e7)}, "kalman", starts=1, draws=300)
+    draws = fitted.result.posterior
+    assert (draws.mean(), draws.std()) == pytest.approx((1000 + Y.mean() / 1.5, 0.2), abs=0.04)
+
+
 def test_a_narrow_ridge_with_a_noisy_likelihood():
     """A line over calendar years, whose intercept and slope have a correlation of −0.99999."""
 
