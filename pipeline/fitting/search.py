@@ -14,13 +14,14 @@ from models.arrays import Array
 from pipeline.cells.fitting import PROFILE_POINTS
 from pipeline.fitting.climbing import WIDEST, climb, widths_at
 from pipeline.fitting.objective import EDGE, Objective, Results, reflected
-from pipeline.fitting.surface import peak, rescaled
+from pipeline.fitting.surface import Peak, peak, rescaled
 
 Z95 = 1.959964  # the profile has fallen by Z95²/2 at the ends of a 95% interval
 EXACT = 1e-4  # noise below which a likelihood counts as exact
 _REPEATS = 5  # seeds at the estimate: the noise is then known to about a third
 _ROUNDS = 6, 20  # of the surface, and the most while its shape keeps changing, as along a narrow ridge
 _SETTLED = 0.05  # its gain in one round
+_MISS = 3.5  # deviations of the noise by which a run may miss the surface
 _CLIMBS = 12  # of one start, each with the widths measured anew
 _RESOLVED = 0.01  # share of the cube: the surface finds a noisy peak of this width from the first climb's end
 
@@ -75,6 +76,17 @@ def _radius(noise: float) -> float:
     return float(np.clip(math.sqrt(6 * noise), 1.0, 2.2))
 
 
+def _refutation(
+    objective: Objective, found: Peak, points: Array, logliks: Array, noise: float
+) -> tuple[Array, float] | None:
+    """The best run so far, unless a run at the surface's peak bears it out. On a curved ridge it can be far off."""
+    value, margin = objective(found.point), _MISS * noise + _SETTLED
+    # The highest of many runs is too high by its own noise.
+    if abs(value - found.loglik) < margin and value > logliks.max() - 1.5 * margin:
+        return None
+    return (found.point, value) if value > logliks.max() else (points[logliks.argmax()], float(logliks.max()))
+
+
 def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -> Results:
     """From the starts' points: the maximum, the noise there, and axes whose product is about the covariance."""
     centre, size = points[logliks.argmax()], points.shape[1]
@@ -86,7 +98,11 @@ def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -
         for point in reflected(centre + np.vstack([z, -z]) @ axes.T):
             objective(point)
         own = objective.asked()
-        found = peak(np.vstack([points, own[0]]), np.concatenate([logliks, own[1]]), centre, axes, noise)
+        seen = np.vstack([points, own[0]]), np.concatenate([logliks, own[1]])
+        found = peak(*seen, centre, axes, noise)
+        if noise and (better := _refutation(objective, found, *seen, noise)):
+            centre, loglik = better
+            continue
         axes, change = rescaled(axes, found.curvature)
         centre, loglik = (np.clip(found.point, EDGE, 1 - EDGE), found.loglik) if noise else (centre, loglik)
         has_arrived = found.gain < (_SETTLED if rounds < _ROUNDS[0] else 1.0)
@@ -127,8 +143,9 @@ def _best_along(
         for point in reflected(guess + _radius(noise) * np.vstack([axes.T, -axes.T])):
             objective(point)
         points, logliks = (each[first:] for each in objective.asked())
-        guess, loglik, gain, _ = peak(points, logliks, guess, axes, noise)
-        if gain < 0.7:
+        found = peak(points, logliks, guess, axes, noise)
+        guess, loglik = _refutation(objective, found, points, logliks, noise) or (found.point, found.loglik)
+        if found.gain < 0.7:
             break
     return guess, loglik
 

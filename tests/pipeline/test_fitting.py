@@ -87,6 +87,27 @@ def test_a_narrow_ridge_with_a_noisy_likelihood():
     assert fitted.interval["slope"] == pytest.approx(expected, abs=0.2 * half)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore")
+def test_a_curved_ridge_with_a_noisy_likelihood(monkeypatch, seed):
+    """The data fix a stationary deviation well, and its two causes badly. The maximum is 0."""
+    asked = []
+
+    def exact(mean, memory, noise):
+        stationary = noise / np.sqrt(1 - memory**2)
+        errors = mean * np.sqrt(1 - memory) / noise, np.log(stationary / 0.5) / 0.15, (memory - 0.9) / 0.2
+        return -0.5 * np.square(errors).sum()
+
+    def noisy(model, method, values, times, seed, inputs):
+        return exact(**asked[-1]) + np.random.default_rng(seed).normal(0, 0.04)
+
+    monkeypatch.setattr("pipeline.fitting.objective.log_likelihood", noisy)
+    bounds, model = {"mean": (-3, 3), "memory": (0.5, 0.999), "noise": (0.02, 1)}, independent()
+    fitted = pipeline.fit(lambda **values: asked.append(values) or model, Y, bounds, "kalman", seed)
+    assert (exact(**fitted.estimate), fitted.loglik) == pytest.approx((0, 0), abs=0.25)
+    assert fitted.result.profile_loglik.max() < 0.25
+
+
 def test_the_nile():
     def level(noise, wander):
         return models.discrete(
