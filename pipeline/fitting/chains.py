@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from models.arrays import Array
 from pipeline.fitting.objective import Objective, Results, reflected
@@ -40,6 +39,8 @@ def _halves(draws: Array) -> Array:
 
 
 def _normal_ranks(draws: Array) -> Array:
+    from scipy.stats import rankdata  # slow to import, and most workers never fit
+
     return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
 
 

@@ -7,7 +7,6 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.stats import qmc
 
 from models import InputError
 from models.arrays import Array
@@ -28,6 +27,8 @@ _RESOLVED = 0.01  # share of the cube: the surface finds a noisy peak of this wi
 
 def start(objective: Objective, first: Array | None) -> Results:
     """Climb from the best of some scattered points, of which `first` is one."""
+    from scipy.stats import qmc  # slow to import, and most workers never fit
+
     size, seed = len(objective.fitting.bounds), objective.seed()
     scattered = qmc.LatinHypercube(size, seed=objective.seed())
     for point in [] if first is None else [first]:
