@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from models import InputError
@@ -33,7 +34,7 @@ class Table:
     header_place: str = ""
     notes: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def titles(self) -> list[str]:
         """The names, with its number for a column that has none."""
         return [name or f"column {index + 1}" for index, name in enumerate(self.names)]
@@ -76,7 +77,8 @@ class Table:
             return list(parts.values())
         if options.time is not None:
             return [] if options.time is False else self.find("time", options.time)
-        free = [i for i in range(len(self.names)) if i not in (*claimed, *self.find("group", options.group))]
+        taken = {*claimed, *self.find("group", options.group)}
+        free = [i for i in range(len(self.names)) if i not in taken]
         named = [i for i in free if is_time_name(self.names[i])]
         pair = [self.names[i].lower() for i in named]
         if pair == ["date", "hour"] or (pair == ["date", "time"] and ":" in str(self.columns[named[1]][0])):

@@ -64,7 +64,9 @@ def _delimiter(lines: list[str]) -> str:
         split = sum(
             len(row) > 1
             for line in inner
-            for row in csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+            for row in csv.reader(
+                [line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True
+            )
         )
         trailing = delimiter == "\t" and split and all("\t" in line for line in sample[-3:])
         if split > len(sample) / 2 or trailing:

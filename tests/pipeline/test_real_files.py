@@ -361,3 +361,9 @@ def test_any_damaged_binary_file_gives_a_series_or_an_input_error(kind):
         content[rng.integers(len(content), size=rng.integers(1, 4))] = rng.integers(256)
         content.tofile("bad")
         result_or_input_error("bad", {})
+
+
+def test_a_line_may_be_longer_than_the_longest_cell_of_the_csv_module():
+    values = np.random.default_rng(0).normal(size=(3, 6000))
+    np.savetxt("wide.csv", values, delimiter=",")
+    assert (series_from("wide.csv", ReadOptions()).values == values).all()
