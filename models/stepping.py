@@ -14,20 +14,24 @@ from models.model import Model
 _NOISE = 0.1
 _MOVE = 0.02  # and the mean by this share of its movement, beyond a tenth of the noise
 _VISIBLE = 0.3  # and the predicted observation by this many of its deviations
-_SETTLING, _HORIZON = (
-    8,
-    3,
-)  # intervals, to leave the prior and for noise to reach the components that have none
+_SETTLING = 8  # intervals to leave the prior
+_HORIZON = 3  # intervals for noise to reach the components that have none
 _DOUBLINGS = 10
 _EXPLOSION = 1e3  # growth that a stable model does not show in the settling time
 
 
-def _paths(model: Model, x: Array, start: float, length: float, draws: Array) -> Array:
-    """A step for each row of draws (steps, n, width), over the length."""
-    step = length / len(draws)
-    for index, own in enumerate(draws):
+def _paths(model: Model, x: Array, start: float, length: float, count: int, merged: int = 1) -> Array:
+    """`count` steps over the length, each with the noise of `merged` shorter ones. The start decides the noise.
+
+    The two halves of x get mirrored noise, which parts it from the mean.
+    """
+    step, rng = length / count, Stream.of(0, f"step from {start}")
+    for index in range(count):
         noise, moved = model.noise_at(time := start + index * step, step), model.flow(x, time, step)
-        x = moved if noise.is_zero else noise.perturb(moved, own.copy(order="F"), math.sqrt(step), x)
+        if not noise.is_zero:
+            draws = sum(rng.normals(len(x) // 2, noise.width) for _ in range(merged)) / math.sqrt(merged)
+            moved = noise.perturb(moved, np.asfortranarray(np.vstack([draws, -draws])), math.sqrt(step), x)
+        x = moved
     return x
 
 
@@ -36,32 +40,25 @@ def _typical(squares: Array) -> Array:
     return np.sort(squares, axis=0)[: math.ceil(0.9 * len(squares))].mean(axis=0)
 
 
-def _draws(model: Model, steps: int, pairs: int, rng: Stream) -> Array:
-    """In mirrored pairs, which part the noise from the mean."""
-    width = 0 if model.is_deterministic else model.noise_at(model.prior_time or 0.0).width
-    draws = rng.standard_normal((steps, pairs, width))
-    return np.concatenate([draws, -draws], axis=1)
-
-
-def _settled(model: Model, length: float, count: int, rng: Stream) -> tuple[Array, Array]:
+def _settled(model: Model, length: float, count: int) -> tuple[Array, Array]:
     """Draws from the prior, and where they are some intervals later."""
-    pairs, start = int(np.clip(4000 // model.dim, 8, 100)), model.prior_time or 0.0
-    draws = _draws(model, _SETTLING * count, pairs // 2, rng)
-    first = model.sample_prior(draws.shape[1], rng)
-    return first, _paths(model, first, start, _SETTLING * length, draws)
+    first = model.sample_prior(2 * int(np.clip(2000 // model.dim, 15, 50)), Stream.of(0, "step"))
+    return first, _paths(model, first, model.prior_time or 0.0, _SETTLING * length, _SETTLING * count)
 
 
 def _excess(model: Model, length: float, count: int) -> float:
     """The largest change that halving `count` steps makes, as a multiple of what is allowed."""
-    rng, start = Stream.of(0, "step"), (model.prior_time or 0.0) + _SETTLING * length
-    first, origins = _settled(model, length, 2 * count, rng)
+    (first, origins), start = (
+        _settled(model, length, 2 * count),
+        (model.prior_time or 0.0) + _SETTLING * length,
+    )
     if not np.isfinite(origins).all(axis=1).mean() > 0.5:
         origins, start = first, model.prior_time or 0.0
-    x, draws = np.tile(origins, (2, 1)), _draws(model, 2 * count * _HORIZON, len(origins), rng)
-    halves = draws[: 2 * count]
-    coarse = _paths(model, x, start, length, (halves[::2] + halves[1::2]) / math.sqrt(2))
-    fine = _paths(model, x, start, length, halves)
-    far = _paths(model, fine, start + length, (_HORIZON - 1) * length, draws[2 * count :])
+    x = np.tile(origins, (2, 1))
+    coarse, fine = _paths(model, x, start, length, count, 2), _paths(model, x, start, length, 2 * count)
+    far = _paths(model, fine, start + length, (_HORIZON - 1) * length, (_HORIZON - 1) * 2 * count)
+    # A path that explodes is no noise, and must not excuse an error.
+    far = np.where(np.abs(far) < _EXPLOSION * np.sqrt(_typical(fine**2).sum()), far, np.nan)
 
     def parts(values: Array) -> tuple[Array, Array]:
         plus, minus = np.split(values, 2)
@@ -81,11 +78,12 @@ def _excess(model: Model, length: float, count: int) -> float:
         # A vague prior makes any error large, but then the signal is as large.
         spread = spread + sensor.noise.std**2 + 1e-6 * smooth.var(axis=0)
         excesses.append(np.nan_to_num(np.sqrt(_typical((rough - smooth) ** 2) / spread) / _VISIBLE))
-    return float(np.concatenate(excesses).max())
+    # Among thousands of components, each judged from a few draws, the worst stands out by chance.
+    return float(np.concatenate(excesses).max()) / max(math.log10(model.dim) / 2, 1.0)
 
 
 def _explodes(model: Model, length: float) -> bool:
-    sizes = [np.abs(_settled(model, length, count, Stream.of(0, "step"))[1]).max(axis=1) for count in (1, 16)]
+    sizes = [np.abs(_settled(model, length, count)[1]).max(axis=1) for count in (1, 16)]
     coarse, fine = (float(np.sort(each)[len(each) // 2]) for each in sizes)
     return math.isfinite(fine) and not coarse < _EXPLOSION * (fine + np.linalg.norm(model.prior.std))
 

@@ -32,11 +32,8 @@ if TYPE_CHECKING:
 _FLOOR = 1e-3  # share of each variance that is added, for what the band leaves out
 _SETTLED = 0.2  # the largest squared move of an origin in one round, in its own deviations
 _GROW_BELOW, _SHRINK_ABOVE = 0.01, 0.03  # unexplained shares of the signals, at which the lag changes
-_MEMORY, _LIMIT, _GAIN = (
-    0.4,
-    1.6,
-    3.0,
-)  # of the local surprise: the newest one's weight, its limit, and its effect
+# Of the local surprise: the newest one's weight, its limit, and its effect.
+_MEMORY, _LIMIT, _GAIN = 0.4, 1.6, 3.0
 _STRAIGHT = 1e-8  # an unexplained share that is rounding error
 
 

@@ -15,10 +15,8 @@ from models.laws import GAUSSIAN, Law
 _MEMORY = 0.2  # the newest observation's weight in the running surprise, which so spans nine of them
 _FALSE_ALARMS = 1e-3  # share of a sound filter's steps that may widen; the χ² limit follows from it
 _OUTLIER = 3.0  # deviations; beyond them a heavy-tailed channel says nothing against the filter
-_ALARM_MEMORY, _GATE = (
-    0.02,
-    0.15,
-)  # nine alarms in a row, or one step in seven for long; chance gives 1 in 1,000
+# Nine alarms in a row, or one step in seven for long; chance gives 1 in 1,000.
+_ALARM_MEMORY, _GATE = 0.02, 0.15
 _RATE, _BASE = 0.03, 0.1  # chosen by hand: a surprise of one deviation moves (share + base) by 3%
 _MOST = 4.0  # the variance then grows fivefold in a step, so the forecast hardly counts any more
 _LAGGED = 0.3  # model error that a window may gather. From 0 to 1, the error of Lorenz-96 changes by 2%

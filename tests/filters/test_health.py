@@ -241,6 +241,10 @@ TOO_LONG = {
     "swing": lambda **more: models.sde(lambda x: x[..., ::-1] * [1, -1], dt=1.5, dim=2, **more),
     "chaos": lambda **more: models.lorenz96(dt=0.2, diffusion=0, **more),
     "euler": lambda substeps=2: models.sde(lambda x: -x, 1.0, dt=1, substeps=substeps, integrator="euler"),
+    "runaways": lambda substeps=2: models.lorenz96(40, dt=0.1, substeps=substeps, integrator="euler"),
+    "one fast component among many": lambda **more: models.sde(
+        lambda x: -np.append(20.0, np.ones(299)) * x, 1.0, dt=0.1, dim=300, **more
+    ),
     "exploding euler": lambda **more: models.sde(lambda x: -50 * x, 1.0, integrator="euler", **more),
 }
 
@@ -270,6 +274,7 @@ def test_the_advised_substeps_give_nearly_the_exact_likelihood():
         models.sde(lambda x: -x, 1.0, dim=1),
         models.discrete(lambda x: -0.9 * x, 1.0),
         TOO_LONG["noise"](integrator="exact"),
+        models.lorenz96(1000),
     ],
 )
 def test_a_sound_step_or_a_discrete_model_stays_quiet(model):
