@@ -113,12 +113,14 @@ def read_series(
 
 @functools.cache
 def note_once(note: str) -> None:
-    """It is about speed alone, so it is no warning that could be turned into an error."""
+    """It casts no doubt on the result, so it is no warning that could be turned into an error."""
     if note:
         logging.getLogger("filterbench").warning("note: %s", note)
 
 
 def warn_about(model: Model, series: Series) -> None:
+    for note in series.notes if series.is_file else ():
+        note_once(note)
     for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
         warnings.warn(caution, stacklevel=3)
 

@@ -55,6 +55,25 @@ def date_parts(names: Sequence[str], taken: Sequence[int] = ()) -> Parts:
     return parts if len(parts) > 1 else {}
 
 
+def measurements(names: Sequence[str], columns: Sequence[Array]) -> list[int]:
+    """The columns called mm or min that hold rain or a minimum, and no part of a date."""
+    lower = [name.strip().lower() for name in names]
+    return [
+        i
+        for i, name in enumerate(lower)
+        if name in ("mm", "min")
+        and (
+            (name == "min" and "max" in lower)
+            or _mostly_unfit(columns[i], "minute" if i > 2 or name == "min" else "month")
+        )
+    ]
+
+
+def _mostly_unfit(column: Array, part: str) -> bool:
+    """One wrong cell is a fault to report."""
+    return bool(np.isnan(_whole_numbers(column, part)).mean() > 0.2)
+
+
 def _whole_numbers(column: Array, part: str) -> Array:
     """NaN for a cell that cannot be this part."""
 

@@ -7,23 +7,44 @@ import numpy as np
 
 from models import InputError
 from pipeline.data.calendar import date_parts
-from pipeline.data.numbers import is_missing, is_number, is_value
+from pipeline.data.numbers import is_missing, is_number, is_value, parse
 from pipeline.data.options import ReadOptions, listed
-from pipeline.data.prose import Rows, footer_start, is_comment, is_name, is_rule, numeric_columns, uncommented
+from pipeline.data.prose import (
+    Rows,
+    footer_start,
+    is_comment,
+    is_name,
+    is_rule,
+    numeric_columns,
+    uncommented,
+    without_remark,
+)
 from pipeline.data.table import Table, is_time_name
 
 _MOST_TITLE_ROWS = 200  # a bound on the search for the header
+_MOST_UNIT_ROWS = 3
 _FORMAT = re.compile(r"\d*[sdn]", re.I)  # a column's width and type, as in the tables of the USGS
+_UNIT = r"(deg ?|[°º] ?)[CF]?|[kmcµunhM]?(m|s|g|Pa|V|A|W|N|Hz|[lL]|bar|mol)|K|h|min|sec|rad|ft|pp[mb]|%"
+_UNITS = re.compile(rf"({_UNIT})(\^?-?\d|[²³])?([/ ·*]({_UNIT})(\^?-?\d|[²³])?)*|-")
 
 
 def _names_a_time(cells: list) -> bool:
     return any(is_time_name(cell) for cell in cells)
 
 
-def _split_header(rows: Rows, numeric: list[int], source: str, word: str) -> tuple[int | None, int]:
+def _after_metadata(rows: Rows, width: int) -> int:
+    """The index of a header that names a time, if all that is above it has other widths. Or else 0."""
+    index = next((i for i, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS]) if len(cells) == width), 0)
+    cells = rows[index][1] if rows else []
+    return index if _names_a_time(cells) and not any(map(is_value, cells)) else 0
+
+
+def _split_header(
+    rows: Rows, numeric: list[int], start: int, source: str, word: str
+) -> tuple[int | None, int]:
     """The indices of the header, if there is one, and of the first row of data."""
     names: list[int] = []
-    for index, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS]):
+    for index, (_, cells) in enumerate(rows[start:_MOST_TITLE_ROWS], start):
         own = [cells[i] if i < len(cells) else "" for i in numeric]
         filled = all(cell != "" or i == 0 for i, cell in zip(numeric, own, strict=True)) and any(
             c != "" for c in own
@@ -64,7 +85,9 @@ def _header_above(rows: Rows, names: list[int], first: int, source: str, word: s
         return names[-1 - has_units], names[-1 - has_units] + 1
     line, cells = rows[first]
     labels = [str(cell) for cell in cells]
-    if labels == ["", *map(str, range(len(labels) - 1))]:
+    if labels == ["", *map(str, range(len(labels) - 1))] or _are_numbered(
+        cells, rows[first + 1 : first + 200]
+    ):
         return first, first + 1
     if len(labels) > 1 and labels == [str(i) for i in range(len(labels))]:
         raise InputError(f"{source}, {word} {line}: 0, 1, … could be names or data: give the columns names")
@@ -73,15 +96,33 @@ def _header_above(rows: Rows, names: list[int], first: int, source: str, word: s
     return None, first
 
 
+def _are_numbered(cells: list, below: Rows) -> bool:
+    """Whether these are names such as depths or wavelengths, beside the name of an index."""
+    index = [row[0] for _, row in below]
+    if len(index) < 3 or "" in index or is_value(cells[0]) or not all(map(is_number, cells[1:] or [""])):
+        return False
+    if cells[0] == "":  # as pandas writes it
+        return not any(map(is_number, index)) or _are_rising(index)
+    decimals = [bool(re.search(r"[.,]\d*[1-9]", str(cell))) for _, row in below for cell in row[1:]]
+    is_whole = all(str(cell).isdigit() for cell in cells[1:])
+    return is_whole and _are_rising(cells[1:]) and sum(decimals) > 0.8 * len(decimals)
+
+
+def _are_rising(cells: list) -> bool:
+    numbers = np.array([parse(str(cell), "point") for cell in cells], float)
+    return len(cells) > 1 and bool((np.diff(numbers) > 0).all())
+
+
 def _are_units(cells: list) -> bool:
-    """Whatever the header is: formats such as 10s, or units in brackets."""
+    """Whatever the header is: formats such as 10s, units in brackets, or the commonest units."""
     texts = [str(cell) for cell in cells if cell != ""]
     formats = all(map(_FORMAT.fullmatch, texts)) and any(text[0].isdigit() for text in texts)
-    return formats or all(re.fullmatch(r"\(.*\)|\[.*\]", text) for text in texts)
+    plain = all(map(_UNITS.fullmatch, texts)) and not all(map(is_missing, texts))
+    return formats or plain or all(re.fullmatch(r"\(.*\)|\[.*\]", text) for text in texts)
 
 
 def _holds_units(header: list, cells: list) -> bool:
-    has_time = any(map(is_time_name, header))
+    has_time = _names_a_time(header) or bool(date_parts(header))
     return _are_units(cells) or (has_time and not any(map(is_value, cells)))
 
 
@@ -110,14 +151,21 @@ def _parts(
     commented = {line for line, _ in comments}
     rows = [row for row in filled if row[0] not in commented]
     numeric, width = numeric_columns(rows, delimiter == "sheet")
-    top, first = _split_header(rows, numeric, source, word)
+    top, first = _split_header(
+        rows, numeric, 0 if delimiter == "sheet" else _after_metadata(rows, width), source, word
+    )
     end, notes = footer_start(rows, numeric, width), []
     if first >= end:
         raise InputError(f"{source} holds no rows of numbers")
     if (start := first if top is None else top) > 0:
         notes.append(f"the table starts at {word} {rows[start][0]}; what is above it is taken as a title")
     header = None if top is None else rows[top]
-    if header and first + 1 < end and _holds_units(header[1], rows[first][1]):
+    while (
+        header
+        and first + 1 < end
+        and first < start + _MOST_UNIT_ROWS + 1
+        and _holds_units(header[1], rows[first][1])
+    ):
         notes.append(f"{word} {rows[first][0]} holds no numbers, and is taken as units")
         first += 1
     if header is None:
@@ -137,9 +185,14 @@ def _parts(
 def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
     """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
     word = "row" if delimiter == "sheet" else "line"
+    if delimiter == " ":
+        all_rows = [(line, without_remark(cells)) for line, cells in all_rows]
+    written = dict(all_rows)
     if markers := [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]:
         all_rows = [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in all_rows]
     header, body, notes = _parts(all_rows, source, word, delimiter)
+    if header in all_rows:  # a name is no missing value, and neither is a group's label
+        header = header[0], written[header[0]]
     width = max(len(cells) for _, cells in body)
     names = [""] * width if header is None else [str(cell).strip() for cell in header[1]]
     if delimiter == " " and header is not None and names[0] == "" and len(names) > width:
@@ -161,9 +214,12 @@ def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) 
             for i in range(len(names))
         ]
         place = "" if header is None else f"{source}, {word} {header[0]}"
-        return Table(
+        made = Table(
             source, names, columns, lambda row: f"{source}, {word} {body[row][0]}", delimiter, place, notes
         )
+        for i in made.find("group", options.group):
+            columns[i] = np.array([(*written[line], *[""] * (i + 1))[i] for line, _ in body], object)
+        return made
 
     result = table(body)
     claimed = result.find("channels", options.channels) + result.find("truth", options.truth)

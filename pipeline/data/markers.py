@@ -47,7 +47,11 @@ def likely_markers(column: Array) -> dict[float, bool]:
     distinct = np.unique(seen)
     ends = np.unique(np.concatenate([distinct[:_ENDS], distinct[-_ENDS:]])).tolist()
     usual = [value for value in ends if is_usual_marker(value)]
-    rest, found = seen[~np.isin(seen, usual)], {}
+    rest, inner = seen[~np.isin(seen, usual)], seen[~np.isin(seen, ends)]
+    # A marker of the file's own, such as −888, must not hide a usual one.
+    floor = min(inner.min() - 10 * np.ptp(inner), -99.0) if usual and len(inner) >= 10 else -np.inf
+    found = {value: False for value in ends if value < floor and value not in usual and not value % 1}
+    rest = rest[~np.isin(rest, list(found))]
     for value in ends:
         others = rest[rest != value]
         if value in usual and not len(others):

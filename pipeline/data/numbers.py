@@ -26,6 +26,9 @@ _PLAIN = {
     mark: re.compile(rf"[-+]?(\d+[{sign}]?\d*|[{sign}]\d+)([eE][-+]?\d+)?", re.ASCII)
     for mark, sign in (("point", "."), ("comma", ","))
 }
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(\d\d?\.?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )"
+_WRITTEN_DATE = re.compile(rf"{_DAY}\d\d(\d\d)?(,? \d\d?:.*)?", re.I)  # 05-JAN-24, or Fri Jan 5, 2024 10:30
 Place = Callable[[int], str]
 
 
@@ -37,7 +40,7 @@ def is_value(cell: Any) -> bool:
     """A number, a date or a time of day."""
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or is_number(cell):
         return True
-    return bool(re.match(r"\d{1,4}([-/.:])\d\d?(\1\d|$)", str(cell)))
+    return bool(re.match(r"\d{1,4}([-/.:])\d\d?(\1\d|$)", str(cell)) or _WRITTEN_DATE.fullmatch(str(cell)))
 
 
 def is_number(cell: Any) -> bool:

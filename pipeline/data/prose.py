@@ -9,6 +9,10 @@ Rows = list[tuple[int, list]]
 _SHEET_ERROR = "#[A-Z/0]+[!?]"
 _SIGN = "(?:#+|%+|//|!)"
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|min|max|median|count|source|note|end)\w*\b.*", re.I)
+_STATISTIC = re.compile(
+    r"(totals?|sum|mean|average|avg|min(imum)?|max(imum)?|median|count|variance|sd|(std?|standard)\.? ?(dev\w*)?)[.:]?",
+    re.I,
+)
 
 
 def is_comment(text: str) -> bool:
@@ -21,6 +25,16 @@ def is_comment(text: str) -> bool:
 
 def uncommented(cell: object) -> str:
     return re.sub(f"^{_SIGN}", "", str(cell)).strip()
+
+
+def without_remark(cells: list) -> list:
+    """A row of values between spaces may end in a comment."""
+    signs = (
+        i
+        for i, cell in enumerate(cells)
+        if i and re.fullmatch(r"#+([^\W\d]\w*)?", cell) and not is_missing(cell)
+    )
+    return cells[: next(signs, None)] if cells and is_value(cells[0]) else cells
 
 
 def is_rule(cells: list) -> bool:
@@ -48,8 +62,12 @@ def numeric_columns(rows: Rows, ragged: bool) -> tuple[list[int], int]:
 
 def footer_start(rows: Rows, numeric: list[int], width: int) -> int:
     """The index from which all rows are prose. A row of data with one wrong cell is not."""
-    end = len(rows)
-    while end > 1 and numeric and _is_prose(rows[end - 1][1], numeric, width):
+    # A label that comes again and again is that of a station or a group.
+    labels = Counter(cells[0] for _, cells in rows if len(cells) == width and any(map(is_value, cells[1:])))
+    end, labels[""] = len(rows), 0
+    while (
+        end > 1 and numeric and _is_prose(cells := rows[end - 1][1], numeric, width) and labels[cells[0]] < 3
+    ):
         end -= 1
     return end
 
@@ -63,7 +81,10 @@ def _is_prose(cells: list, numeric: list[int], width: int) -> bool:
     own = [cells[i] for i in numeric if i < len(cells)]
     if not any(map(is_value, own)):
         return len(cells) != width or not all(map(is_missing, own)) or " " in str(cells[0])
-    if len(cells) != width and len(words) > width - len(numeric) + 1:
+    if _STATISTIC.fullmatch(str(cells[0])):
+        return True
+    is_whole = sum(map(is_value, own)) == len(numeric) > 1  # a row of data with a remark after it
+    if len(cells) != width and len(words) > width - len(numeric) + 1 and not is_whole:
         return True
     starts_with_word = 0 in numeric and cells[0] in words
     return starts_with_word and (len(cells) != width or bool(_SUMMARY.fullmatch(str(cells[0]))))

@@ -1,5 +1,6 @@
 """Give each column of a table its role, and make the `Series`."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from models.arrays import Array
 from pipeline.data.calendar import assembled, joined
 from pipeline.data.columns import doubt_about
 from pipeline.data.markers import without_given, without_likely
-from pipeline.data.numbers import decimal_mark, grouped_by_points, is_missing, is_number, to_numbers
+from pipeline.data.numbers import decimal_mark, grouped_by_points, is_missing, is_number, is_value, to_numbers
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.data.table import Table
@@ -31,6 +32,17 @@ def _is_channel(name: str, column: Array) -> bool:
     if column.dtype.kind != "O":
         return column.dtype.kind in "fiub"
     return any(map(is_number, column)) or (bool(name) and all(map(is_missing, column)))
+
+
+def _looks_like_dates(column: Array) -> bool:
+    return (
+        all(
+            (is_value(cell) and not is_number(cell))
+            or re.fullmatch(r"\d{4}[- ]?[MQW]\d\d?|[A-Za-z]{3,9}[- ]\d{4}", str(cell))
+            for cell in column[:5]
+        )
+        and len(set(column[:50])) > 1
+    )
 
 
 def _other_columns(table: Table, taken: list[int]) -> list[int]:
@@ -96,6 +108,14 @@ def to_series(table: Table, options: ReadOptions, is_file: bool = False) -> Seri
     )
     clock, titles, cautions = table.time_columns(options, named + truths), table.titles, []
     channels = named or _other_columns(table, clock + truths + inputs + grouping)
+    if not clock and options.time is None:
+        unused = set(range(len(titles))) - {*channels, *truths, *inputs, *grouping}
+        cautions += [
+            f"{titles[i]} looks like dates, but the rows are taken as one dt apart: name it as data.time, or give "
+            "data.time=false"
+            for i in sorted(unused)
+            if _looks_like_dates(table.columns[i])
+        ][:1]
     mark = options.decimal or decimal_mark(
         [table.columns[i] for i in channels + truths + inputs + clock], table.delimiter, table.place
     )

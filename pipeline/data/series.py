@@ -128,6 +128,12 @@ class Series:
             series = replace(self, values=self.values[:, kept], names=tuple(names[i] for i in kept))
             for index in spare:
                 series = series._with(note=f"{names[index]} {self.doubts[index][0]}, and is left out")
+                step = np.diff(self.values[:2, index]).sum()
+                if not len(self.times) and not np.isclose(step, [0, 1, model.dt]).any():
+                    series = series._with(
+                        caution=f"{names[index]} goes up by {step:.6g}, but the rows are taken as dt={model.dt:g} "
+                        "apart. If it is the time, name it as data.time"
+                    )
         elif reason:
             hints = "".join(f"; {names[i]} {doubt}" for i, (doubt, _) in list(self.doubts.items())[:5])
             raise InputError(

@@ -8,7 +8,7 @@ from typing import Any
 
 from models import InputError
 from models.arrays import Array
-from pipeline.data.calendar import Parts, date_parts, parts_by_place, unnamed_parts
+from pipeline.data.calendar import Parts, date_parts, measurements, parts_by_place, unnamed_parts
 from pipeline.data.options import ReadOptions, listed
 
 _TIME_NAME = re.compile(
@@ -68,7 +68,7 @@ class Table:
         if not any(self.names):
             parts = unnamed_parts(self.columns)
             return {} if set(claimed) & set(parts.values()) else parts
-        parts = date_parts(self.names, claimed)
+        parts = date_parts(self.names, [*claimed, *measurements(self.names, self.columns)])
         rivals = (i for i, name in enumerate(self.names) if is_time_name(name) and i not in claimed)
         return parts if set(rivals) <= set(parts.values()) else {}
 

@@ -16,6 +16,9 @@ from pipeline.data.options import ReadOptions
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
 _ZONE = re.compile(r":\d\d(\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
+# dateutil reads GMT-0500 with the opposite sign to that which everyone means.
+_NAMED_OFFSET = re.compile(r"\s*(?:GMT|UTC) ?([-+])(\d\d?):?(\d\d)?( \(.*\))?$")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?($|[^:.\d]))")
 _LATEST = 1e100  # a bound that keeps sums and squares of times finite
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12}
 
@@ -131,6 +134,10 @@ def _dates(column: Array, name: str, options: ReadOptions, place: Place) -> Arra
         return column.astype("datetime64[us]")
     texts, layout = [str(cell).strip() for cell in column], options.date_format
     layout = None if layout == "number" else layout
+    if layout is None:
+        texts = [_NAMED_OFFSET.sub(lambda m: f" {m[1]}{int(m[2]):02}:{m[3] or '00'}", text) for text in texts]
+    late = np.array([bool(_END_OF_DAY.search(text)) for text in texts])
+    texts = [_END_OF_DAY.sub("00", text) for text in texts]
     zoned = [bool(_ZONE.search(text)) for text in texts]
     if any(zoned) and not all(zoned):
         row = zoned.index(not zoned[0])
@@ -150,7 +157,8 @@ def _dates(column: Array, name: str, options: ReadOptions, place: Place) -> Arra
             parsed = parsed.where(
                 parsed.notna(), pd.to_datetime(loose, format="mixed", errors="coerce", utc=True)
             )
-    return _all_read(parsed, column, name, place).tz_localize(None).to_numpy().astype("datetime64[us]")
+    dates = _all_read(parsed, column, name, place).tz_localize(None).to_numpy().astype("datetime64[us]")
+    return dates + late * np.timedelta64(1, "D")
 
 
 def _year_first(texts: list[str], name: str, dayfirst: bool | None, place: Place) -> list[str]:

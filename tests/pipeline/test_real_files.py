@@ -367,3 +367,92 @@ def test_a_line_may_be_longer_than_the_longest_cell_of_the_csv_module():
     values = np.random.default_rng(0).normal(size=(3, 6000))
     np.savetxt("wide.csv", values, delimiter=",")
     assert (series_from("wide.csv", ReadOptions()).values == values).all()
+
+
+def lines(header, pattern, last=None):
+    """Six rows, with the day or number {n} and the value {y}. The last two may have a pattern of their own."""
+    values = 3.1, 3.4, 2.9, 3.3, 3.6, 3.2
+    rows = [(last if last and n > 4 else pattern).format(n=n, y=y) for n, y in enumerate(values, 1)]
+    return "\n".join([header, *rows, ""])
+
+
+WHOLE = {
+    "a number as a name": (lines(",10", "2024-01-0{n},{y}"), "10"),
+    "remarks after spaces": (lines("t y", "{n} {y}", "{n} {y} # new sensor"), "y"),
+    "remarks in further cells": (lines("t,y,note,by", "{n},{y},,", "{n},{y},new sensor,checked"), "y"),
+    "statistics under labels": (lines("day name,y", "d{n},{y}") + "\nMean,3.25\nStd,0.2\n", "y"),
+    "statistics under times": (lines("t,y", "{n},{y}") + "Mean,3.25\nSD,0.2\n", "y"),
+    "two rows of units": (lines("TOA5,a,b\nTIMESTAMP,y\nTS,Deg C\n,Avg", "2024-01-0{n},{y}"), "y"),
+    "a table of metadata": (lines("lat,lon,height\n52.5,13.4,38\n\ntime,y", "2024-01-0{n},{y}"), "y"),
+    "units without a time": (lines("y\nm/s", "{y}"), "y"),
+    "units under a split date": (lines("yr,mo,y\n-,-,degC", "2001,{n},{y}"), "y"),
+    "rain beside the year": (lines("year,mm", "200{n},{y}"), "mm"),
+}
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+def test_every_row_of_data_is_read_and_no_other(kind):
+    series = read(WHOLE[kind][0])
+    assert (series.names, series.values.ravel().tolist()) == (
+        (WHOLE[kind][1],),
+        [3.1, 3.4, 2.9, 3.3, 3.6, 3.2],
+    )
+
+
+def test_wavelengths_name_columns_and_a_missing_first_value_does_not():
+    assert read(lines("sample,400,500", "s{n},{y},1{y}"), level(n=2)).names == ("400", "500")
+    assert len(read(lines(",7", "{y},1{y}"), level(n=2)).values) == 7
+
+
+@pytest.mark.parametrize("label", ["0{n} Jan 2024", "0{n}-JAN-2024", "Mauna Loa"])
+def test_last_rows_that_are_missing_or_wrong_are_no_footer(label):
+    header = "date,y" if "{n}" in label else "station,y"
+    assert np.isnan(read(lines(header, label + ",{y}", label + ",NA")).values).sum() == 2
+    with pytest.raises(models.InputError, match=r"3\.6p"):
+        read(lines(header, label + ",{y}", label + ",{y}p"))
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "Sat Mar 09 2024 22:00:00 GMT-0500 (Eastern Standard Time)",
+        "2024-03-10 05:00 UTC+2",
+        "2024-03-10 08:30 GMT+05:30",
+        "2024-03-09 24:00-03:00",
+    ],
+)
+def test_a_named_offset_has_its_usual_sign_and_a_day_may_end_at_24(stamp):
+    assert read(f"time,y\n{stamp},1.5\n", time_unit="hour").labels[0] == np.datetime64("2024-03-10T03:00")
+
+
+@pytest.mark.parametrize("stamp", ["0{n}-Jan-2024", "2024-0{n}", "200{n}-Q1", "{n}0"])
+def test_times_under_an_unknown_name_are_not_dropped_in_silence(stamp):
+    (caution,) = read(lines("sampled,y", stamp + ",{y}")).cautions
+    assert "sampled" in caution
+    assert "data.time" in caution
+
+
+def test_a_minimum_beside_a_maximum_is_no_minute():
+    assert read(lines("year,month,day,hour,min,max", "2001,1,{n},0,7,1{y}"), level(n=2)).names == (
+        "min",
+        "max",
+    )
+
+
+def test_an_unusual_marker_does_not_hide_a_usual_one():
+    values = [*np.random.default_rng(0).normal(10, 1, 20), -9999, -7999]
+    series = read("y\n" + "\n".join(map(str, values)))
+    assert np.isnan(series.values).sum() == 1
+    assert sorted(caution.split()[0] for caution in series.cautions) == ["-7999", "-9999"]
+
+
+def test_a_marker_may_also_be_a_name_or_a_groups_label():
+    Path("obs.txt").write_text("sex,t,M\nM,0,1.5\nF,0,M\nM,1,2.5\nF,1,3.5\n")
+    series = series_from("obs.txt", ReadOptions(group="sex", missing=["M"]))
+    assert (series.group_labels, series.names, np.isnan(series.values).sum()) == (("M", "F"), ("M",), 1)
+
+
+def test_python_also_says_what_is_left_out_of_a_file(caplog):
+    Path("obs.txt").write_text(lines("t,y", "{n},{y}") + "Made by this very test\n")
+    pipeline.assimilate(level(), "obs.txt", "kalman")
+    assert "taken as a footer" in caplog.text
