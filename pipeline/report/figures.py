@@ -112,6 +112,7 @@ def _of_one_run(section: Section) -> list[Drawing]:
     cells = next(cells for cells in problems if representatives(cells))
     seed, rule = shown_seed(representatives(cells), section.notes.get("kick"))
     which = f"Seed {seed}: {rule}. Each method with its most samples and best setting."
+    which = f"Group {cells[0].config['group']}. {which}" if "group" in cells[0].config else which
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]

@@ -3,14 +3,16 @@
 import math
 from collections import Counter
 
+import numpy as np
+
 from pipeline.report.names import proper
 from pipeline.report.sections import Section
 from pipeline.report.tables import TITLES, number, with_interval
 from pipeline.scoring.comparisons import compare
 from pipeline.scoring.fits import fits
-from pipeline.scoring.naming import by_problem, method_names
+from pipeline.scoring.naming import by_problem, grouped, method_names, problem_keys, short, shown
 from pipeline.scoring.totals import badness, headline, is_suspect, totals_of
-from pipeline.store.reader import Leaf
+from pipeline.store.reader import Leaf, telling_keys
 
 _MOST_PARAMETERS = 4  # that one sentence names
 
@@ -34,18 +36,18 @@ def _verdict(section: Section, pair: list[Leaf]) -> str:
 def _of_one_problem(section: Section, pair: list[Leaf], names: dict[Leaf, str]) -> list[str]:
     best, score = pair[0], headline(pair[0])
     values = [totals_of(leaf).score(score)[0] for leaf in pair]
-    shown = [number(value, 5.0 if score == "loglik" and abs(value) < 1e4 else None) for value in values]
+    texts = [number(value, 5.0 if score == "loglik" and abs(value) < 1e4 else None) for value in values]
     if len(pair) == 1:
-        return [f"The {TITLES[score]} of {names[best]} is {shown[0]}."]
+        return [f"The {TITLES[score]} of {names[best]} is {texts[0]}."]
     if badness(best)[1] > badness(pair[1])[1]:
-        return [f"{names[best]} diverges least often. Its {TITLES[score]} is {shown[0]}."]
+        return [f"{names[best]} diverges least often. Its {TITLES[score]} is {texts[0]}."]
     word = "highest" if score == "loglik" else "lowest"
     endings = {
         "ahead": "The difference is outside the noise of the seeds.",
         "too few seeds to tell": "There are too few seeds to tell whether the difference is noise.",
     }
     return [
-        f"{names[best]} has the {word} {TITLES[score]}, {shown[0]}, and {names[pair[1]]} follows with {shown[1]}.",
+        f"{names[best]} has the {word} {TITLES[score]}, {texts[0]}, and {names[pair[1]]} follows with {texts[1]}.",
         endings.get(_verdict(section, pair), "The difference is within the noise of the seeds."),
     ]
 
@@ -67,18 +69,37 @@ def _of_several(section: Section, pairs: list[list[Leaf]]) -> list[str]:
     return sentences
 
 
-def _of_data(section: Section, ranked: list[Leaf], names: dict[Leaf, str]) -> list[str]:
-    """Cells that differ in their model meet the same data, so their likelihoods compare."""
-    best = ranked[0]
+def _of_data(section: Section, names: dict[Leaf, str]) -> tuple[list[list[Leaf]], list[str]]:
+    """Cells that differ in their model meet the same data, so their likelihoods compare. Those of groups add up."""
+    leaves = [leaf for leaf in section.leaves if badness(leaf)[0] < math.inf]
+    keys = [key for key in telling_keys(leaves) if key != "data.group"]
+    entries = list(grouped(leaves, lambda leaf: tuple(map(leaf.settings.get, keys))).values())
+    scored = [{(leaf.series, leaf.burn_in_steps) for leaf in cells} for cells in entries]
+    rivals = [
+        cells for cells, times in zip(entries, scored, strict=True) if times == max(scored, key=scored.count)
+    ]
+    best = min(rivals, key=lambda cells: np.sum([badness(leaf) for leaf in cells], axis=0).tolist())
+    config = best[0].config
+    estimated = {
+        **dict.fromkeys(config.get("fit", {}).get("bounds", ()), "fitted"),
+        **dict.fromkeys(config.get("unknown", ()), "unknown"),
+    }
     own = [
-        f"{key.removeprefix('model.')}={value}"
-        for key, value in best.settings.items()
-        if key.startswith("model") and len({leaf.settings.get(key) for leaf in section.leaves}) > 1
-    ]
-    loglik = totals_of(best).score("loglik")[0]
-    return [
-        f"The highest log-likelihood, {number(loglik, 5.0)}, is that of {names[best]} with {', '.join(own)}."
-    ]
+        f"{short(key)}={shown(value)}"
+        for key in problem_keys(leaves)
+        if key.startswith("model")
+        and short(key) not in estimated
+        and (value := best[0].settings.get(key)) is not None
+    ] + [f"{name} {word}" for name, word in estimated.items()]
+    loglik = number(sum(totals_of(leaf).score("loglik")[0] for leaf in best), 5.0)
+    summed = f" over all {len(best)} groups" * (len(best) > 1)
+    subject = names[best[0]] + f" with {', '.join(own)}" * bool(own)
+    sentences = [f"The highest log-likelihood{summed}, {loglik}, is that of {subject}."]
+    if others := len(entries) - len(rivals):
+        sentences.append(
+            f"This leaves out {others} setting(s) scored over other times, which do not compare."
+        )
+    return [[leaf] for leaf in best], sentences
 
 
 def finding_of(section: Section) -> str:
@@ -91,9 +112,8 @@ def finding_of(section: Section) -> str:
         return "No run has a score yet."
     if len(pairs) == 1:
         sentences = _of_one_problem(section, pairs[0], names)
-    elif leaves[0].series and len({leaf.series for leaf in leaves}) == 1 and not leaves[0].has_truth:
-        pairs = [_ranked(leaves)]
-        sentences = _of_data(section, pairs[0], names)
+    elif leaves[0].series and len({leaf.config["data"] for leaf in leaves}) == 1 and not leaves[0].has_truth:
+        pairs, sentences = _of_data(section, names)
     else:
         sentences = _of_several(section, pairs) or [
             f"There are {len(pairs)} problems, with one scored cell each."

@@ -254,9 +254,14 @@ def swept_keys(leaves: list[Leaf]) -> list[str]:
 
 
 def _lines(leaves: list[Leaf], key: str) -> dict[tuple, list[Leaf]]:
-    others = [other for other in telling_keys(leaves, always=("method", key)) if other != key]
+    others = [
+        other for other in telling_keys(leaves, always=("method", "fit", "unknown", key)) if other != key
+    ]
     having = [leaf for leaf in leaves if key in leaf.settings]
-    return grouped(having, lambda leaf: tuple((other, leaf.settings.get(other)) for other in others))
+    # A log-likelihood is a sum over the scored times, so a line holds those too.
+    return grouped(
+        having, lambda leaf: (*map(leaf.settings.get, others), None if leaf.has_truth else leaf.burn_in_steps)
+    )
 
 
 def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:

@@ -85,7 +85,7 @@ def _table(
     leaves = only or [leaf for cells in by_problem(section.leaves) for leaf in cells]
     if not any(leaf.has_truth for leaf in leaves):
         series = list(grouped(leaves, lambda leaf: leaf.series))
-        leaves.sort(key=lambda leaf: (series.index(leaf.series), badness(leaf)))
+        leaves.sort(key=lambda leaf: (series.index(leaf.series), leaf.burn_in_steps, badness(leaf)))
     keys = sorted(
         dict.fromkeys([*problem_keys(leaves), "dim"]), key=lambda key: (key != "model", key != "dim")
     )
@@ -96,6 +96,8 @@ def _table(
         "suspect": _suspect,
         "lost": _lost,
     }
+    if len({leaf.notes.get("burn_in") for leaf in leaves}) > 1 and not section.experiment:
+        columns["burn-in"] = lambda leaf: shown(leaf.notes["burn_in"]) if leaf.burn_in_steps else "–"
     for state in ("failed", "pending"):
         if any(totals_of(leaf).counts[state] for leaf in leaves):
             columns[state] = lambda leaf, state=state: str(totals_of(leaf).counts[state])  # type: ignore[misc]
@@ -225,14 +227,17 @@ def groups_table(section: Section) -> Table | None:
     if not leaves:
         return None
     keys = [key for key in telling_keys(leaves, always=("method",)) if key != "data.group"]
-    totals = []
-    for values, cells in grouped(leaves, lambda leaf: tuple(map(leaf.settings.get, keys))).items():
+    burn_in = ["burn_in"] * (len({leaf.notes.get("burn_in") for leaf in leaves}) > 1)
+    keys, totals = burn_in + keys, []
+    for values, cells in grouped(
+        leaves, lambda leaf: tuple(map({**leaf.notes, **leaf.settings}.get, keys))
+    ).items():
         loglik = sum(totals_of(leaf).score("loglik")[0] for leaf in cells)
         totals.append(
             [*values, len(cells), loglik, sum(totals_of(leaf).counts["suspect"] > 0 for leaf in cells)]
         )
     data = pd.DataFrame(totals, columns=[*keys, "groups", "loglik", "suspect"])
-    data = data.sort_values(["groups", "loglik"], ascending=False)
+    data = data.sort_values([*burn_in, "groups", "loglik"], ascending=False)
     rows = [
         [
             *map(shown, totals[i][:-3]),

@@ -32,7 +32,9 @@ def short(key: str) -> str:
 
 
 def problem_keys(leaves: Sequence[Leaf]) -> list[str]:
-    return telling_keys(leaves, prefix=_OF_PROBLEM, assumed=False)
+    # An unknown parameter changes dim too, but dim would not say why.
+    always = ["unknown"] * (len({leaf.settings.get("unknown") for leaf in leaves}) > 1)
+    return telling_keys(leaves, always, _OF_PROBLEM, assumed=False)
 
 
 def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
@@ -62,7 +64,11 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
                 usual[key] = value
         for leaf in siblings:
             own = {key: leaf.settings.get(key) for key in keys if key not in hide}
-            parts = [f"{short(k)}={shown(v)}" for k, v in own.items() if k not in usual or usual[k] != v]
+            parts = [
+                f"{short(k)}={shown(v)}"
+                for k, v in own.items()
+                if (k not in usual or usual[k] != v) and (k, v) != ("fit", None)
+            ]
             wrong = [
                 f"{short(k)}={shown(leaf.assumed[k])}" for k in assumed[leaf.problem] if k in leaf.assumed
             ]

@@ -13,9 +13,21 @@ import xarray as xr
 
 from models import InputError
 from models.arrays import Array
+from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import SMOOTHED
 from pipeline.store.notes import assumed_only, problem_of, version_labels
 from pipeline.store.root import located, nodes_of, read_root
+
+
+def _ranges(numbers: dict[str, list[float]]) -> str:
+    return ",".join(f"{name}[{','.join(f'{x:.10g}' for x in own)}]" for name, own in numbers.items())
+
+
+def _fit_text(fit: dict[str, Any]) -> str:
+    changed = [
+        f"{key}={value}" for key, value in fit.items() if key != "bounds" and value != getattr(Fitting, key)
+    ]
+    return ",".join([_ranges(fit["bounds"]), *changed])
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +48,20 @@ class Leaf:
         flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
         flat.update({"data.group": config["group"]} if "group" in config else {})
         flat["version"] = self.version
-        flat.update({key: config[key] for key in ("unknown", "fit") if key in config})
+        flat.update({"unknown": _ranges(config["unknown"])} if "unknown" in config else {})
+        flat.update({"fit": _fit_text(config["fit"])} if "fit" in config else {})
         # As text, because True would count as the lag 1.
         flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
+        # With data, no run is made at the value that an estimated parameter has in the config.
+        estimated = {
+            "fitted from": config.get("fit", {}).get("bounds", ()),
+            "estimated, not": config.get("unknown", ()),
+        }
+        for words, names in estimated.items() if data else ():
+            flat.update({key: f"{words} {flat[key]}" for name in names if (key := f"model.{name}") in flat})
         flat.update({f"truth.{'model' if k == 'name' else k}": v for k, v in config.get("truth", {}).items()})
         return {
             key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in flat.items()

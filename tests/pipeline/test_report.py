@@ -10,10 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import models
 import pipeline
 from pipeline.report.__main__ import main as report
 from pipeline.report.calibration_plots import rank_counts
+from pipeline.report.findings import finding_of
 from pipeline.report.formats import Table, as_csv, as_markdown, latex
+from pipeline.report.sections import sections_of
 from pipeline.store.reader import open_leaves
 
 NASTY = "=<b>50%_&$x^2$#{a}~|\\é日[1]"
@@ -141,3 +144,42 @@ def test_rank_histograms_are_flat_for_a_calibrated_filter_and_u_shaped_for_a_con
     exact, ensemble, confident = map(rank_counts, open_leaves("s.zarr"))
     assert [*exact, *ensemble] == pytest.approx([0.1] * 20, abs=0.025)
     assert min(confident[0], confident[-1]) > 2 * confident[5]
+
+
+def finding(cli, h, *lines):
+    """After these sweeps of a decay, on a file with two groups."""
+    h.write(
+        "decay.py",
+        """
+        import models
+        def build(rate=0.3):
+            return models.sde(lambda x: -rate * x, 1.0, obs_std=0.3, dt=0.5, dim=1, integrator="exact")
+        """,
+    )
+    y = models.sde(lambda x: -x, 1.0, obs_std=0.3, dt=0.5, dim=1, steps=80).simulate(0).observations[:, 0]
+    pd.DataFrame({"ship": ["A"] * 40 + ["B"] * 40, "y": y}).to_csv("y.csv", index=False)
+    for line in lines:
+        assert cli(f"model=decay.py data=y.csv method=ukf {line}").code == 0
+    (section,) = sections_of(open_leaves("s.zarr"))
+    return finding_of(section)
+
+
+def test_an_estimated_parameter_is_not_shown_at_its_default(cli, h):
+    text = finding(
+        cli, h, "model.rate=0.05,9", "fit.rate=[0.01,9] fitting.starts=1", "unknown.rate=[0.3,0.01]"
+    )
+    assert "UKF with rate fitted." in text
+    (panel,) = pipeline.plot_sweep("s.zarr", "model.rate").axes
+    assert [bars[0].get_xdata().tolist() for bars in panel.containers] == [[0.05, 9]]
+    assert pipeline.load("s.zarr").loglik.notnull().any("time").sum() == 4
+
+
+def test_likelihoods_over_different_times_are_not_ranked_together(cli, h):
+    text = finding(cli, h, "model.rate=1,9", "model.rate=0.01 burn_in=30")
+    assert "with rate=1. This leaves out 1 setting" in text
+
+
+def test_the_finding_adds_up_the_groups(cli, h):
+    text = finding(cli, h, "data.group=ship model.rate=0.05,1")
+    total = pipeline.scores("s.zarr").groupby("model.rate").loglik.sum()[1]
+    assert f"over all 2 groups, {total:.2f}, is that of UKF with rate=1." in text
