@@ -1,5 +1,6 @@
 """Parameters as further components of the state, so that any filter estimates them."""
 
+import contextlib
 import functools
 import inspect
 import math
@@ -22,7 +23,10 @@ from models.parameters import InputError, ModelWarning, NonNegative, Positive, c
 from models.priors import Kernels
 from models.signatures import Named
 
-_REACH = 6.0  # prior deviations over which the model follows a parameter
+_REACH = (
+    6.0,
+    4.0,
+)  # prior deviations over which the model follows a parameter; the second stays clear of a pole
 _LEVELS = 200  # values of each parameter that a simulator is built for, which are then 0.06 deviations apart
 Family = Callable[[tuple[float, ...]], Model]
 
@@ -64,8 +68,14 @@ def with_unknown(
             return build(**{**settings, **dict(zip(priors, values, strict=True))})
 
     base = build(**{**settings, **dict(zip(priors, mean.tolist(), strict=True))})
-    parts = _Parts(family, base, *_ranges(family, base, mean, std))
-    sensor, diffusion = parts.sensor(), parts.diffusion(walk)
+    for reach in _REACH:
+        try:
+            parts = _Parts(family, base, *_ranges(family, base, mean, std, reach))
+            sensor, diffusion = parts.sensor(), parts.diffusion(walk)
+            break
+        except InputError:
+            if reach == _REACH[-1]:
+                raise
     for axis, name in enumerate(priors):
         if not base.is_simulator and all(each.counts[axis] == 1 for each in parts.interpolants):
             raise InputError(
@@ -118,7 +128,7 @@ def _defaults(build: Callable[..., Model]) -> dict[str, Any]:
     return {k: p.default for k, p in inspect.signature(build).parameters.items() if p.default is not p.empty}
 
 
-def _ranges(family: Family, base: Model, mean: Array, std: Array) -> tuple[Array, Array]:
+def _ranges(family: Family, base: Model, mean: Array, std: Array, most: float) -> tuple[Array, Array]:
     """As far as the builder takes each parameter, such as a deviation down to 0."""
 
     def is_valid(axis: int, offset: float) -> bool:
@@ -137,9 +147,7 @@ def _ranges(family: Family, base: Model, mean: Array, std: Array) -> tuple[Array
             good, bad = (middle, bad) if is_valid(axis, middle) else (good, middle)
         return good
 
-    low, high = (
-        mean + std * [reach(axis, limit) for axis in range(len(mean))] for limit in (-_REACH, _REACH)
-    )
+    low, high = (mean + std * [reach(axis, limit) for axis in range(len(mean))] for limit in (-most, most))
     if not (low < high).all():
         raise InputError(
             "the builder takes no other value of an unknown parameter than its mean: is it a whole number?"
@@ -216,18 +224,38 @@ class _Parts:
     def __init__(self, family: Family, base: Model, low: Array, high: Array) -> None:
         self._family, self._base, self._low, self._high = family, base, low, high
         self._time, self._u, self._size = base.times(1)[0], base.example.u, base.dim
-        self._points = base.sample_prior(8, np.random.default_rng(0))
+        self._points = base.sample_prior(8, rng := np.random.default_rng(0))
+        # A parameter may act only later, far from the prior, or with other inputs.
+        self._probes = [(self._points, self._time, self._u)] + [
+            (
+                self._points + scale * (base.prior.std + 1) * rng.standard_normal(self._points.shape),
+                self._time + base.dt * later,
+                None
+                if self._u is None
+                else self._u + sign * scale * np.abs(rng.standard_normal(len(self._u))),
+            )
+            for later in (0, base.steps // 2, base.steps - 1, 100 * base.steps)
+            for scale, sign in ((1, 1), (1, -1), (1000, 1), (1000, -1))
+        ]
         self.interpolants: list[Interpolant] = []
         self.is_additive = True
         if not base.is_simulator:
             self._step = base.schedule(0.0, base.dt)[0]
-            self._steps = self._fitted(
-                "drift", lambda m: m.dynamics.flow(self._points, self._step, 1, self._time, self._u)
-            )
+            self._steps = self._fitted("drift", lambda x, t, u, m: m.dynamics.flow(x, self._step, 1, t, u))
 
-    def _fitted(self, what: str, read: Callable[[Model], Array]) -> Interpolant:
+    def _fitted(self, what: str, read: Callable[[Array, float, Array | None, Model], Array]) -> Interpolant:
+        blank = Interpolant(what, self._family, self._low, self._high)
+        readings = [functools.partial(read, *probe) for probe in self._probes]
+
+        def has_effect(axis: int) -> bool:
+            for reading in readings:
+                with contextlib.suppress(Exception):  # a function need not hold so far away
+                    if blank.has_effect(axis, reading):
+                        return True
+            return False
+
         with np.errstate(all="ignore"):
-            self.interpolants.append(Interpolant.of(what, self._family, self._low, self._high, read))
+            self.interpolants.append(blank.fitted(readings[0], list(map(has_effect, range(len(self._low))))))
         return self.interpolants[-1]
 
     def dynamics(self, walk: Array) -> Dynamics:
@@ -264,9 +292,7 @@ class _Parts:
             root = np.linalg.cholesky(noise.cov) if noise.root.ndim == 2 and noise.has_density else noise.root
             return np.broadcast_to(root, (len(x), *root.shape))
 
-        levels = self._fitted(
-            "process noise", lambda m: roots(m, self._points, self._time, self._step, self._u)
-        )
+        levels = self._fitted("process noise", lambda x, t, u, m: roots(m, x, t, self._step, u))
         self.is_additive = levels.is_constant and base.has_additive_noise
 
         def noise_at(time: float, step: float, u: Array | None) -> Noise | StateNoise:
@@ -296,21 +322,23 @@ class _Parts:
 
     def sensor(self) -> Sensor:
         base, size, points = self._base.sensor, self._size, self._points
-        signals = self._fitted("sensor", lambda model: model.sensor.observe(points))
-        levels = base.noise and self._fitted("observation noise", lambda model: model.sensor.noise.root)  # type: ignore[union-attr]
+        signals = self._fitted("sensor", lambda x, t, u, m: _sensor_at(t, u, m).observe(x))
+        levels = base.noise and self._fitted(
+            "observation noise", lambda x, t, u, m: _sensor_at(t, u, m).noise.root
+        )
         likelihoods = None
         if base.log_likelihood:
             rng, width = np.random.default_rng(0), base.channels or _width(base, points)
             y = base.sample(points[:1], rng)[0].astype(float) if base.sample else np.ones(width)
-            likelihoods = self._fitted("log_likelihood", lambda model: model.sensor.log_likelihood(points, y))  # type: ignore[misc]
+            likelihoods = self._fitted(
+                "log_likelihood", lambda x, t, u, m: _sensor_at(t, u, m).log_likelihood(x, y)
+            )
         is_uncertain = bool(levels and not levels.is_constant)
         if is_uncertain and base.noise and base.noise.root.ndim == 2:
             raise InputError("an unknown parameter can act on uncorrelated observation noise only")
 
         def at(time: float, u: Array | None) -> Sensor:
-            @functools.cache
-            def own(model: Model) -> Any:
-                return model.sensor.at(time, u) if model.sensor.at else model.sensor
+            own = functools.cache(functools.partial(_sensor_at, time, u))
 
             def observe(x: Array) -> Array:
                 return signals(x[:, size:], lambda model: own(model).observe(x[:, :size]))
@@ -341,6 +369,10 @@ class _Parts:
             )
 
         return at(self._time, self._u)
+
+
+def _sensor_at(time: float, u: Array | None, model: Model) -> Any:
+    return model.sensor.at(time, u) if model.sensor.at else model.sensor
 
 
 def _width(sensor: Sensor, points: Array) -> int:

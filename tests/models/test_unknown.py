@@ -61,6 +61,38 @@ def test_each_point_moves_as_its_own_model_would(length, damping, angle):
     assert SWING.advance(points, 1.0, 1.3, rng)[0] == pytest.approx([*own, length, damping], abs=2e-4)
 
 
+# The drift of x with the parameter p, then its prior and its true value. None shows its full effect at the start.
+LATE = {
+    "a dose": (lambda x, t, p: -0.3 * p * x + (t > 2) * 3 / p, (1.2, 0.15), 1.4),
+    "a frequency": (lambda x, t, p: -x + np.sin(p * t), (1, 0.1), 1.1),
+    "an intervention": (lambda x, t, p: 1 - x - p * (t > 5), (0.5, 0.2), 0.7),
+    "a limit": (lambda x, t, p: 1 + np.minimum(x, p) - x, (2, 0.3), 2.3),
+    "a pole at five deviations": (lambda x, t, p: (x + 0.5) * (1 - x / p), (5, 1), 4.0),
+}
+
+
+@pytest.mark.parametrize("kind", LATE)
+def test_it_equals_the_parameter_put_into_the_state_by_hand(kind):
+    (drift, (mean, std), true), common = LATE[kind], {"obs_std": 0.1, "dt": 0.1, "steps": 100}
+
+    def plain(p=true):
+        return models.sde(lambda x, t: drift(x, t, p), 0.05, dim=1, prior_std=0.01, **common)
+
+    def joined(x, t):
+        return np.stack([drift(x[..., 0], t, x[..., 1]), 0 * x[..., 1]], -1)
+
+    by_hand = models.sde(
+        joined, [0.05, 0], lambda x: x[..., :1], prior_mean=[0, mean], prior_std=[0.01, std], **common
+    )
+    y = plain().simulate(0).observations
+    ours, theirs = (
+        pipeline.assimilate(model, y, "ukf").isel(time=-1, state=-1)
+        for model in (models.with_unknown(plain, {"p": (mean, std)}), by_hand)
+    )
+    assert float(ours.estimate) == pytest.approx(float(theirs.estimate), abs=0.1 * float(theirs.spread))
+    assert float(ours.spread) == pytest.approx(float(theirs.spread), rel=0.05)
+
+
 def test_a_simulation_is_that_of_the_plain_model():
     plain = models.lorenz96(forcing=8.5, steps=5).simulate(4)
     run = models.with_unknown(models.lorenz96, {"forcing": (7, 1)}, forcing=8.5, steps=5).simulate(4)
