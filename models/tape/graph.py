@@ -69,6 +69,11 @@ class Symbol:
     def __float__(self) -> float:
         self.graph.refuse(Untraceable("it needs plain numbers, as math.sin or an array from np.zeros does"))
 
+    def __int__(self, *_: Any) -> int:
+        self.graph.refuse(Untraceable("it rounds a value, or looks something up by it"))
+
+    __hash__ = __index__ = __round__ = __int__
+
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, np.sin(x) looks for x.sin()."""
         if name not in RULES:

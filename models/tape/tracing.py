@@ -1,6 +1,7 @@
 """A model whose functions run from tapes, where they can be traced and agree with NumPy."""
 
 import functools
+import operator
 import os
 import warnings
 from collections.abc import Callable
@@ -72,23 +73,26 @@ def _traced(function: Callable[..., Any] | Named, model: Model) -> Tape:
         if isinstance(function, Named)
         else function
     )
+    given = list(symbols)
     (result,) = np.asarray(own(symbols[None, :dim].view(Symbols)))
     if graph.refusal:
         raise graph.refusal
+    if any(map(operator.is_not, given, symbols)):
+        raise Untraceable("it changes its argument")
     results = tuple(map(graph.number, result))
     tape = _lowered(tuple(graph.numbers), results, dim, len(symbols) - dim)
     x = model.prior_mean + _SCALES * (model.prior.std + 0.01) * np.random.default_rng(0).standard_normal(
         (8, dim)
     )
-    time, u = (model.prior_time or 0.0) + 0.7 * model.dt, model.example.u
-    expected = np.asarray(
-        (function.at(time, u) if isinstance(function, Named) else function)(x.copy()), float
-    )
-    slack = 1e-11 * np.abs(np.where(np.isfinite(expected), expected, 0.0)).max(axis=0)
-    if not np.isclose(
-        Player(tape, APPLY).flow(x, 0.0, 1, time, u), expected, 1e-9, slack, equal_nan=True
-    ).all():
-        raise Untraceable("its compiled form gave other values")
+    for steps in (0.7, model.steps // 2, model.steps) if varies else (0,):
+        time, u = (model.prior_time or 0.0) + steps * model.dt, model.example.u
+        expected = np.asarray(
+            (function.at(time, u) if isinstance(function, Named) else function)(x.copy()), float
+        )
+        slack = 1e-11 * np.abs(np.where(np.isfinite(expected), expected, 0.0)).max(axis=0)
+        played = Player(tape, APPLY).flow(x, 0.0, 1, time, u)
+        if not np.isclose(played, expected, 1e-9, slack, equal_nan=True).all():
+            raise Untraceable("its compiled form gave other values")
     return tape
 
 

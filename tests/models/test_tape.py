@@ -226,3 +226,29 @@ def test_a_stride_that_overflows_diverges_at_the_right_time():
     with pytest.warns(RuntimeWarning, match="diverged at time 6"):
         result = pipeline.assimilate(model, np.sin(np.arange(20)), "kalman")
     assert np.isfinite(result.spread).all("state").values.tolist() == [True] * 5 + [False] * 15
+
+
+def guarded_lookup(x, t):
+    try:
+        return x / 2 + (0, 0, 0, 5, 0, 0)[int(t)]
+    except Exception:
+        return x / 2
+
+
+def clamps_in_place(x):
+    x[..., 0] = np.maximum(x[..., 0], 0)
+    return 1 - x
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: x / 2 + {3: 5.0}.get(t, 0),
+        lambda x, t: x / 2 + (t in {3, 4}),
+        lambda x, t: x / 2 + (isinstance(t, float) and t > 3),
+        guarded_lookup,
+        clamps_in_place,
+    ],
+)
+def test_what_a_symbol_would_get_wrong_stays_in_numpy(function):
+    assert "plain NumPy" in taped(models.discrete(function, 0.1, dim=1, dt=1, prior_mean=50))[1]
