@@ -131,7 +131,8 @@ def run(
         [None] * len(times) if truth is None else truth,
     )
     track.health, track.evidence = Health.of(method), Evidence.blank(len(times), observations.shape[1])
-    smoother = Smoother(None if smooth is True else smooth, seed) if smooth else None
+    ends = np.flatnonzero(np.diff(times, append=np.inf))
+    smoother = Smoother(None if smooth is True else smooth, seed, ends) if smooth else None
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth))
         if smoother:

@@ -180,3 +180,15 @@ def test_what_cannot_smooth_says_so_and_a_filters_own_word_wins():
     ):
         with pytest.raises(models.InputError, match="smooth"):
             pipeline.assimilate(LINEAR, Y, method, **settings)
+
+
+@pytest.mark.filterwarnings("ignore:.*again at the same time")
+@pytest.mark.parametrize(("method", "slack"), [("kalman", 1e-9), ("bsdef", 0.02), ("etkf", 0.1), ("pf", 0.1)])
+def test_a_lag_counts_distinct_times(method, slack):
+    model = models.sde(lambda x: 0 * x, 0.3, obs_std=1, dim=1, dt=1)
+    times, y = [1, 1, 2, 2, 2, 3, 3], [0.2, 0.5, 0.0, 1.4, 1.6, -0.5, 0.1]
+    lagged = pipeline.assimilate(model, y, method, times=times, smooth=1).smoothed
+    early, whole = (
+        pipeline.assimilate(model, y[:n], "kalman", times=times[:n], smooth=True).smoothed for n in (5, 7)
+    )
+    np.testing.assert_allclose(lagged, [early[0], whole[1], whole[2]], atol=slack)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from filters.core.beliefs import Belief
 from models import Stream
+from models.arrays import Array
 
 
 class Link(Protocol):
@@ -21,34 +22,52 @@ class Link(Protocol):
         """A state at the step's start."""
 
 
-class Smoother:
-    """With a `lag`, only so many links are kept. None keeps them all."""
+class _Chain(list[Link]):
+    """The links of the rows that share a time, as one."""
 
-    def __init__(self, lag: int | None, seed: int) -> None:
+    def last(self, rng: Stream) -> Any:
+        return self[-1].last(rng)
+
+    def back(self, state: Any, rng: Stream) -> Any:
+        for link in reversed(self):
+            state = link.back(state, rng)
+        return state
+
+    def belief(self, state: Any) -> Belief:
+        return self[0].belief(state)
+
+
+class Smoother:
+    """`ends` are the last rows of the distinct times. With a `lag`, only the links of so many times are kept."""
+
+    def __init__(self, lag: int | None, seed: int, ends: Array) -> None:
         self._links: deque[Link] = deque(maxlen=lag)
-        self._rng, self._row = Stream.of(seed, "smoother"), -1
-        self._newest: Link | None = None
+        self._rng, self._ends, self._row, self._time = Stream.of(seed, "smoother"), ends, -1, -1
+        self._open, self._newest = _Chain(), _Chain()
 
     def add(self, link: Link) -> Iterator[tuple[int, Belief]]:
-        """Take the next step's link. Yields the row whose lag is now complete, if any, with its belief."""
-        self._row, self._newest = self._row + 1, link
-        if self._row:  # the first link leads to the prior's time
-            self._links.append(link)
+        """Take the next row's link. Yields the row whose lag is now complete, if any, with its belief."""
+        self._open.append(link)
+        self._row += 1
+        if self._row < self._ends[self._time + 1]:
+            return
+        self._time, self._newest, self._open = self._time + 1, self._open, _Chain()
+        if self._time:  # the first link leads to the prior's time
+            self._links.append(self._newest)
         if len(self._links) == self._links.maxlen:
-            ((row, own, state),) = deque(self._walk(link.last(self._rng)), maxlen=1)
-            yield row, own.belief(state)
+            ((time, own, state),) = deque(self._walk(link.last(self._rng)), maxlen=1)
+            yield self._ends[time], own.belief(state)
 
     def finish(self, with_last: bool) -> Iterator[tuple[int, Belief]]:
         """The other rows, from the latest to the earliest. The last row is for links whose states are points."""
-        assert self._newest is not None
         state = self._newest.last(self._rng)
         if with_last:
             yield self._row, self._newest.belief(state)
-        for row, link, own in self._walk(state):
-            if self._row - row != self._links.maxlen:
-                yield row, link.belief(own)
+        for time, link, own in self._walk(state):
+            if self._time - time != self._links.maxlen:
+                yield self._ends[time], link.belief(own)
 
     def _walk(self, state: Any) -> Iterator[tuple[int, Link, Any]]:
         for behind, link in enumerate(reversed(self._links), 1):
             state = link.back(state, self._rng)
-            yield self._row - behind, link, state
+            yield self._time - behind, link, state
