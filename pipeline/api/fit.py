@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
@@ -116,8 +117,7 @@ def fit(
     settings, (inputs, smooth, *given) = own_words(method, settings, inputs=inputs, smooth=smooth, **options)
     fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, given, strict=True) if v is not None})
     seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
-    first = fitting.point_of(_defaults(build, fitting))
-    model = checked_kind(build(**fitting.named(first)))
+    first, model = _first_model(build, fitting)
     series = read_series(model, observations, times, truth, time_unit, inputs).fitted_to(model)
     name, made = checked_method(model, series, method, settings, smooth)
     builder = with_clock_of(model, lambda values: build(**values))
@@ -154,6 +154,19 @@ def fit(
         rhat=by_name("posterior_rhat"),
         ess=by_name("posterior_ess"),
     )
+
+
+def _first_model(build: Any, fitting: Fitting) -> tuple[Any, Model]:
+    """At the builder's defaults, or at some other point that it takes."""
+    first, errors = fitting.point_of(_defaults(build, fitting)), []
+    for point in (first, *np.random.default_rng(0).random((50, len(first)))):
+        try:
+            made = build(**fitting.named(point))
+        except (ValueError, ArithmeticError) as error:
+            errors.append(error)
+        else:
+            return point, checked_kind(made)
+    raise errors[0]
 
 
 def _defaults(build: Any, fitting: Fitting) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from models.arrays import Array
 Function = Callable[[Array], float]
 WIDEST = 0.1  # share of the cube; a flat coordinate gets this width
 _BENDS = 1.0, 60.0  # second differences that stand clear of the noise, and are still near the peak
+_FAR = 50.0  # ratio of the first difference to the second
 
 
 def climb(
@@ -45,6 +46,9 @@ def _width(function: Function, point: Array, level: float, axis: int, width: flo
             function(point + k * step * unit) if k else level for k in range(first, first + 3)
         )
         bend = abs(low - 2 * middle + high)
+        if math.isfinite(bend) and _BENDS[0] < bend < abs(high - low) / _FAR:
+            # The peak is many widths away, so the top of this parabola is worth a try.
+            function(point + (first + 1 + (high - low) / (2 * bend)) * step * unit)
         width = step / math.sqrt(np.clip(bend, 1e-2, 1e4) if math.isfinite(bend) else 100.0)
         if _BENDS[0] <= bend <= _BENDS[1] or (step == WIDEST and bend < _BENDS[0]):
             break

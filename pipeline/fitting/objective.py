@@ -16,7 +16,7 @@ from pipeline.cells.fitting import Fitting
 
 Results = dict[str, Array]
 Builder = Callable[[dict[str, float]], Model]
-EDGE = 1e-12  # how far inside the cube a point must be, where a method cannot run on a bound such as no noise
+EDGE = 1e-12  # how far inside the cube a point must be, where a model or a method cannot take a bound
 
 
 def reflected(points: Array) -> Array:
@@ -57,18 +57,21 @@ class Objective:
 
     def __call__(self, point: Array, seed: int | None = None) -> float:
         point, seed = np.clip(point, 0.0, 1.0), self.seed() if seed is None else seed
+        is_on_bound = (point != (inside := np.clip(point, EDGE, 1 - EDGE))).any()
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):
                 model = self.build(self.fitting.named(point))
         except Unsupported:
             raise
         except (ValueError, ArithmeticError) as error:  # such values are impossible
+            if is_on_bound:
+                return self(inside, seed)
             self.refusal, loglik = self.refusal or str(error), -math.inf
         else:
             try:
                 self.method.check(model)
             except InputError as error:
-                if (point != (inside := np.clip(point, EDGE, 1 - EDGE))).any():
+                if is_on_bound:
                     return self(inside, seed)
                 raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
             loglik = log_likelihood(model, self.method, self.values, self.times, seed, self.inputs)

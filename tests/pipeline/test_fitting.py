@@ -137,6 +137,26 @@ def test_a_fit_says_when_not_to_trust_it(build, bounds, note):
         pipeline.fit(build, Y, bounds, "kalman", starts=6)
 
 
+def test_a_peak_that_is_a_billionth_of_the_bounds():
+    def level(mean):
+        return models.discrete(lambda x: 0 * x + mean, 0.0, obs_std=0.01, dim=1)
+
+    fitted = pipeline.fit(level, Y / 150 + 6.4e6, {"mean": (1e6, 1e7)}, "kalman")
+    assert fitted.estimate["mean"] == pytest.approx(Y.mean() / 150 + 6.4e6, abs=1e-4)
+
+
+def test_the_builder_may_refuse_the_middle_of_the_bounds_or_a_bound():
+    def noisy(std):
+        return models.discrete(lambda x: 0 * x + Y.mean(), 0.0, obs_std=std, dim=1)
+
+    def fading(tau):
+        return models.discrete(lambda x: np.exp(-1 / tau) * x, 1.0, dim=1)
+
+    assert pipeline.fit(noisy, Y, {"std": (-10, 5)}, "kalman").estimate["std"] == pytest.approx(Y.std(), 1e-4)
+    with pytest.warns(UserWarning, match="lower bound"):
+        assert pipeline.fit(fading, [1.0, -1.0] * 6, {"tau": (0, 5)}, "kalman").interval["tau"][0] == 0
+
+
 def test_values_that_the_builder_refuses_are_impossible():
     assert pipeline.fit(independent, Y - Y.mean(), {"std": (0, 4)}, "kalman").estimate[
         "std"
