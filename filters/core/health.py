@@ -97,11 +97,14 @@ def _scan(
     return -1, -1
 
 
-def _crossing(model: Model, values: Array) -> tuple[int, int] | None:
-    """The first row after the first, and the channel, where an angle that is not declared jumps by a turn."""
-    sensor, jumps = model.sensor, np.abs(np.diff(values, axis=0))
+def _crossing(model: Model, before: Array, values: Array) -> tuple[int, int] | None:
+    """The first row, and the channel, where an angle that is not declared jumps by a turn."""
+    # In place, because the observations can be as large as the results.
+    sensor, jumps = model.sensor, np.vstack([before, values[:-1]], dtype=float)
+    np.abs(np.subtract(values, jumps, out=jumps), out=jumps)
     for turn in (2 * math.pi, 360.0) if sensor.is_additive else ():
-        crossed = (np.abs(jumps - turn) < 0.1 * turn) & (True if sensor.angles is None else ~sensor.angles)
+        crossed = (jumps > 0.9 * turn) & (jumps < 1.1 * turn)
+        crossed &= True if sensor.angles is None else ~sensor.angles
         if crossed.any():
             # An angle fills one turn and never leaves it, however far the state goes.
             draws = (
@@ -140,7 +143,9 @@ class Evidence(NamedTuple):
         if law is not GAUSSIAN:
             z[:] = np.copysign(ndtri(np.maximum(law.tail(np.abs(z)), 1e-300)), z)
         known = z == z
-        np.divide((z * z).sum(axis=1, where=known), known.sum(axis=1), self.squares, where=known.any(axis=1))
+        is_seen = known.any(axis=1)
+        np.copyto(self.squares, (z * z).sum(axis=1, where=known), where=is_seen)
+        np.divide(self.squares, known.sum(axis=1), self.squares, where=is_seen)
 
 
 @dataclass
@@ -166,7 +171,7 @@ class Health:
         if self.cause:
             return
         findings = [(float(times[row]), doubt, 0) for row, doubt in evidence.doubts.items()]
-        if crossing := _crossing(model, np.vstack([self.last or values[0], values])):
+        if crossing := _crossing(model, np.array(self.last or values[0]), values):
             findings.append((float(times[crossing[0]]), _CROSSING, crossing[1]))
         self.last = values[-1].tolist()
         if findings := findings + self._tested(times, values, evidence):

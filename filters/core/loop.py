@@ -131,8 +131,10 @@ def run(
         [None] * len(times) if truth is None else truth,
     )
     track.health, track.evidence = Health.of(method), Evidence.blank(len(times), observations.shape[1])
-    ends = np.flatnonzero(np.diff(times, append=np.inf))
-    smoother = Smoother(None if smooth is True else smooth, seed, ends) if smooth else None
+    smoother = None
+    if smooth:
+        ends = np.flatnonzero(np.diff(times, append=np.inf))
+        smoother = Smoother(None if smooth is True else smooth, seed, ends)
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth))
         if smoother:
