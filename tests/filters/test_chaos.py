@@ -29,13 +29,20 @@ def test_a_long_interval_without_noise_is_tracked(seed):
     assert 0.7 < ours.rms_spread.mean() / ours.rmse.mean() < 1.5
 
 
-@pytest.mark.parametrize(("diffusion", "share"), [(0, 0.7), (0.5, 0.95)])
-# ienks strays for a few steps at times that the processor's rounding decides, so its mean is not repeatable.
-@pytest.mark.parametrize(("method", "samples", "usual"), [("bsdef", 400, np.mean), ("ienks", 150, np.median)])
-def test_iterating_beats_a_large_enkf(method, samples, usual, diffusion, share):
-    run = simulate(1, diffusion=diffusion, steps=40, **HALF_OBSERVED)
-    iterated, enkf = follow(run, method, samples=samples), follow(run, "enkf", samples=1000)
-    assert usual(iterated.rmse.values) < share * usual(enkf.rmse.values)
+@pytest.mark.parametrize(
+    ("method", "samples", "diffusion", "share", "seeds"),
+    [
+        ("bsdef", 400, 0, 0.7, [1]),
+        ("bsdef", 400, 0.5, 0.95, [1]),
+        ("ienks", 150, 0, 0.7, [1]),
+        # On seed 1 alone, the processor's rounding moves this ratio between 0.92 and 0.99.
+        ("ienks", 150, 0.5, 0.95, [0, 1, 2]),
+    ],
+)
+def test_iterating_beats_a_large_enkf(method, samples, diffusion, share, seeds):
+    runs = [simulate(seed, diffusion=diffusion, steps=40, **HALF_OBSERVED) for seed in seeds]
+    iterated = np.mean([follow(run, method, samples=samples).rmse for run in runs])
+    assert iterated < share * np.mean([follow(run, "enkf", samples=1000).rmse for run in runs])
 
 
 def test_the_lag_adapts_and_keeps_to_its_limit():
