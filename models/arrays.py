@@ -17,3 +17,8 @@ Field = Callable[[Array], Array]
 def rows(points: Array) -> Array:
     """(n, d) points as a C-ordered (d, n) array; free when they are column-major already."""
     return np.ascontiguousarray(points.T, dtype=np.float64)
+
+
+def last_rows(times: Array) -> Array:
+    """The index of the last row at each time."""
+    return np.flatnonzero(np.append(np.diff(times) > 0, True))

@@ -18,7 +18,7 @@ from filters.core.tracker import Tracker, is_foreign
 from filters.numerics.strides import Results
 from filters.numerics.weights import Diverged
 from models import Model
-from models.arrays import Array
+from models.arrays import Array, last_rows
 from models.parameters import Unsupported
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
@@ -131,10 +131,7 @@ def run(
         [None] * len(times) if truth is None else truth,
     )
     track.health, track.evidence = Health.of(method), Evidence.blank(len(times), observations.shape[1])
-    smoother = None
-    if smooth:
-        ends = np.flatnonzero(np.diff(times, append=np.inf))
-        smoother = Smoother(None if smooth is True else smooth, seed, ends)
+    smoother = Smoother(None if smooth is True else smooth, seed, last_rows(times)) if smooth else None
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth))
         if smoother:

@@ -8,8 +8,8 @@ import numpy as np
 from filters.core.health import Health
 from filters.core.loop import Track
 from models import InputError
-from models.arrays import Array
-from pipeline.data.repeats import last_rows, means_by_time
+from models.arrays import Array, last_rows
+from pipeline.data.repeats import means_by_time
 from pipeline.data.series import Series
 
 PENDING, DONE, DIVERGED, FAILED = range(4)

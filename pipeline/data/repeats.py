@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, last_rows
 
 
 def can_join(first: Array, second: Array, inputs: Array | None, others: Array | None) -> bool:
@@ -19,11 +19,6 @@ def joined_rows(times: Array, values: Array, inputs: Array | None) -> tuple[Arra
         if can_join(values[row], values[row + 1], own, other):
             kept[row], values[row + 1] = False, np.fmax(values[row], values[row + 1])
     return kept, values
-
-
-def last_rows(times: Array) -> Array:
-    """The index of the last row at each time."""
-    return np.flatnonzero(np.append(np.diff(times) > 0, True))
 
 
 def means_by_time(times: Array, values: Array) -> Array:

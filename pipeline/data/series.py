@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import Array
+from models.arrays import Array, last_rows
 from models.inputs import as_inputs
 from pipeline.data.columns import check_likelihood, misfit
 from pipeline.data.inputs import filled
-from pipeline.data.repeats import joined_rows, last_rows, means_by_time
+from pipeline.data.repeats import joined_rows, means_by_time
 from pipeline.data.spacing import check_spacing, even_times, in_model_units
 
 

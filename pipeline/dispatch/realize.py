@@ -10,11 +10,10 @@ import numpy as np
 
 from filters.core.loop import Track, run
 from models import Model, Stream
-from models.arrays import Array
+from models.arrays import Array, last_rows
 from models.parameters import ModelWarning
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import DONE, FAILED, Record, to_record
-from pipeline.data.repeats import last_rows
 from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import Piece
 from pipeline.runtime.threads import dedicate_process
