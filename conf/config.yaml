@@ -32,8 +32,8 @@ time_limit: null
 
 # Where the results go. The report is written beside it.
 store: outputs/results.zarr
-# If edited code gives other results than the stored runs: true computes them again, in new cells, and false keeps
-# them. Null stops and says so.
+# True computes the stored runs again. If edited code gives other results than they have, false keeps them, and null
+# stops and says so.
 recompute: null
 # Whether to write the report. The table is printed in any case.
 report: true

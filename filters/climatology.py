@@ -16,6 +16,7 @@ from filters.core.gaussian_filter import gaussian_of
 from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
 from models import InputError, Model, Observation, Stream
+from models.angles import gathered
 from models.arrays import rows
 from models.parameters import Count
 
@@ -55,7 +56,7 @@ class ClimateFilter(Filter):
             points = model.advance(points, start, stop, rng)
             if index >= 0 and index % math.ceil(self.spin_up / _SNAPSHOTS) == 0:
                 snapshots.append(points)
-        return Mixture.gaussian(*mean_and_cov(rows(np.concatenate(snapshots))))
+        return Mixture.gaussian(*mean_and_cov(rows(gathered(np.concatenate(snapshots), model.state_angles))))
 
     def memory(self, model: Model) -> float:
         return super().memory(model) + 32.0 * _PATHS * _SNAPSHOTS * model.dim

@@ -14,23 +14,11 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
-from filters.kalman import KalmanFilter
+from filters.kalman import KalmanFilter, local_tangent
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.roots import Gaussian
 from models import Model, Observation
 from models.arrays import Array, Field
-
-_STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
-
-
-def tangent(function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
-    """A function's value and Jacobian at the mean, by central differences on each component's scale."""
-    reach = _STEP * (std + 1e-3 * np.abs(mean))
-    reach[reach == 0] = _STEP
-    reach = np.exp2(np.round(np.log2(reach)))  # a power of two is added to the mean without rounding
-    values = function(np.vstack([mean, mean + np.diag(reach), mean - np.diag(reach)]))
-    above, below = np.split(values[1:], 2)
-    return values[0], (above - below).T / (2 * reach)
 
 
 @dataclass(frozen=True)
@@ -53,8 +41,8 @@ class ExtendedKalmanFilter(KalmanFilter):
         require_gaussian_noise(model, zero=self.inflation != "adaptive")
         require_equations(model)
 
-    def tangent(self, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
-        return tangent(function, mean, std)
+    def tangent(self, model: Model, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
+        return local_tangent(model, function, mean, std)
 
     def loop(self, model: Model, step: float, count: int) -> None:
         return None
@@ -71,5 +59,5 @@ class ExtendedKalmanFilter(KalmanFilter):
         if observation.missing:
             return 1.0, 1.0, carried
         factor = carried_factor(carried)
-        residual, slope, _ = self.linearise(observation.residuals, forecast)
+        residual, slope, _ = self.linearised(model, observation.residuals, forecast)
         return factor**0.5, 1.0, next_inflation(factor, residual, factor * np.square(slope).sum(axis=1))

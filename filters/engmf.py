@@ -17,6 +17,7 @@ from filters.numerics.weights import normalise, resample
 from models import Model, Observation, Stream
 from models.arrays import Array, rows
 from models.parameters import Positive
+from models.tally import TALLY
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ def _update_each(
     _, inverses, _ = factorise(np.ascontiguousarray(np.einsum("nri,nrj->nij", slopes, slopes) + np.eye(dim)))
     shifts = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, residuals))
     distances = np.square(residuals).sum(axis=0) - np.square(shifts).sum(axis=1)
+    TALLY.weigh(members.T, distances)
     weights, evidence, _ = normalise(np.log(np.einsum("nii->ni", inverses)).sum(axis=1) - distances / 2)
     ancestors = resample(weights, count, rng)
     moves = np.einsum("nji,nj->in", inverses[ancestors], rng.normals(count, dim) - shifts[ancestors])

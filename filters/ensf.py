@@ -70,8 +70,10 @@ class EnsembleScoreFilter(EnsembleFilter):
     def check(self, model: Model) -> None:
         """Any likelihood will do, since its score is found by differences. Only adapting needs innovations."""
         require_likelihood(model)
-        if model.sensor.angles is not None:
-            raise InputError("it needs channels that do not wrap: its samples start at 0, on the wrong turn")
+        if model.sensor.angles is not None or model.state_angles is not None:
+            raise InputError(
+                "it needs channels and states that do not wrap: its samples start at 0, on the wrong turn"
+            )
         if self.inflation == "adaptive":
             super().check(model)
 

@@ -22,6 +22,7 @@ from models import InputError, Model, Observation, Stream
 from models.arrays import Array
 from models.noise import Noise, StateNoise
 from models.priors import Kernels
+from models.tally import TALLY
 
 _NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
 _REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
@@ -213,6 +214,7 @@ class GridFilter(SamplingFilter):
                 roots = np.reshape(noise.roots(source.points), (*centres.shape, -1))
                 deviations = (np.linalg.norm(roots, axis=2) * math.sqrt(step) / root.diagonal()).T
                 centres[~np.isfinite(deviations).all(axis=0)] = np.nan
+            TALLY.nan_states += np.asarray(source.weights) @ np.isnan(centres).any(axis=1)
             kept = _not_runaways(centres, np.asarray(source.weights), np.ptp(whitened, axis=1))
             centres, weights = centres[kept], np.asarray(source.weights)[kept]
             deviations = deviations[:, kept] if isinstance(noise, StateNoise) else deviations
@@ -224,7 +226,7 @@ class GridFilter(SamplingFilter):
             for zoom in range(_MOST_ZOOMS):
                 points, masses, used = _nodes(axes, root), _masses(axes, centres, weights, widths), axes
                 forecast = (points, masses) if zoom == 0 else forecast
-                logs = np.log(masses) + (observation.log_likelihood(points) if index == count - 1 else 0.0)
+                logs = np.log(masses) + (observation._log_likelihood(points) if index == count - 1 else 0.0)
                 axes = [
                     _zoomed(axis, logs.reshape(shape).swapaxes(0, j), masses.reshape(shape).swapaxes(0, j))
                     for j, axis in enumerate(axes)
@@ -233,7 +235,8 @@ class GridFilter(SamplingFilter):
                     break
             substeps.append(_Substep(used, centres, weights, widths, masses, heavy[kept], size))
             cell = max(cell, *(axis.cell for axis in used))
-        likelihoods = observation.log_likelihood(points)
+        likelihoods = observation._log_likelihood(points)
+        TALLY.weigh(points, likelihoods, masses)  # by mass, since most nodes lie far out in the tails
         observation.forecast = forecast[0], forecast[1] / forecast[1].sum()
         weights, loglik, _ = normalise(np.log(masses) + likelihoods)
         support = float(masses[weights > 1e-2 * weights.max()].sum())

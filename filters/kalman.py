@@ -20,10 +20,11 @@ from filters.core.needs import (
 from filters.numerics.roots import Gaussian
 from filters.numerics.strides import linear_rows
 from models import InputError, Model, Observation
+from models.angles import wrapped
 from models.arrays import Array, Field
-from models.dynamics import TALLY
-from models.observation import wrapped
+from models.differences import jacobian
 from models.shapes import affine_parts, is_affine
+from models.tally import TALLY
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,24 @@ class KalmanFilter(GaussianFilter):
     def check_linear(self, model: Model, time: float, sensor: bool) -> None:
         """Functions of the time or the inputs are checked again at each step."""
         functions = {"transition" if model.is_discrete else "drift": model.dynamics.field(time, model.u)}
-        for name, function in {
-            **functions,
-            **({"observation": model.sensor.observe} if sensor else {}),
-        }.items():
-            if not is_affine(function, model.prior_mean, model.prior.cov):
+        if sensor:
+            functions["observation"] = model.sensor.observe
+        for name, function in functions.items():
+            if model.state_angles is None:
+                is_linear = is_affine(function, model.prior_mean, model.prior.cov, _precision(model))
+            else:
+                is_linear = _is_affine_but_for_turns(model, function)
+            if not is_linear:
                 raise InputError(f"it needs a linear model, and this {name} is not linear; try ukf")
 
-    def tangent(self, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
-        """A function's value and matrix at the mean."""
+    def tangent(self, model: Model, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
+        """A function's value and matrix at the mean. A function of angles is linear only within one turn."""
+        if model.state_angles is not None:
+            return local_tangent(model, function, mean, std)
         return affine_parts(function, mean, std)
 
-    def linearise(self, function: Field, state: Gaussian) -> Line:
-        value, matrix = self.tangent(function, state.mean, np.sqrt(np.square(state.root).sum(axis=1)))
+    def linearised(self, model: Model, function: Field, state: Gaussian) -> Line:
+        value, matrix = self.tangent(model, function, state.mean, np.sqrt(np.square(state.root).sum(axis=1)))
         return Line(np.array(value, float), matrix @ state.root, np.zeros((len(value), 0)))
 
     def loop(self, model: Model, step: float, count: int) -> Loop | None:
@@ -81,10 +87,40 @@ class KalmanFilter(GaussianFilter):
     def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
         if model.dynamics.varying or model.sensor.at:
             self.check_linear(model, observation.time, sensor=not observation.missing)
+        if model.state_angles is not None:
+            return super().analyse(model, joint, observation)
         unwrapped = _unwrapped(observation, joint.mean[: model.dim])
         result = super().analyse(model, joint, unwrapped)
         observation.innovations = unwrapped.innovations
         return result
+
+
+def _precision(model: Model) -> float:
+    return max(model.dynamics.precision, model.sensor.precision)
+
+
+def local_tangent(model: Model, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian, at the mean, of the model's flow or of its residuals."""
+    return jacobian(function, mean, std, _precision(model), _signal_to_noise(model))
+
+
+def _signal_to_noise(model: Model) -> float:
+    """Residuals hide how large the sensor's own values are, and so how coarsely they are rounded."""
+    scratch = {} if model.scratch is None else model.scratch
+    if "signal_to_noise" not in scratch:
+        assert model.sensor.noise is not None
+        ratios = np.abs(model.sensor.observe(model.prior_mean[None])[0]) / model.sensor.noise.std
+        scratch["signal_to_noise"] = ratios.max(initial=1.0, where=np.isfinite(ratios))
+    return scratch["signal_to_noise"]
+
+
+def _is_affine_but_for_turns(model: Model, function: Field) -> bool:
+    """Whether its second differences vanish modulo 2π, around points far from the prior's mean too."""
+    scales = (model.prior.std + 1) * np.logspace(-1, 2, 30)[:, None]
+    centres, offsets = scales * np.random.default_rng(0).standard_normal((2, *scales.shape))
+    centres += model.prior_mean
+    bends = function(centres + offsets) + function(centres - offsets) - 2 * function(centres)
+    return bool((np.abs(wrapped(bends)) < max(1e-8, 1e3 * _precision(model)) * scales.max()).all())
 
 
 def _unwrapped(observation: Observation, mean: Array) -> Observation:

@@ -20,9 +20,9 @@ from filters.numerics.roots import Gaussian, line_through, sigma_points
 from filters.numerics.strides import unscented_rows
 from models import Model
 from models.arrays import Array, Field, rows
-from models.dynamics import TALLY
 from models.noise import Noise, StateNoise
 from models.parameters import NonNegative, Positive
+from models.tally import TALLY
 
 _MOST_IN_LOOP = 12  # components; with more, the algebra outweighs Python's share
 
@@ -67,15 +67,18 @@ class UnscentedKalmanFilter(GaussianFilter):
         return noise.cov_over(sigma_points(*state, reach).T, weights)
 
     def loop(self, model: Model, step: float, count: int) -> Loop | None:
-        drift, observe = model.dynamics.player, model.sensor.player
+        drift, observe = model.dynamics.interpreter, model.sensor.interpreter
         if not (drift and observe and isinstance(model.diffusion, Noise)) or model.dim > _MOST_IN_LOOP:
             return None
         legs = drift.scheme, step, *((min(count, 1), count) if model.is_deterministic else (count, 1))
         settings = self._reach(model.dim), 1 - self.alpha**2 + self.beta, self.inflation
-        parts = (drift.plain, observe.plain), legs, math.sqrt(step) * model.diffusion.columns, settings
+        parts = (drift.tape, observe.tape), legs, math.sqrt(step) * model.diffusion.columns, settings
 
         def steps(state: Gaussian, sensor: Any, values: Array, results: Any) -> Array:
             TALLY.steps += len(values) * count * (2 * model.dim + 1)
-            return unscented_rows(state.mean, state.root, *parts, sensor, values, results)
+            root = unscented_rows(state.mean, state.root, *parts, sensor, values, results)
+            drift.watch(results[0])
+            observe.watch(results[0])
+            return root
 
         return steps

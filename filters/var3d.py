@@ -15,7 +15,7 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
-from filters.ekf import tangent
+from filters.kalman import local_tangent
 from filters.numerics.gaussians import condition, factorise
 from filters.numerics.inflation import Inflation, adapted
 from models import Model, Observation, Stream
@@ -69,20 +69,22 @@ class Var3D(ClimateFilter):
         if observation.missing:
             return Mixture.gaussian(forecast, background, carried), {"loglik": 0.0}
         if self.scale == "adaptive":
-            residual, matrix = tangent(observation.residuals, forecast, np.sqrt(background.diagonal()))
+            residual, matrix = local_tangent(
+                model, observation.residuals, forecast, np.sqrt(background.diagonal())
+            )
             variances = (matrix @ background * matrix).sum(axis=1)
             carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
-        mean, cov, loglik = self._minimise(forecast, background, observation)
+        mean, cov, loglik = self._minimise(model, forecast, background, observation)
         return Mixture.gaussian(mean, cov, carried), {"loglik": loglik, "background_scale": scale}
 
     def _minimise(
-        self, forecast: Array, background: Array, observation: Observation
+        self, model: Model, forecast: Array, background: Array, observation: Observation
     ) -> tuple[Array, Array, float]:
         """The minimum, the inverse Hessian there, and the log-likelihood by Laplace's approximation."""
         x, inverse = forecast, factorise(background[None])[1][0]
         lengths = np.append(0.5 ** np.arange(6), 0.0)[:, None]
         for iteration in range(self.iterations):
-            residual, matrix = tangent(observation.residuals, x, np.sqrt(background.diagonal()))
+            residual, matrix = local_tangent(model, observation.residuals, x, np.sqrt(background.diagonal()))
             cross = matrix @ background
             if iteration == 0:
                 observation.innovations = -residual / np.sqrt(1 + (cross * matrix).sum(axis=1))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from models.arrays import Array
+from models.differences import DOUBLE, precision_of
 from models.dynamics import Dynamics, Integrator
 from models.exact import ExactDynamics
 from models.inputs import as_inputs, example_inputs
@@ -19,7 +20,7 @@ from models.model import Geometry, Model
 from models.noise import Noise, StateNoise, index_mask, numbers
 from models.operators import OPERATORS
 from models.parameters import Count, InputError, ModelWarning, Positive, SettingError, check
-from models.priors import Sampler, gaussian_prior, mixture_prior, sampled_prior
+from models.priors import Sampler, gathered_prior, gaussian_prior, mixture_prior, sampled_prior
 from models.sensors import make_sensor
 from models.shapes import check_vectorised, probe_points, smallest_dimension
 from models.signatures import Named, named, named_noise
@@ -54,13 +55,24 @@ def assemble(kind: str, given: Arguments) -> Model:
         return size or smallest_dimension(moved, observe.at(start + dt, u), not is_random)
 
     mean, prior, sampler = _prior(given, inferred_size)
+    is_angle = None
+    if np.size(given["state_angles"]) and given["state_angles"] is not None:
+        is_angle = index_mask("state_angles", given["state_angles"], len(mean))
+        move, level.given = (
+            move.on_circle(is_angle),
+            level.given.on_circle(is_angle) if level.has_state else level.given,
+        )
+    angles = None if is_angle is None else np.flatnonzero(is_angle)
+    if angles is not None and sampler is not None:
+        mean, prior, sampler = gathered_prior(sampler, angles)
     points = probe_points(mean, prior.root if prior.root.ndim == 1 else np.sqrt(np.diag(prior.cov)))
     if sampler is not None:  # only true draws are sure to be valid states
         points = sampler(len(points), np.random.default_rng(0))
     check_vectorised(kind, moved, points, (len(mean),), not is_random)
-    sensor = make_sensor(observe, given, points, start + dt, u)
+    sensor = make_sensor(observe, given, points, start + dt, u, is_angle)
+    precision = DOUBLE if is_random else precision_of(moved, points)
     model = Model(
-        dynamics=Dynamics(move.function, varying=move if move.varies else None),
+        dynamics=Dynamics(move.function, varying=move if move.varies else None, precision=precision),
         diffusion=level.noise(points, start, u),
         sensor=sensor,
         prior_mean=mean,
@@ -71,7 +83,7 @@ def assemble(kind: str, given: Arguments) -> Model:
         prior_time=prior_time,
         geometry=_geometry(
             given["positions"],
-            given["channel_positions"],
+            given["channel_positions"] if sensor.places is None else sensor.places,
             given["period"],
             len(mean),
             sensor.channels or len(mean),
@@ -82,6 +94,7 @@ def assemble(kind: str, given: Arguments) -> Model:
         to_state=given["to_state"],
         compile=check("compile", bool, given["compile"]),
         has_additive_noise=not (is_random or level.has_state),
+        state_angles=angles,
     )
     if input_dim and not (move.names("u") or level.names_inputs or sensor.takes_inputs):
         warnings.warn(
@@ -91,13 +104,18 @@ def assemble(kind: str, given: Arguments) -> Model:
         )
     if model.to_state is not None:
         check_vectorised("to_state", model.to_state, points, None)
+    if kind == "drift":
+        return _integrated(model, given, level, points, u)
+    of_map = {
+        "varying": model.dynamics.varying,
+        "by_clock": check("by_clock", bool, given["by_clock"]),
+        "angles": angles,
+    }
     if is_random:
-        simulator = Simulator(move.function, varying=model.dynamics.varying, counts=np.zeros(len(mean), bool))
+        simulator = Simulator(move.function, counts=np.zeros(len(mean), bool), **of_map)
         model = replace(model, dynamics=simulator, diffusion=simulator.noise)
         return replace(model, dynamics=replace(simulator, counts=_counts(model, given["counts"])))
-    if kind == "transition":
-        return replace(model, dynamics=Map(move.function, varying=model.dynamics.varying))
-    return _integrated(model, given, level, points, u)
+    return replace(model, dynamics=Map(move.function, precision=precision, **of_map))
 
 
 def _counts(model: Model, declared: Any) -> Array:
@@ -242,6 +260,7 @@ def _geometry(
         return None
     states = numbers("positions", positions)
     places = states if of_channels is None else numbers("channel_positions", of_channels)
+    places = places[:, 0] if states.ndim == 1 and places.shape[1:] == (1,) else places
     for name, array, size in (("positions", states, dim), ("channel_positions", places, channels)):
         if array.shape != (size, *states.shape[1:2]):
             raise SettingError(f"{name} must hold {size} places, but has shape {array.shape}")

@@ -24,6 +24,7 @@ def sde(
     obs_cov: ArrayLike | _Function | None = None,
     obs_noise: LawName = "gaussian",
     angles: ArrayLike | None = None,
+    state_angles: ArrayLike | None = None,
     log_likelihood: _Function | None = None,
     sample_observation: _Function | None = None,
     prior_mean: ArrayLike = 0.0,
@@ -41,7 +42,7 @@ def sde(
     integrator: Integrator = "rk4",
     divergence: _Function | float | None = None,
     positions: ArrayLike | None = None,
-    channel_positions: ArrayLike | None = None,
+    channel_positions: ArrayLike | _Function | None = None,
     period: float | None = None,
     to_state: _Function | None = None,
     compile: bool = True,
@@ -63,6 +64,8 @@ def sde(
         obs_cov: The noise's covariance matrix (r, r), in place of obs_std.
         obs_noise: The noise's law. A law other than the Gaussian needs uncorrelated channels.
         angles: The numbers of the channels that are angles in radians. They are compared modulo 2π.
+        state_angles: The numbers of the state's components that are angles in radians. Their means, spreads,
+            errors and updates are taken on the circle. Functions get them between −π and π.
         log_likelihood: In place of added noise, any log p(y | x) with its constants. It maps x (..., d) and y
             (r,) to (...), and must skip the channels of y that are NaN. If obs_std or obs_cov is given too,
             Gaussian methods use that noise and `observe` instead.
@@ -87,7 +90,8 @@ def sde(
         divergence: div b, as a constant or a function from (..., d) to (...). Only `bsdef_paper` and the
             ablations of `bsdef` use it. By default it is found by finite differences.
         positions: Where the components lie, (d,) or (d, k), for localisation.
-        channel_positions: Where the channels lie, (r,) or (r, k). By default the same as positions.
+        channel_positions: Where the channels lie, (r,) or (r, k). By default the same as positions. For
+            channels that move, give a function of `t` or `u`.
         period: The length of the ring, if the positions lie on one.
         to_state: For a model that serves as the truth of another: maps (..., d) to that model's state.
         compile: Whether filters trace the drift and the sensor, to run them at compiled speed.
@@ -115,11 +119,12 @@ def discrete(
     sample_transition: _Function | None = None,
     counts: ArrayLike | None = None,
     dt: float = 1.0,
+    by_clock: bool = False,
     **others: Any,
 ) -> Model:
     """Build a model in discrete time: x′ = transition(x) + noise, or any simulator.
 
-    There is exactly one transition before each observation, whatever the observations' times are. Functions
+    By default there is one transition from each observation to the next, whatever their times are. Functions
     may name `t` and `u`, as for `sde`. In a transition, `t` is the time of the state that it is given.
 
     Args:
@@ -134,6 +139,8 @@ def discrete(
         counts: The numbers of a simulator's components that are whole numbers. Methods that make states of
             their own round these first. By default, those that stay whole in some trial paths.
         dt: The time between observations, where they have no times of their own.
+        by_clock: Whether to take one transition for each dt that has passed, and not one for each observation.
+            From a `prior_time` to the first observation, that is always done.
         **others: The arguments of `sde` for the sensor, the prior, the inputs and the simulation, such as
             obs_std, log_likelihood, prior_mean, dim and steps.
 

@@ -1,6 +1,5 @@
 """The deterministic part of a time step, forwards and backwards."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,36 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from models.arrays import Array, Field, rows
+from models.differences import DOUBLE, partial_derivative, typical_size
 from models.signatures import Named
+from models.tally import TALLY
 
 Integrator = Literal["rk4", "euler", "exact"]
-_DIFFERENCE_STEP = 1e-5  # about the cube root of the rounding error, which is best for central differences
 _INVERSE_ITERATIONS = 40  # enough for five digits when each iteration leaves 3/4 of the error
 _RUNAWAY = 10.0  # |step · slope| at which RK4 has long been unstable
-
-
-class _Tally(threading.local):
-    steps = 0
-
-
-TALLY = _Tally()  # integrator steps of single points that this thread has taken
-
-
-def _typical_size(values: Array) -> float:
-    """About the median of |values|. A mean would let one runaway point set the scale for all."""
-    sizes = np.sort(np.abs(values[:: len(values) // 64 + 1]))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
-
-
-def partial_derivative(function: Field, x: Array, axis: int) -> Array:
-    """∂function/∂x[axis] at points (n, d), by central differences on the scale of that component."""
-    column = x[:, axis]
-    step = _DIFFERENCE_STEP * (np.abs(column) + (_typical_size(column) or 1.0))
-    above, below = x.copy(order="F"), x.copy(order="F")
-    above[:, axis] += step
-    below[:, axis] -= step
-    return ((function(above) - function(below)).T / (2 * step)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +27,8 @@ class Dynamics:
     fast_rk4: Callable[[Array, float, int], Array] | None = None
 
     varying: Named | None = None
-    player: Any = None  # the drift as a tape, during a filter's run
+    interpreter: Any = None  # the drift as a tape, during a filter's run
+    precision: float = DOUBLE
 
     def field(self, time: float, inputs: Array | None) -> Callable[..., Array]:
         """The drift as a function of the state alone."""
@@ -62,8 +39,8 @@ class Dynamics:
     ) -> Array:
         """Points (n, d) after `count` noise-free steps, the first of which begins at `time`."""
         TALLY.steps += count * (x.size // x.shape[-1])
-        if self.player and x.ndim == 2:
-            return self.player.flow(x, step, count, time, inputs)
+        if self.interpreter and x.ndim == 2:
+            return self.interpreter.flow(x, step, count, time, inputs)
         if self.integrator == "rk4" and self.fast_rk4 is not None:
             return self.fast_rk4(rows(x), step, count).T
         early = middle = late = self.drift
@@ -79,7 +56,8 @@ class Dynamics:
                 second = middle(x + (step / 2) * first)
                 third = middle(x + (step / 2) * second)
                 fourth = late(x + step * third)
-                x = x + (step / 6) * (first + fourth + 2 * (second + third))
+                # A tape adds the stages in this same order.
+                x = x + (step / 6) * first + (step / 3) * second + (step / 3) * third + (step / 6) * fourth
         return x
 
     def euler(self, x: Array, step: float, time: float = 0.0, inputs: Array | None = None) -> Array:
@@ -93,7 +71,10 @@ class Dynamics:
             return self.divergence.at(time, inputs)(x)
         if self.divergence is not None:
             return self.divergence
-        return sum(partial_derivative(self.field(time, inputs), x, j)[:, j] for j in range(x.shape[1]))
+        return sum(
+            partial_derivative(self.field(time, inputs), x, j, self.precision)[:, j]
+            for j in range(x.shape[1])
+        )
 
     def invert(self, x: Array, step: float, count: int) -> tuple[Array, Array | float]:
         """Where `flow` took x from, and log|det| of the flow there (∫ div b dt). NaN where none is found."""
@@ -118,7 +99,7 @@ class Dynamics:
         """Solve u + step·b(u) = x. The iteration converges just where the step does not fold."""
         offsets = x - np.roll(x, 1, axis=0)
         tolerance = [
-            1e-5 * _typical_size(a) + 1e-12 * _typical_size(b) for a, b in zip(offsets.T, x.T, strict=True)
+            1e-5 * typical_size(a) + 1e-12 * typical_size(b) for a, b in zip(offsets.T, x.T, strict=True)
         ]
         origin = x
         for _ in range(_INVERSE_ITERATIONS // 2):
@@ -132,6 +113,8 @@ class Dynamics:
 
     def _euler_growth(self, x: Array, step: float) -> Array:
         dim = x.shape[1]
-        jacobian = np.stack([partial_derivative(self.drift, x, j) for j in range(dim)], axis=-1)
+        jacobian = np.stack(
+            [partial_derivative(self.drift, x, j, self.precision) for j in range(dim)], axis=-1
+        )
         sign, log_det = np.linalg.slogdet(np.eye(dim) + step * jacobian)
         return np.where(sign > 0, log_det, np.nan)

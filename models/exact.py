@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Array, Field
-from models.dynamics import TALLY, Dynamics
+from models.dynamics import Dynamics
 from models.noise import Noise
 from models.parameters import InputError
 from models.shapes import affine_parts, is_affine
+from models.tally import TALLY
 
 _TOLERANCE = 1e-12  # of the ODE solver, a little above the least that it accepts
 

@@ -8,7 +8,7 @@ from models.arrays import Array
 from models.parameters import InputError
 
 
-def as_inputs(values: Any, count: int, input_dim: int, gaps: bool = True) -> Array:
+def as_inputs(values: Any, count: int | None, input_dim: int, gaps: bool = True) -> Array:
     """A checked array (count, input_dim). With `gaps`, NaN is let through."""
     if not input_dim:
         raise InputError(
@@ -19,6 +19,7 @@ def as_inputs(values: Any, count: int, input_dim: int, gaps: bool = True) -> Arr
     except (TypeError, ValueError):
         raise InputError(f"inputs must hold numbers, but are {repr(values)[:80]}") from None
     array = array[:, None] if array.ndim == 1 and input_dim == 1 else array
+    count = len(np.atleast_1d(array)) if count is None else count
     if array.shape != (count, input_dim):
         raise InputError(
             f"inputs must have shape ({count}, {input_dim}), with a row for each time, but have {np.shape(values)}"

@@ -4,17 +4,22 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
+import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FLAGS = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
+_CHECKSUM_BYTES = 32
 
 
 @functools.cache
@@ -38,7 +43,45 @@ def _alone(path: Path) -> Iterator[None]:
         yield
 
 
-def _jit(function: _Function, **options: Any) -> _Function:
+class _CacheFiles:
+    """Takes the place of Numba's index and its numbered files, which a full disk can put out of step.
+
+    Each file is named by the source and the signature that it was compiled from, and begins with its checksum.
+    One that is damaged is not used, so its code is compiled and saved again.
+    """
+
+    def __init__(self, folder: str, function: Callable[..., Any], sources: bytes) -> None:
+        self._folder = Path(folder)
+        self._function = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
+        self._version = _checksum(sources + f"{numba.__version__} {np.__version__}".encode()).hex()[:16]
+
+    def _path(self, key: Any) -> Path:
+        return (
+            self._folder / f"{self._function}.{self._version}.{_checksum(repr(key).encode()).hex()[:16]}.nbc"
+        )
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(OSError):
+            content = self._path(key).read_bytes()
+            if _checksum(content[_CHECKSUM_BYTES:]) == content[:_CHECKSUM_BYTES]:
+                return pickle.loads(content[_CHECKSUM_BYTES:])
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        """On a full disk, the next process compiles again."""
+        content = serialize.dumps(data)
+        with contextlib.suppress(OSError):
+            for path in self._folder.glob(f"{self._function}.*.nbc"):
+                if self._version not in path.name:
+                    path.unlink(missing_ok=True)
+            self._path(key).write_bytes(_checksum(content) + content)
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
+
+
+def _jit(function: _Function, modules: Sequence[ModuleType], **options: Any) -> _Function:
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not hasattr(dispatcher, "enable_caching"):  # NUMBA_DISABLE_JIT
         return function
@@ -50,11 +93,12 @@ def _jit(function: _Function, **options: Any) -> _Function:
             dispatcher.enable_caching()
         except (OSError, RuntimeError, AttributeError):
             return cast(_Function, dispatcher)
-    compile_and_save = dispatcher.compile
-    lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+    files = (__file__, function.__code__.co_filename, *(str(module.__file__) for module in modules))
+    folder, compile_and_save = dispatcher.stats.cache_path, dispatcher.compile
+    dispatcher._cache._cache_file = _CacheFiles(folder, function, b"".join(map(_source_checksum, files)))
 
     def compile_once(signature: Any) -> Any:
-        with global_compiler_lock, _alone(lock):
+        with global_compiler_lock, _alone(Path(folder, f"{function.__module__}.{function.__name__}.lock")):
             try:
                 return compile_and_save(signature)
             except OSError:  # the cache's disk is full, but the code has been compiled
@@ -64,25 +108,27 @@ def _jit(function: _Function, **options: Any) -> _Function:
     return cast(_Function, dispatcher)
 
 
+@functools.cache
+def _source_checksum(file: str) -> bytes:
+    return _checksum(Path(file).read_bytes())
+
+
 def compiled(function: _Function) -> _Function:
     """Compile a function that calls only those of its own file: the cache does not see edits elsewhere.
 
     Those calls are inlined. Otherwise the callee's sums would be ordered in one way when freshly compiled
     and in another when loaded from the cache, and a first run would differ from later ones in its last bits.
     """
-    return _jit(function, fastmath=_FLAGS, inline="always")
+    return _jit(function, (), fastmath=_FLAGS, inline="always")
 
 
-def compiled_apart(*modules: ModuleType, reorders: bool = False) -> Callable[[_Function], _Function]:
+def compiled_apart(
+    *modules: ModuleType, fuses: bool = False, reorders: bool = False
+) -> Callable[[_Function], _Function]:
     """Compile a large function that may also use these modules' functions and constants.
 
-    Their text is part of its name in the cache. It is not inlined. Unless it `reorders` its sums, other such
-    functions may call it.
+    It is not inlined. It rounds each operation as NumPy does, unless it `fuses` multiplications with additions.
+    If it also `reorders` its sums, no other such function may call it.
     """
-    digest = hashlib.sha256(b"".join(Path(str(module.__file__)).read_bytes() for module in modules))
-
-    def decorate(function: _Function) -> _Function:
-        function.__qualname__ += f"_{digest.hexdigest()[:8]}"
-        return _jit(function, fastmath=_FLAGS if reorders else {"contract"})
-
-    return decorate
+    flags = _FLAGS if reorders else {"contract"} if fuses else False
+    return lambda function: _jit(function, modules, fastmath=flags)

@@ -5,24 +5,43 @@ from typing import NoReturn
 
 import numpy as np
 
+from models.angles import continued
 from models.arrays import Array
-from models.dynamics import TALLY, Dynamics
-from models.parameters import Unsupported
+from models.dynamics import Dynamics
+from models.parameters import InputError, Unsupported
+from models.tally import TALLY
+
+_OFF_CLOCK = 0.1  # of a step: rounded stamps and the months' lengths stay within it
+
+
+def whole_steps(start: float, stop: float, dt: float) -> int:
+    """The transitions between two distinct times, by the clock."""
+    ratio = (stop - start) / dt
+    if abs(ratio - max(round(ratio), 1)) > _OFF_CLOCK:
+        raise InputError(
+            f"from time {start:.12g} to {stop:.12g} is {ratio:.3g} steps of dt={dt:g}, but a discrete model that "
+            "goes by the clock needs a whole number of them: check dt, prior_time and the unit of time"
+        )
+    return round(ratio)
 
 
 @dataclass(frozen=True, eq=False)
 class Map(Dynamics):
-    """`drift` is the transition itself."""
+    """`drift` is the transition itself. It is taken once for each row, or `by_clock` once for each dt."""
+
+    by_clock: bool = False
+    angles: Array | None = None  # the numbers of the components that the transition may wrap
 
     def flow(
         self, x: Array, step: float, count: int = 1, time: float = 0.0, inputs: Array | None = None
     ) -> Array:
         TALLY.steps += count * (x.size // x.shape[-1])
-        if self.player and x.ndim == 2:
-            return self.player.flow(x, step, count, time, inputs)
+        if self.interpreter and x.ndim == 2:
+            return continued(x, self.interpreter.flow(x, step, count, time, inputs), self.angles)
+        moved = x
         for index in range(count):
-            x = np.array(self.field(time + index * step, inputs)(x), dtype=np.float64, order="F")
-        return x
+            moved = np.array(self.field(time + index * step, inputs)(moved), dtype=np.float64, order="F")
+        return continued(x, moved, self.angles)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,9 +64,10 @@ class Simulator(Map):
         TALLY.steps += len(x)
         draw, x = self.field(time, inputs), np.where(self.counts & self.rounds, np.rint(x), x)
         try:
-            return np.array(draw(x.copy(), rng), dtype=np.float64, order="F")
+            moved = draw(x.copy(), rng)
         except ValueError:  # what NumPy's generators raise for a negative count
             impossible = self.counts & self.rounds & (x < 0)
             if not impossible.any():
                 raise
-            return np.array(draw(np.where(impossible, 0.0, x), rng), dtype=np.float64, order="F")
+            moved = draw(np.where(impossible, 0.0, x), rng)
+        return continued(x, np.array(moved, dtype=np.float64, order="F"), self.angles)

@@ -12,7 +12,7 @@ from models.arrays import Array, Field
 from models.draws import normals
 from models.dynamics import Dynamics
 from models.inputs import example_inputs
-from models.maps import Map, Simulator
+from models.maps import Map, Simulator, whole_steps
 from models.noise import Noise, StateNoise
 from models.observation import Sensor
 from models.priors import Sampler
@@ -57,6 +57,7 @@ class Model:
         source: The model that a simulation runs in place of this one, if some parameters are unknown here.
         compile: Whether a filter may run the model's functions in a compiled form.
         scratch: During one run, a place for what a method has worked out about the model.
+        state_angles: The numbers of the components that are angles, or None if there are none.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -86,6 +87,7 @@ class Model:
     source: "Model | None" = None
     compile: bool = True
     scratch: dict[Any, Any] | None = None
+    state_angles: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -134,7 +136,7 @@ class Model:
 
     @property
     def is_discrete(self) -> bool:
-        """Whether there is one transition before each observation, whatever its time."""
+        """Whether the state moves by whole transitions."""
         return isinstance(self.dynamics, Map)
 
     @property
@@ -181,7 +183,7 @@ class Model:
     def schedule(self, start: float, stop: float) -> tuple[float, int]:
         """Cut a stretch of time into equal substeps, none longer than dt / substeps by over 0.5%.
 
-        A discrete model, and one with the exact integrator, takes a single step.
+        A model with the exact integrator takes a single step. So does a discrete one, unless it goes `by_clock`.
 
         Args:
             start: Its beginning.
@@ -196,8 +198,8 @@ class Model:
         """
         if stop <= start:
             return 0.0, 0
-        if self.is_discrete:
-            return self.dt, 1
+        if isinstance(self.dynamics, Map):
+            return self.dt, whole_steps(start, stop, self.dt) if self.dynamics.by_clock else 1
         length, rounding = stop - start, 4 * math.ulp(max(abs(start), abs(stop)))
         if self.dynamics.integrator == "exact":
             return self.dt if abs(length - self.dt) < 1e-12 * self.dt + rounding else length, 1
@@ -291,11 +293,12 @@ class Model:
         step, count = self.schedule(start, stop)
         if self.is_deterministic:
             return self.flow(x, start, step, count)
-        if isinstance(self.dynamics, Simulator):
-            return self.dynamics.sample(x, rng, start, self.u) if count else x
         for index in range(count):
             time = start + index * step
-            x = self.disturb(self.flow(x, time, step), time, step, rng, x)
+            if isinstance(self.dynamics, Simulator):
+                x = self.dynamics.sample(x, rng, time, self.u)
+            else:
+                x = self.disturb(self.flow(x, time, step), time, step, rng, x)
         return x
 
     def simulate(

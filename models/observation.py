@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from models.angles import wrapped
 from models.arrays import Array, Field, rows
-from models.dynamics import partial_derivative
+from models.differences import DOUBLE, partial_derivative
 from models.jit import compiled
 from models.laws import GAUSSIAN, Law
 from models.noise import Noise
 from models.operators import Operator
 from models.parameters import Unsupported
+from models.tally import TALLY
 
 
 @compiled
@@ -37,9 +39,11 @@ def _log_normal(predicted: Array, values: Array, precision_root: Array, constant
     return out
 
 
-def wrapped(angles: Array) -> Array:
-    """The same directions, from −π to π."""
-    return angles - 2 * math.pi * np.rint(angles / (2 * math.pi))
+class Turns(NamedTuple):
+    """How often each channel goes round when one of the state's angles does, (r, k), and those k `components`."""
+
+    counts: Array
+    components: Array
 
 
 class Whitening(NamedTuple):
@@ -68,7 +72,10 @@ class Sensor:
     angles: Array | None = None
     at: Callable[[float, Array | None], "Sensor"] | None = None
     takes_inputs: bool = False
-    player: Any = None  # `observe` as a tape, during a filter's run
+    interpreter: Any = None  # `observe` as a tape, during a filter's run
+    places: Array | None = None  # (r, k), of channels that move
+    precision: float = DOUBLE
+    turns: Turns | None = None
 
     @property
     def is_additive(self) -> bool:
@@ -175,10 +182,16 @@ class Observation:
         """
         predicted, angles = rows(self.sensor.observe(x)), self.sensor.angles
         if angles is not None:
-            centres = values = self._values[:, None]
+            values, turns = self._values[:, None], self.sensor.turns
+            centres = values
             if together:
-                means = np.angle(np.nansum(np.exp(1j * predicted), axis=1, keepdims=True))
-                centres = values + wrapped(means - values)
+                # What a channel takes from the state's own angles is never wrapped, however wide the cloud is.
+                followed = np.zeros((1, 1)) if turns is None else turns.counts @ x.T[turns.components]
+                centres = followed + np.angle(
+                    np.nansum(np.exp(1j * (predicted - followed)), axis=1, keepdims=True)
+                )
+                offsets = np.nanmean(centres, axis=1, keepdims=True) - values
+                centres = centres - (offsets - wrapped(offsets))
             predicted = np.where(angles[:, None], centres + wrapped(predicted - centres), predicted)
         return predicted if self._complete else predicted[self.seen]
 
@@ -240,6 +253,11 @@ class Observation:
             >>> observation.log_likelihood(np.zeros((1, 2))).round(3)
             array([-2.226])
         """
+        values = self._log_likelihood(x)
+        TALLY.weigh(x, values)
+        return values
+
+    def _log_likelihood(self, x: Array) -> Array:
         if self.missing:
             return np.zeros(len(x))
         if self.sensor.log_likelihood is not None:
@@ -272,7 +290,12 @@ class Observation:
         if self.missing:
             return np.zeros_like(x)
         if not self.sensor.is_additive or not isinstance(operator, Operator) or self._root.ndim == 2:
-            return np.array([partial_derivative(self.log_likelihood, x, j) for j in range(x.shape[1])]).T
+            return np.array(
+                [
+                    partial_derivative(self.log_likelihood, x, j, self.sensor.precision)
+                    for j in range(x.shape[1])
+                ]
+            ).T
         slopes = self.sensor.law.slope(self._scaled(x, self._root)) * self._root
         if self._complete and operator.stride == 1:
             return slopes * operator.slope(x)

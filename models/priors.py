@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from models.angles import circular_mean, gathered, nearest
 from models.arrays import Array
 from models.noise import Noise, gaussian_noise, numbers
 from models.parameters import InputError, SettingError
@@ -92,3 +93,13 @@ def sampled_prior(sample: Any) -> tuple[Array, Noise, Sampler]:
         Noise.from_cov("sample_prior", cov, len(cov)),
         sampler,
     )
+
+
+def gathered_prior(sampler: Sampler, angles: Array) -> tuple[Array, Noise, Sampler]:
+    """The same prior with its angles on one turn, so that it has their mean and spread on the circle."""
+    if isinstance(sampler, Kernels):
+        return mixture_prior(
+            sampler.weights, gathered(sampler.means, angles, sampler.weights), None, sampler.covs
+        )
+    centre = circular_mean(sampler(_DRAWS, np.random.default_rng(0)))
+    return sampled_prior(lambda count, rng: nearest(sampler(count, rng), centre, angles))

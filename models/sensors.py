@@ -1,26 +1,34 @@
 """A checked sensor from a user's functions and numbers."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from models.angles import TURN
 from models.arrays import Array
+from models.differences import precision_of
 from models.laws import LAWS, LawName
-from models.noise import Noise, gaussian_noise, index_mask
-from models.observation import Sensor
+from models.noise import Noise, gaussian_noise, index_mask, numbers
+from models.observation import Sensor, Turns
 from models.parameters import InputError, SettingError, check
 from models.shapes import check_vectorised
 from models.signatures import Named, named, named_noise
 
 
 def make_sensor(
-    observe: Named, given: dict[str, Any], points: Array, time: float, inputs: Array | None
+    observe: Named,
+    given: dict[str, Any],
+    points: Array,
+    time: float,
+    inputs: Array | None,
+    is_angle: Array | None,
 ) -> Sensor:
     """From the arguments `given` to `sde`. It is tried on the `points`, at this time and with these inputs."""
     input_dim, law = 0 if inputs is None else len(inputs), check("obs_noise", LawName, given["obs_noise"])
     own, sample = (
-        None if given[name] is None else named(name, given[name], leading, input_dim)
+        None if given[name] is None else named(name, given[name], leading, input_dim).on_circle(is_angle)
         for name, leading in (("log_likelihood", "x, y"), ("sample_observation", "x, rng"))
     )
     levels = {
@@ -40,6 +48,24 @@ def make_sensor(
             likelihood = own.at(time, inputs)
             check_vectorised("log_likelihood", lambda x: likelihood(x, values[0].copy()), points, ())
     angles = _angles(given["angles"], channels if has_noise else None)
+    turns = (
+        _turns(observe.at(time, inputs), points[0], is_angle) if is_angle is not None and has_noise else None
+    )
+    if turns:  # a channel that follows an angle is an angle too
+        angles = np.logical_or(turns.counts.any(axis=1), False if angles is None else angles)
+    precision = precision_of(observe.at(time, inputs), points)
+    observe, places = observe.on_circle(is_angle), given["channel_positions"]
+    places = named("channel_positions", places, "", input_dim) if callable(places) else None
+
+    def places_at(time: float, inputs: Array | None) -> Array | None:
+        if places is None:
+            return None
+        found = numbers(f"channel_positions({time:g})", places.at(time, inputs)())
+        if found.shape[:1] != (channels,):
+            raise SettingError(
+                f"channel_positions must give {channels} places, but gives shape {found.shape}"
+            )
+        return found.reshape(len(found), -1)
 
     def noise_at(time: float, inputs: Array | None) -> Noise:
         values = {name: v.at(time, inputs)() if isinstance(v, Named) else v for name, v in levels.items()}
@@ -52,14 +78,30 @@ def make_sensor(
     def at(time: float, inputs: Array | None) -> Sensor:
         functions = (each and each.at(time, inputs) for each in (own, sample))
         noise = noise_at(time, inputs) if has_noise else None
-        return Sensor(observe.at(time, inputs), channels, noise, *functions, LAWS[law], angles, at)  # type: ignore
+        sensor = Sensor(observe.at(time, inputs), channels, noise, *functions, LAWS[law], angles, at)  # type: ignore
+        return replace(sensor, places=places_at(time, inputs), precision=precision, turns=turns)
 
     parts = [
-        each for each in (observe, own, sample, *levels.values()) if isinstance(each, Named) and each.varies
+        each
+        for each in (observe, own, sample, places, *levels.values())
+        if isinstance(each, Named) and each.varies
     ]
     return replace(
         at(time, inputs), at=at if parts else None, takes_inputs=any(each.names("u") for each in parts)
     )
+
+
+def _turns(observe: Any, point: Array, is_angle: Array) -> Turns | None:
+    """None unless some channel goes once round when an angle of the state does."""
+    components = np.flatnonzero(is_angle)
+    turned = np.tile(point, (1 + len(components), 1))
+    turned[1 + np.arange(len(components)), components] += TURN
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # it may take wrapped angles only
+        values = observe(turned)
+        counts = (values[1:] - values[0]).T / TURN
+        if (is_once := np.isclose(np.abs(counts), 1)).any():
+            return Turns(np.where(is_once, np.sign(counts), 0.0), components)
+    return None
 
 
 def _level(name: str, value: Any, input_dim: int) -> Any:

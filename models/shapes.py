@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Array, Field
+from models.differences import DOUBLE
 from models.parameters import InputError
 
 _ADVICE = "Write it for any leading axes: index with x[..., i] and join with np.stack([...], axis=-1)"
@@ -53,6 +54,12 @@ def check_vectorised(
     if not np.array_equal(given, points):
         raise InputError(f"{name} changes its argument in place: work on a copy")
     together = together.astype(np.float64)
+    with np.errstate(all="ignore"):
+        if not np.allclose(function(given), together, rtol=1e-6, atol=0, equal_nan=True):
+            raise InputError(
+                f"{name} gives other results each time that it is called. Random numbers belong in the model's "
+                "noise, or in sample_transition=lambda x, rng: ..., which must draw them from rng"
+            )
     try:
         with np.errstate(all="ignore"):
             alone = np.concatenate([np.array(function(points[[i]])) for i in range(count)])
@@ -77,14 +84,14 @@ def affine_parts(function: Field, mean: Array, std: Array) -> tuple[Array, Array
     return values[0], (values[1:] - values[0]).T / reach
 
 
-def is_affine(function: Field, mean: Array, cov: Array) -> bool:
+def is_affine(function: Field, mean: Array, cov: Array, precision: float = DOUBLE) -> bool:
     """Tried from a hundredth of the scale of the state to a million times it."""
     with np.errstate(all="ignore"):
         value, matrix = affine_parts(function, mean, np.sqrt(cov.diagonal()))
     scale = np.sqrt(cov.diagonal()) + np.abs(mean) + 1
     draws = np.random.default_rng(0).standard_normal((59, len(mean)))
     offsets = draws * scale * np.logspace(-2, 6, 59)[:, None]
-    slack = 1e-8 * (np.abs(value) + (np.abs(offsets) + scale) @ np.abs(matrix).T)
+    slack = max(1e-8, 16 * precision) * (np.abs(value) + (np.abs(offsets) + scale) @ np.abs(matrix).T)
     with np.errstate(all="ignore"):
         return bool((np.abs(function(mean + offsets) - value - offsets @ matrix.T) <= slack).all())
 

@@ -5,9 +5,10 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from models.angles import given_wrapped
 from models.arrays import Array
 from models.parameters import InputError, ModelWarning
 
@@ -32,6 +33,12 @@ class Named:
     @property
     def varies(self) -> bool:
         return self.names("t") or self.names("u")
+
+    def on_circle(self, is_angle: Array | None) -> "Named":
+        """With the angles of its first leading argument, the state, wrapped before it sees them."""
+        if is_angle is None or "" not in self.roles:
+            return self
+        return replace(self, function=given_wrapped(self.function, self.roles.index(""), is_angle))
 
     def at(self, time: float, inputs: Array | None) -> Callable[..., Any]:
         """The function of its leading arguments alone."""

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from models.angles import nearest, wrapped
 from models.arrays import Array
 from models.draws import Stream
 from models.inputs import as_inputs
-from models.observation import Sensor, wrapped
+from models.observation import Sensor
 from models.parameters import InputError
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ def simulate(model: "Model", seed: int, inputs: Any, source: "Model | None") -> 
         observations = _measure(source.sensor, truth, times, inputs, Stream.of(seed, "sensor"))
         if source is not model:
             truth, guessed = _mapped(source, truth), _with_guess(model, source, guessed, origin, seed)
+        truth = nearest(truth, 0.0, model.state_angles)
     return Simulation(
         replace(guessed, inputs=inputs) if model.input_dim else guessed, times, truth, observations
     )

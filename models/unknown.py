@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from models.angles import wrapped
 from models.arrays import Array
 from models.dynamics import Dynamics
 from models.interpolation import Interpolant
 from models.maps import Map, Simulator
 from models.model import Geometry, Model
 from models.noise import Noise, StateNoise
-from models.observation import Sensor, wrapped
+from models.observation import Sensor
 from models.parameters import InputError, ModelWarning, NonNegative, Positive, check
 from models.priors import Kernels
 from models.signatures import Named
@@ -261,8 +262,10 @@ class _Parts:
     def dynamics(self, walk: Array) -> Dynamics:
         own, size = self._base.dynamics, self._size
         if not isinstance(own, Simulator):
-            kind = _BlendedMap if isinstance(own, Map) else _Blend
-            blend = kind(own.drift, own.integrator, varying=own.varying, steps=self._steps)
+            shared: Any = {"varying": own.varying, "precision": own.precision, "steps": self._steps}
+            blend = _Blend(own.drift, own.integrator, **shared)
+            if isinstance(own, Map):
+                blend = _BlendedMap(own.drift, by_clock=own.by_clock, **shared)
             return replace(blend, drift=blend.field(self._time, self._u))
 
         def draw(x: Array, rng: np.random.Generator, t: float, u: Array | None = None) -> Array:
@@ -277,7 +280,8 @@ class _Parts:
             return x
 
         varying = Named("sample_transition", draw, ("", "", "t", "u")[: 3 + bool(self._base.input_dim)])
-        return Simulator(draw, varying=varying, counts=np.append(own.counts, np.zeros(len(walk), bool)))  # type: ignore[arg-type]
+        counts = np.append(own.counts, np.zeros(len(walk), bool))
+        return replace(own, drift=varying.function, varying=varying, counts=counts)
 
     def diffusion(self, walk: Array) -> Any:
         base, size = self._base, self._size
@@ -365,6 +369,7 @@ class _Parts:
                 noise=noise,
                 log_likelihood=likelihood,
                 sample=None,
+                places=own(self._base).places,
                 at=at if base.at else None,
             )
 

@@ -226,6 +226,7 @@ class LocalStep:
                 rest = self._guided(Kernel.learned(present, self.stencil, floor), [], 1 - powers, 1)
                 present, loglik = rest.states[-1], loglik + rest.evidence
         origins, (surprise, excess) = states[-1 - lag] if lag else present, self._watch()
+        excess = excess * (unexplained > _STRAIGHT)  # on a linear model the answer is exact, however it fits
         climate = with_estimate(self.past["climate"], present.mean(axis=1))
         room = np.maximum(climate[2] / climate[0] / (origins.var(axis=1) + 1e-300) - 1, 0.0)
         carried = {

@@ -66,6 +66,10 @@ class GaussianFilter(Filter):
     def linearise(self, function: Field, state: Gaussian) -> Line:
         raise NotImplementedError
 
+    def linearised(self, model: Model, function: Field, state: Gaussian) -> Line:
+        """`linearise`, for a filter that must know the model to do that."""
+        return self.linearise(function, state)
+
     def noise_cov(self, noise: StateNoise, state: Gaussian) -> Array:
         """The covariance of noise that depends on the state."""
         return noise.cov_over(state.mean[None])
@@ -85,8 +89,8 @@ class GaussianFilter(Filter):
             time, state = start + index * step, joint.head(model.dim)
             noise = model.noise_at(time, step)
             added = noise.columns if isinstance(noise, Noise) else root_of(self.noise_cov(noise, state))
-            value, slope, rest = self.linearise(
-                partial(model.flow, time=time, step=step, count=length), state
+            value, slope, rest = self.linearised(
+                model, partial(model.flow, time=time, step=step, count=length), state
             )
             rest = np.hstack([rest, math.sqrt(step) * added]) if rest.size else math.sqrt(step) * added
             mean = value if state is joint else np.concatenate([value, joint.mean[model.dim :]])
@@ -97,7 +101,7 @@ class GaussianFilter(Filter):
         """Given the observation, and its log-likelihood."""
         if observation.missing:
             return joint, 0.0
-        line = self.linearise(observation.scaled_residuals, joint.head(model.dim))
+        line = self.linearised(model, observation.scaled_residuals, joint.head(model.dim))
         mean, root, evidence, observation.innovations = conditioned(
             *joint, *line, observation.whitening.variances
         )
@@ -111,7 +115,10 @@ class GaussianFilter(Filter):
         self, model: Model, belief: Mixture, first: Observation, values: Array
     ) -> tuple[Mixture, strides.Results] | None:
         """The steps over rows that have the first one's gap and channels. None if the model is not so regular."""
-        is_regular = not (model.dynamics.varying or model.sensor.at) and model.sensor.angles is None
+        is_regular = (
+            not (model.dynamics.varying or model.sensor.at)
+            and model.sensor.angles is None is model.state_angles
+        )
         if model.scratch is None or first.wants_link or not is_regular or model.varies_noise:
             return None
         if (key := model.schedule(first.start, first.time)) not in model.scratch:

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from filters.core.base import Filter
 from filters.core.beliefs import Belief, Ensemble, Mixture
+from filters.core.beliefs.circle import as_reported
 from filters.core.beliefs.mixture import gaussian_summaries
 from filters.core.gaussian_filter import GaussianFilter
 from filters.core.health import Evidence, Health
@@ -18,7 +19,10 @@ from filters.core.tracker import Tracker, is_foreign
 from filters.numerics.strides import Results
 from filters.numerics.weights import Diverged
 from models import Model
+from models.angles import nearest
 from models.arrays import Array, last_rows
+from models.compilation.interpreter import mismatch_in
+from models.maps import Map
 from models.parameters import Unsupported
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
@@ -42,6 +46,8 @@ class Track:
     paths: Array = field(default_factory=lambda: np.zeros(0))  # (time, path, d)
     evidence: Evidence | None = None
     health: Health = field(default_factory=Health)
+    angles: Array | None = None  # the numbers of the components that are angles
+    mismatch: str = ""  # on a tape that was wrong, so that the run was made again
 
     def add_stride(self, first: int, results: Results, observations: Array, truth: Array | None) -> int:
         """Returns its last row, or the first that is not finite."""
@@ -65,9 +71,9 @@ class Track:
         assert self.smoothed is not None
         assert self.evidence is not None
         for row, belief in rows:
-            self.smoothed[:, row] = checked_summary(belief, truths[row])
+            self.smoothed[:, row] = checked_summary(belief, truths[row], self.angles)
             if isinstance(belief, Ensemble) and belief.weights is None:
-                self.paths[row] = belief.points[: self.paths.shape[1]]
+                self.paths[row] = nearest(belief.points[: self.paths.shape[1]], 0.0, self.angles)
             elif (
                 isinstance(belief, Ensemble)
                 and len(belief.points) <= _MERGED < getattr(method, "samples", 0) / 10
@@ -90,12 +96,13 @@ def _rows(
         and not is_foreign(tracker.method)
     ):
         model, gaps, seen = tracker.model, np.diff(times, prepend=tracker.time), np.isnan(observations)
-        is_usual = (
-            gaps > 0
-            if model.is_discrete
-            else abs(gaps - model.dt) < 1e-12 * model.dt + 2 * np.spacing(abs(times))
-        )
-        changes = np.diff(np.where(is_usual, -1.0, gaps)) != 0
+        if isinstance(model.dynamics, Map):
+            is_single = (gaps > 0) & ((gaps < 1.5 * model.dt) | (not model.dynamics.by_clock))
+            is_single[0] = 0 < gaps[0] < 1.5 * model.dt
+            changes = ~(is_single[1:] & is_single[:-1])
+        else:
+            is_usual = abs(gaps - model.dt) < 1e-12 * model.dt + 2 * np.spacing(abs(times))
+            changes = np.diff(np.where(is_usual, -1.0, gaps)) != 0
         changes |= (seen[1:] != seen[:-1]).any(axis=1) if seen.any() else False
         starts += (1 + np.flatnonzero(changes)).tolist()
     for start, stop in itertools.pairwise([*starts, len(times)]):
@@ -126,6 +133,7 @@ def run(
     `smooth` is True for all the observations, or else a lag.
     """
     track = Track(np.full((6, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
+    track.angles = model.state_angles
     keep_kernels, known = (
         getattr(method, "keep_kernels", False),
         [None] * len(times) if truth is None else truth,
@@ -147,13 +155,15 @@ def run(
                 diagnostics = tracker.update(
                     observations[index], time, None if inputs is None else inputs[index].copy()
                 )
-                track.summaries[:, index] = summary = checked_summary(tracker.belief, known[index])
+                track.summaries[:, index] = summary = checked_summary(
+                    tracker.belief, known[index], track.angles
+                )
                 tracker.examine(track.evidence, index, summary, diagnostics)
                 for name, value in diagnostics.items():
                     if name not in track.diagnostics:
                         track.diagnostics[name] = np.full(len(times), np.nan)
                     track.diagnostics[name][index] = value
-                if keep_kernels and isinstance(belief := tracker.belief, Mixture):
+                if keep_kernels and isinstance(belief := as_reported(tracker.belief, track.angles), Mixture):
                     track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
                 if smoother:
                     track.add_smoothed(tracker.smoothed(smoother.add), known, method)
@@ -164,6 +174,11 @@ def run(
                 track.smoothed[:, -1] = track.summaries[:, -1]
         except BREAKDOWNS as error:
             track.breakdown = f"at time {time:g}: {error}"
+        if mismatch := mismatch_in(tracker.model, at_end=True):
+            again = run(
+                replace(model, compile=False), method, observations, times, seed, truth, inputs, smooth
+            )
+            return replace(again, mismatch=mismatch)
         track.evidence.finish(model.sensor.law)
         track.health.watch(model, times, observations[: len(times)], track.evidence)
     track.cpu_seconds, track.model_steps, track.note = tracker.cpu_seconds, tracker.model_steps, tracker.note
@@ -188,11 +203,16 @@ def log_likelihood(
                     raise Unsupported("it gives no log-likelihood")
                 total += diagnostics.get("loglik", 0.0)
         except BREAKDOWNS:
-            return -math.inf
+            total = -math.inf
+    if mismatch_in(tracker.model, at_end=True):  # the run at the estimate says so
+        return log_likelihood(replace(model, compile=False), method, observations, times, seed, inputs)
     return total if math.isfinite(total) else -math.inf
 
 
-def checked_summary(belief: Belief, truth: Array | None = None) -> Array:
+def checked_summary(belief: Belief, truth: Array | None = None, angles: Array | None = None) -> Array:
+    if angles is not None:
+        belief = as_reported(belief, angles)
+        truth = None if truth is None else nearest(truth, belief.mean, angles)
     summary = belief._ranked_summary(truth)
     if not math.isfinite(np.vdot(summary[:2], summary[:2])):
         raise Diverged("the estimate is no longer finite")

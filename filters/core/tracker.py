@@ -2,26 +2,31 @@
 
 import copy
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from filters.core.base import Diagnostics, Filter, MakesStates
 from filters.core.beliefs import Belief, Ensemble
+from filters.core.beliefs.circle import on_one_turn
 from filters.core.clock import cpu_seconds
+from filters.core.doubts import SensorWatch, dropped_samples
 from filters.core.function import FunctionFilter
 from filters.core.gaussian_filter import GaussianFilter
 from filters.core.health import Evidence, collapse_of
 from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
 from filters.core.results import checked_belief, checked_step
-from filters.core.smoothing.backward import Link
+from filters.core.smoothing.backward import Chain, Link
 from filters.numerics.strides import Results
 from models import Model, Observation, Stream
 from models.arrays import Array
-from models.dynamics import TALLY
-from models.maps import Simulator
+from models.compilation.interpreter import taped
+from models.maps import Map, Simulator, whole_steps
 from models.parameters import Unsupported
-from models.tape.tracing import taped
+from models.tally import TALLY
 
 
 def is_foreign(method: Filter) -> bool:
@@ -43,6 +48,12 @@ class Tracker:
         self.belief: Belief = self._metered(method.start, self.model, self.rng)
         if self._foreign:
             self.belief = checked_belief(self.belief, model)
+        self.is_at_prior, self._sensor_watch = True, SensorWatch(model, method)
+
+    def without_tapes(self) -> "Tracker":
+        other = copy.copy(self)
+        other._plain = replace(self._plain, compile=False)
+        return other.copy()
 
     def copy(self) -> "Tracker":
         """One whose steps leave this one as it is. It sees the model's functions as they are now."""
@@ -63,13 +74,38 @@ class Tracker:
         model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
         if inputs is not None or observation.sensor is not model.sensor:
             model = replace(model, sensor=observation.sensor, u=inputs)
+        if model.geometry and observation.sensor.places is not None:
+            model = replace(model, geometry=replace(model.geometry, channels=observation.sensor.places))
         self._last, observation.wants_link = (model, self.belief, observation), self._smooths
         return self.method.step(model, self.belief, observation, self.rng), observation.missing
 
+    def transitions(self, start: float, stop: float, from_prior: bool) -> int:
+        """How many steps of the method lie between two rows. A discrete model may have some that have no row."""
+        dynamics, dt = self.model.dynamics, self.model.dt
+        if not isinstance(dynamics, Map) or stop <= start:
+            return 1
+        if dynamics.by_clock:
+            return whole_steps(start, stop, dt)
+        return max(round((stop - start) / dt), 1) if from_prior else 1
+
     def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
+        start, self._links, before = self.time, Chain(), TALLY.samples()
+        for index in range(1, self.transitions(start, time, self.is_at_prior)):
+            self._take(np.full_like(values, np.nan), start + index * self.model.dt, inputs)
+        diagnostics = self._take(values, time, inputs)
+        weighed, *dropped = map(operator.sub, TALLY.samples(), before)
+        self._dropped = dropped_samples(self.model, weighed, *dropped)
+        if sum(dropped) >= 1:
+            diagnostics["invalid"] = max(diagnostics.get("invalid", 0), sum(dropped))
+        return diagnostics
+
+    def _take(self, values: Array, time: float, inputs: Array | None) -> Diagnostics:
         result, missing = self._metered(self._step, values, time, inputs)
         self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
-        self.time = time
+        if isinstance(self.belief, Ensemble):  # a mixture's method may carry its kernels in another form
+            self.belief = on_one_turn(self.belief, self.model.state_angles)
+        self.time, self.is_at_prior = time, False
+        self._links.append(self._last[2].link)
         return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
 
     def stride(self, values: Array, times: Array) -> Results | None:
@@ -77,24 +113,26 @@ class Tracker:
         assert isinstance(self.method, GaussianFilter)
         first = Observation(self.model.sensor, values[0], self.time, float(times[0]))
         if found := self._metered(self.method.stride, self.model, self.belief, first, values):
-            self.belief, self.time = found[0], float(times[-1])
+            self.belief, self.time, self.is_at_prior = found[0], float(times[-1]), False
         return found and found[1]
 
     def smoothed(self, rows: Callable[[Link], Iterable[tuple[int, Belief]]]) -> Iterator[tuple[int, Belief]]:
         """What a smoother makes of the last step's link. Its work counts as the method's."""
-        if (link := self._last[2].link) is None:
+        if self._links[-1] is None:
             raise Unsupported("it cannot smooth: its step does not end in that of a built-in method")
-        remaining = iter(rows(link))
+        remaining = iter(rows(self._links))
         while found := self._metered(next, remaining, None):
             yield found
 
     def examine(self, evidence: Evidence, row: int, summary: Array, diagnostics: Diagnostics) -> None:
         """Note down how the last step's observation compares with its prediction."""
         model, former, observation = self._last
+        if not evidence.doubts and (
+            doubt := self._dropped or observation.doubt or self._sensor_watch(observation)
+        ):
+            evidence.doubts[row] = doubt
         if observation.missing:
             return
-        if observation.doubt and not evidence.doubts:
-            evidence.doubts[row] = observation.doubt
         if (
             self._foreign
             and isinstance(self.belief, Ensemble)

@@ -153,13 +153,14 @@ def moments(x: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
 
 @compiled
 def centre(x: Array) -> Array:
-    """Subtract each row's mean in place, and return the means."""
+    """Subtract each row's mean in place, and return the means. A constant row becomes exactly 0."""
     means = np.empty(len(x))
     for j in range(len(x)):
-        total = 0.0
+        total, first, differs = 0.0, x[j, 0], False
         for i in range(x.shape[1]):
             total += x[j, i]
-        mean = means[j] = total / x.shape[1]
+            differs |= x[j, i] != first
+        mean = means[j] = total / x.shape[1] if differs else first
         for i in range(x.shape[1]):
             x[j, i] -= mean
     return means

@@ -12,9 +12,9 @@ from filters.numerics import roots
 from filters.numerics.roots import line_through, log_volume, mapped, shift, sigma_points, with_channels
 from models import operators
 from models.arrays import Array
+from models.compilation import lowering, machine, ufuncs
+from models.compilation.machine import APPLY, play
 from models.jit import compiled, compiled_apart
-from models.tape import graph, lowering, machine
-from models.tape.machine import APPLY, play
 
 Sensor = tuple[Array, Array, float]
 Results = tuple[Array, Array, Array, Array]
@@ -107,7 +107,7 @@ def linear_rows(
     return root
 
 
-@compiled_apart(roots, machine, graph, lowering, operators)
+@compiled_apart(roots, machine, lowering, operators, ufuncs, fuses=True)
 def unscented_rows(
     mean: Array,
     root: Array,

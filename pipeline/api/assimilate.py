@@ -4,7 +4,6 @@ import functools
 import json
 import logging
 import warnings
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,12 +17,14 @@ from models import InputError, Model
 from models.inputs import as_inputs
 from models.parameters import Range, check
 from models.stepping import step_caution
+from models.wrapping import wrapping_caution
 from pipeline.cells.cell import Smooth, directly_observed
 from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
-from pipeline.data.inputs import hardest
-from pipeline.data.objects import series_from
+from pipeline.data.matching.inputs import hardest
+from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
+from pipeline.data.reading import series_from
 from pipeline.data.series import Series
 from pipeline.runtime.threads import one_thread
 from pipeline.runtime.version import __version__
@@ -78,7 +79,7 @@ def assimilate(
         [[0.79], [0.71], [0.56]]
     """
     settings, (inputs, smooth) = own_words(method, settings, inputs=inputs, smooth=smooth)
-    series = read_series(checked_kind(model), observations, times, truth, time_unit, inputs).fitted_to(model)
+    series = read_series(checked_kind(model), observations, times, truth, time_unit, inputs)
     warn_about(model, series)
     return as_dataset(model, series, method, settings, seed, check("smooth", Smooth, smooth or False))
 
@@ -92,23 +93,20 @@ def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict
 def read_series(
     model: Model, observations: Any, times: Any, truth: Any, time_unit: str | None, inputs: Any
 ) -> Series:
-    columns = (
-        inputs
-        if isinstance(inputs, str | list | tuple) and all(isinstance(each, str) for each in inputs)
-        else None
-    )
-    series = series_from(observations, ReadOptions(time_unit=time_unit, inputs=columns), times, truth)
-    if inputs is not None and columns is None:
-        own, theirs = (getattr(each, "index", None) for each in (inputs, observations))
-        labelled = all(
-            isinstance(each, pd.Index) and not isinstance(each, pd.RangeIndex) for each in (own, theirs)
+    """Matched to the model. `inputs` are the names of columns, or else rows of their own."""
+    are_names = isinstance(inputs, str | list | tuple) and all(isinstance(each, str) for each in inputs)
+    options, rows = ReadOptions(time_unit=time_unit, inputs=inputs if are_names else None), None
+    if inputs is not None and not are_names:
+        indexes = [getattr(each, "index", None) for each in (inputs, observations)]
+        are_labelled = all(
+            isinstance(each, pd.Index) and not isinstance(each, pd.RangeIndex) for each in indexes
         )
-        if labelled and not np.array_equal(own, theirs):  # type: ignore[arg-type]
+        if are_labelled and not np.array_equal(*indexes):  # type: ignore[arg-type]
             raise InputError(
                 "inputs are taken row by row, but their index differs from that of the observations"
             )
-        series = replace(series, inputs=as_inputs(inputs, len(series.values), model.input_dim))
-    return series
+        rows = as_inputs(inputs, None, model.input_dim)
+    return matched(reading_for(series_from(observations, options, times, truth, rows), model), model)
 
 
 @functools.cache
@@ -121,7 +119,9 @@ def note_once(note: str) -> None:
 def warn_about(model: Model, series: Series) -> None:
     for note in series.notes if series.is_file else ():
         note_once(note)
-    for caution in filter(None, (*series.cautions, step_caution(model, series.usual_gap))):
+    for caution in filter(
+        None, (*series.cautions, step_caution(model, series.usual_gap), wrapping_caution(model))
+    ):
         warnings.warn(caution, stacklevel=3)
 
 
@@ -146,6 +146,7 @@ def as_dataset(
     with one_thread():
         track = run(model, made, series.values, series.times, seed, series.truth, series.inputs, smooth)
     note_once(track.note)
+    note_once(track.mismatch)
     if track.breakdown:
         warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=3)
     record = to_record(track, series.values, series.truth, kernels_kept(made), series)
@@ -169,6 +170,7 @@ def as_dataset(
             "dim": model.dim,
             "config": json.dumps(config, default=repr),
             "direct": list(directly_observed(model, len(series.names))),
+            **({} if model.state_angles is None else {"state_angles": model.state_angles.tolist()}),
             "channel_names": list(series.names),
             "filterbench_version": __version__,
         },

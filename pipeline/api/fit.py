@@ -118,7 +118,7 @@ def fit(
     fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, given, strict=True) if v is not None})
     seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
     first, model = _first_model(build, fitting)
-    series = read_series(model, observations, times, truth, time_unit, inputs).fitted_to(model)
+    series = read_series(model, observations, times, truth, time_unit, inputs)
     name, made = checked_method(model, series, method, settings, smooth)
     builder = with_clock_of(model, lambda values: build(**values))
     objective = Objective(

@@ -1,37 +1,34 @@
 """Filtering as the observations arrive."""
 
-import copy
-import dataclasses
-import json
-import os
+import bisect
 import warnings
-import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from filters import Ensemble, Mixture
 from filters.core.beliefs import Belief
+from filters.core.beliefs.circle import as_reported
 from filters.core.health import Evidence, Health
-from filters.core.loop import checked_summary
 from filters.core.tracker import Tracker
 from models import InputError, Model
 from models.arrays import Array
 from models.inputs import as_inputs
-from models.parameters import check
+from models.maps import Map
+from models.parameters import NonNegative, check
 from models.stepping import step_caution
-from pipeline.api.assimilate import Seed, note_once
+from models.wrapping import wrapping_caution
+from pipeline.api import progress
+from pipeline.api.assimilate import Seed, note_once, own_words
+from pipeline.api.progress import History, Progress, Reading
 from pipeline.cells.components import named_method, settings_of
-from pipeline.data.columns import check_likelihood, misfit
-from pipeline.data.inputs import filled
 from pipeline.data.markers import is_usual_marker
-from pipeline.data.regular import Grid
-from pipeline.data.repeats import can_join
+from pipeline.data.matching.channels import check_likelihood, misfit
+from pipeline.data.matching.repeats import can_join
+from pipeline.data.matching.spacing import SKIPPING
 from pipeline.runtime.threads import one_thread
 
-_FORMAT = 2  # format 1 had no carried arrays
-_CARRIED = "carried."
 _FAR = 4.0  # deviations from its prediction, at which a value such as −999 is worth a word
 
 
@@ -43,11 +40,9 @@ class Online:
         model: The model to filter.
         method: A built-in name, the path of a .py file, a step function, or a `Filter` class or instance.
         seed: Seed of the filter's random numbers.
+        lateness: A reading may be this much older than the present. It is then put in its place, and the later
+            readings are taken in again. The beliefs of that stretch of time are kept in memory. By default 0.
         **settings: The method's settings, such as samples=500.
-
-    Attributes:
-        diagnostics: The numbers that the last step recorded, by name.
-        loglik: The log-likelihood of all observations so far.
 
     Examples:
         >>> online = pipeline.Online(models.linear(dim=1), "kalman")
@@ -57,90 +52,126 @@ class Online:
         (0.2, array([0.77]))
     """
 
-    def __init__(self, model: Model, method: Any = "bsdef", seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self,
+        model: Model,
+        method: Any = "bsdef",
+        seed: int = 0,
+        *,
+        lateness: float | None = None,
+        **settings: Any,
+    ) -> None:
+        settings, (lateness,) = own_words(method, settings, lateness=lateness)
+        self._lateness = check("lateness", NonNegative, lateness or 0.0)
         self._name, made = named_method(method, model, settings)
         self._built_in = isinstance(method, str) and not method.endswith(".py")
         with one_thread():
-            self._tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
-        note_once(self._tracker.note)
-        self._count = 0
-        self._channels = model.sensor.channels
-        self.diagnostics: dict[str, float] = {}
-        self.loglik = 0.0
-        self._health, self._grid = Health.of(made), Grid()
-        self._last: tuple[dict[str, Any], Array, Array | None] | None = None  # to take in a row again
-        if caution := step_caution(model):
+            tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
+        note_once(tracker.note)
+        self._model, self._now = model, Progress(tracker, Health.of(made), model.sensor.channels)
+        self._history: History = []
+        self._warns_of_skips = isinstance(model.dynamics, Map) and not model.dynamics.by_clock
+        for caution in filter(None, (step_caution(model), wrapping_caution(model))):
             warnings.warn(caution, stacklevel=2)
 
     @property
     def belief(self) -> Belief:
         """The present `Ensemble` or `Mixture`."""
-        return self._tracker.belief
+        return as_reported(self._now.tracker.belief, self._model.state_angles)
 
     @property
     def time(self) -> float:
         """The time at which the belief holds."""
-        return self._grid.stamp if self._count else self._tracker.time
+        return self._now.time
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The numbers that the last step recorded, by name."""
+        return self._now.diagnostics
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of all observations so far. It may be set, to start counting anew."""
+        return self._now.loglik
+
+    @loglik.setter
+    def loglik(self, value: float) -> None:
+        change, self._now = value - self.loglik, replace(self._now, loglik=value)
+        self._history = [
+            (replace(before, loglik=before.loglik + change), each) for before, each in self._history
+        ]
 
     @property
     def suspect(self) -> bool:
         """Whether the observations have contradicted the filter's predictions. `reason` says how."""
-        return bool(self._health.cause)
+        return bool(self._now.health.cause)
 
     @property
     def reason(self) -> str:
         """Why the filter is suspect, or nothing."""
-        return self._health.reason()
-
-    def _moved(self, values: Array, time: float, inputs: Any) -> tuple[Tracker, dict[str, float], Evidence]:
-        """A copy of the tracker after one step, so that an error or a forecast leaves this one as it was."""
-        tracker = self._tracker.copy()
-        model, evidence = tracker.model, Evidence.blank(1, len(values))
-        if self._count == 0 and model.prior_time is None:
-            tracker.time = time - model.dt
-        if time < tracker.time:
-            raise InputError(f"time={time:g} is before the filter's present time, {tracker.time:g}")
-        if model.input_dim or inputs is not None:
-            given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
-            inputs = filled(model, values[None], np.array([time]), as_inputs(given[None], 1, model.input_dim))
-        with one_thread(), np.errstate(all="ignore"):
-            diagnostics = tracker.update(values, time, None if inputs is None else inputs[0])
-            tracker.examine(evidence, 0, checked_summary(tracker.belief), diagnostics)
-            evidence.finish(model.sensor.law)
-        return tracker, diagnostics, evidence
+        return self._now.health.reason()
 
     def _next_time(self) -> float:
         """Counting steps, not adding them, keeps the very times of a batch run."""
-        origin, dt = self._tracker.model.prior_time or 0.0, self._tracker.model.dt
-        return origin + dt * (self._count + 1) if self.time == origin + dt * self._count else self.time + dt
+        origin, dt, count = self._model.prior_time or 0.0, self._model.dt, self._now.count
+        return origin + dt * (count + 1) if self.time == origin + dt * count else self.time + dt
 
     def _checked(self, observation: Any) -> Array:
         try:
-            values = np.atleast_1d(np.ma.array(observation, np.float64).filled(np.nan))
+            values = np.atleast_1d(np.ma.array(observation, np.float64, copy=True).filled(np.nan))
         except (TypeError, ValueError):
             raise InputError(f"an observation must hold numbers, but is {observation!r}") from None
-        if values.shape != (self._channels or len(values),) or np.isinf(values).any():
-            raise InputError(f"expected {self._channels} finite or NaN values, but got {observation!r}")
-        check_likelihood(self._tracker.model, values[None])
-        names = [f"y[{index}]" for index in range(len(values) * (not self._channels))]
-        if names and (reason := misfit(self._tracker.model, values[None], names)):
+        channels = self._now.channels
+        if values.shape != (channels or len(values),) or np.isinf(values).any():
+            raise InputError(f"expected {channels} finite or NaN values, but got {observation!r}")
+        check_likelihood(self._model, values[None])
+        names = [f"y[{index}]" for index in range(len(values))]
+        if not channels and (reason := misfit(self._model, values[None], names)):
             warnings.warn(f"in the first observation, {reason}", stacklevel=3)  # a later one may use them
         return values
 
-    def _warn(self, values: Array, evidence: Evidence, was_suspect: bool) -> None:
-        if self.suspect and not was_suspect:
-            warnings.warn(f"{self._name} is suspect {self.reason}", RuntimeWarning, stacklevel=3)
+    def _in_order(self, reading: Reading) -> tuple[History, Progress, list[Reading]]:
+        """The history that stays as it is, the progress at its end, and the readings to take in from there."""
+        history = self._history
+        if self._now.count and reading.time < self.time - self._lateness * (1 + 1e-9):
+            raise InputError(
+                f"time={reading.time:g} is before the filter's present time, {self.time:g}. To take in readings "
+                f"that come so late, give Online lateness={self.time - reading.time:g} or more"
+            )
+        place = bisect.bisect_right([each.time for _, each in history], reading.time)
+        readings = [reading, *(each for _, each in history[place:])]
+        last = history[place - 1][1] if place else None
+        if (
+            last
+            and last.time == reading.time
+            and can_join(last.values, reading.values, last.inputs, reading.inputs)
+        ):
+            place, readings[0] = place - 1, reading._replace(values=np.fmax(last.values, reading.values))
+        return history[:place], history[place][0] if place < len(history) else self._now, readings
+
+    def _warn(self, now: Progress, values: Array, evidence: Evidence, final: History) -> None:
+        """`final` holds the readings before which no other can be put any more."""
+        if now.health.cause and not self.suspect:
+            warnings.warn(f"{self._name} is suspect {now.health.reason()}", RuntimeWarning, stacklevel=3)
         elif evidence.squares[0] * len(values) > _FAR**2:
             for value in filter(is_usual_marker, values[values == values].tolist()):
                 message = f"{value:.7g} is used as a measurement. If it marks a missing value, give NaN"
                 warnings.warn(message, stacklevel=3)
+        for before, reading in final:
+            steps = (reading.time - before.time) / self._model.dt
+            if self._warns_of_skips and before.count and steps > 1.5:
+                warnings.warn(
+                    f"time={reading.time:g} comes after {steps:.3g} steps, but {SKIPPING}", stacklevel=3
+                )
+                self._warns_of_skips = False
 
     def update(self, observation: Any, time: float | None = None, inputs: Any = None) -> Belief:
         """Take in one observation. If this raises, the filter stays as it was.
 
         Args:
             observation: The values (channel,), with NaN for those that were not observed.
-            time: Their time, as a number. By default one `dt` after the last. It may equal the last.
+            time: Their time, as a number. By default one `dt` after the last. It may equal the last, or
+                be earlier by up to `lateness`.
             inputs: The inputs (input_dim,) since the last observation, for a model that has some.
 
         Returns:
@@ -154,23 +185,17 @@ class Online:
             >>> online.update([1.0]).mean.round(2)
             array([0.79])
         """
-        values, model = self._checked(observation), self._tracker.model
-        stamp = check("time", float, self._next_time() if time is None else time)
-        new, row = copy.copy(self), None if inputs is None else np.array(inputs, ndmin=1)
-        is_again = bool(self._count) and stamp == self.time
-        if is_again and self._last and can_join(self._last[1], values, self._last[2], row):
-            vars(new).update(self._last[0])
-            values, is_again = np.fmax(self._last[1], values), False
-        before = {**vars(new), "_last": None}
-        new._grid = new._grid.after(stamp, model.dt) if new._count else Grid.at(stamp)
-        own = new._tracker.time if is_again else new._grid.time
-        new._tracker, new.diagnostics, evidence = new._moved(values, own, inputs)
-        new._count, new._channels, new._last = new._count + (not is_again), len(values), (before, values, row)
-        new.loglik += new.diagnostics.get("loglik", np.nan)
-        new._health = copy.copy(new._health)
-        new._health.watch(model, np.array([stamp]), values[None], evidence)
-        new._warn(values, evidence, self.suspect)
-        vars(self).update(vars(new))
+        values = self._checked(observation)
+        time = check("time", float, self._next_time() if time is None else time)
+        reading = Reading(time, values, None if inputs is None else np.array(inputs, ndmin=1))
+        (history, now, readings), evidence = self._in_order(reading), []
+        for reading in readings:
+            history.append((now, reading))
+            now, found = now.after(reading)
+            evidence.append(found)
+        earliest = now.time - self._lateness * (1 + 1e-9)
+        self._warn(now, values, evidence[0], [entry for entry in history if entry[1].time <= earliest])
+        self._now, self._history = now, [entry for entry in history if entry[1].time >= earliest]
         return self.belief
 
     def forecast(self, steps: int = 1, *, time: float | None = None, inputs: Any = None) -> Belief:
@@ -189,12 +214,11 @@ class Online:
             >>> online.forecast(steps=100).std.round(1)
             array([0.5])
         """
-        ahead, model = copy.copy(self), self._tracker.model
+        tracker, model = self._now.tracker, self._model
         if time is None:
             time = self.time + check("steps", Seed, steps) * model.dt
         if check("time", float, time) < self.time:
             raise InputError(f"time={time:g} is before the filter's present time, {self.time:g}")
-        ahead._count = max(self._count, 1)
         legs = int(np.ceil((time - self.time) / model.dt - 1e-9))
         stops = np.linspace(self.time, time, legs + 1)[1:]
         if model.is_discrete and abs(legs * model.dt - (time - self.time)) > 1e-6 * model.dt:
@@ -204,9 +228,11 @@ class Online:
             rows = as_inputs(inputs, legs, model.input_dim)
             stops = np.minimum(self.time + model.dt * np.arange(1, legs + 1), time)
         for stop, row in zip(stops, rows, strict=True):
-            shifted = float(stop) + (self._tracker.time - self.time)
-            ahead._tracker, _, _ = ahead._moved(np.full(self._channels or 1, np.nan), shifted, row)
-        return ahead.belief
+            shifted = float(stop) + (self._now.tracker.time - self.time)
+            tracker, _, _ = progress.moved(
+                tracker, Reading(shifted, np.full(self._now.channels or 1, np.nan), row)
+            )
+        return as_reported(tracker.belief, model.state_angles)
 
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays, with no pickles. The model is not saved.
@@ -218,23 +244,14 @@ class Online:
             >>> online = pipeline.Online(models.linear(dim=1), "kalman")
             >>> online.save("state.npz")
         """
-        state = {
-            "format": _FORMAT,
+        header = {
             "method": self._name,
             "built_in": self._built_in,
-            "settings": settings_of(self._tracker.method),
-            "rng": self._tracker.rng.bit_generator.state,
-            "dim": self._tracker.model.dim,
-            "progress": [self._tracker.time, self._count, self._channels, self.loglik],
-            "health": dataclasses.asdict(self._health),
-            "grid": self._grid,
+            "settings": settings_of(self._now.tracker.method),
+            "dim": self._model.dim,
+            "lateness": self._lateness,
         }
-        arrays = {f.name: getattr(self.belief, f.name) for f in dataclasses.fields(self.belief)}
-        arrays.update({_CARRIED + name: array for name, array in arrays.pop("carried").items()})
-        partial = Path(f"{path}.partial")
-        with partial.open("wb") as file:
-            np.savez(file, state=json.dumps(state), **{k: v for k, v in arrays.items() if v is not None})
-        os.replace(partial, path)
+        progress.write(path, header, self._now, self._history if self._lateness else [])
 
     @classmethod
     def load(cls, path: str | Path, model: Model, method: Any = None) -> "Online":
@@ -254,14 +271,7 @@ class Online:
             >>> pipeline.Online.load("state.npz", models.linear(dim=1)).belief.std
             array([1.])
         """
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                arrays = dict(file)
-            state = json.loads(str(arrays.pop("state")))
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is not a saved filter state: {error}") from None
-        if state["format"] > _FORMAT:
-            raise InputError(f"{path} was saved by a newer filterbench: upgrade to load it")
+        state, arrays = progress.read(path)
         if state["dim"] != model.dim:
             raise InputError(
                 f"{path} holds a state of dimension {state['dim']}, but the model has {model.dim}"
@@ -269,12 +279,6 @@ class Online:
         if method is None and not state["built_in"]:
             raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
         online = cls(model, method or state["method"], **state["settings"])
-        tracker = online._tracker
-        names = [name for name in arrays if name.startswith(_CARRIED)]
-        carried = {name.removeprefix(_CARRIED): arrays.pop(name) for name in names}
-        tracker.belief = (Ensemble if "points" in arrays else Mixture)(**arrays, carried=carried)
-        tracker.rng.bit_generator.state = state["rng"]
-        tracker.time, online._count, online._channels, online.loglik = state["progress"]
-        online._health = dataclasses.replace(online._health, **state.get("health", {}))
-        online._grid = Grid(*state["grid"]) if "grid" in state else Grid.at(tracker.time)
+        online._lateness = state.get("lateness", 0.0)
+        online._now, online._history = progress.restored(online._now, state, arrays)
         return online

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -16,6 +16,7 @@ from models.shapes import probe_points
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.revisions import revision
+from pipeline.cells.userfiles import UserFile
 from pipeline.data.series import Series
 
 Smooth = bool | Annotated[int, Range(0)]
@@ -43,7 +44,10 @@ class Truth:
         if self.changed is None:
             return self.component.describe()
         changes = self.component.with_settings({key: self.component.settings[key] for key in self.changed})
-        return {key: value for key, value in changes.describe().items() if key not in ("name", "source")}
+        # Other settings may make the same code open other files.
+        has_data = isinstance(file := self.component.source, UserFile) and (file.data or file.later_version)
+        left_out = ("name",) if has_data else ("name", "source")
+        return {key: value for key, value in changes.describe().items() if key not in left_out}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +67,27 @@ class Cell:
     fitting: Fitting | None = None
     # "method" or "model", and the code, if it gives other results than a stored cell without a new revision
     edited: tuple[str, str] | None = None
+    state_angles: tuple[int, ...] = ()
 
     @property
     def dim(self) -> int:
         return self.sizes["state"]
+
+    @property
+    def user_files(self) -> dict[str, UserFile]:
+        """The user's code, by the part that it plays: "model", "method" or "truth"."""
+        parts = {"model": self.model, "method": self.method, "truth": self.truth and self.truth.component}
+        return {key: part.source for key, part in parts.items() if part and isinstance(part.source, UserFile)}
+
+    def with_user_files(self, files: dict[str, UserFile]) -> "Cell":
+        parts: dict[str, Any] = {
+            key: replace(getattr(self, key), source=file) for key, file in files.items() if key != "truth"
+        }
+        if self.truth and "truth" in files:
+            parts["truth"] = replace(
+                self.truth, component=replace(self.truth.component, source=files["truth"])
+            )
+        return replace(self, **parts)
 
     @property
     def has_truth(self) -> bool:

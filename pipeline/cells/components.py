@@ -14,6 +14,7 @@ from filters import Filter
 from filters.core.function import FunctionFilter
 from models import InputError, Model, with_unknown
 from models.parameters import SettingError, resolve
+from pipeline.cells.datafiles import named_files
 from pipeline.cells.presets import with_presets
 from pipeline.cells.userfiles import UserFile
 from pipeline.runtime.pinning import CONF
@@ -36,6 +37,7 @@ class Component:
     presets: Mapping[str, Any] = field(default_factory=dict)
     unknown: Mapping[str, Any] = field(default_factory=dict)  # priors of a model's parameters
     key: str = ""  # what messages call it, if not by its group
+    files: tuple[str, ...] = ()  # those that the setting `files` names
 
     @classmethod
     def from_config(cls, group: str, name: str, config: Mapping[str, Any]) -> "Component":
@@ -51,7 +53,10 @@ class Component:
             raise InputError(f"{group}={name} needs {group}.path, the Python file that defines it")
         file = UserFile.read(str(path))
         taken = (CONF / group / f"{file.path.stem}.yaml").exists()
-        return cls(group, file.path.name if taken else file.path.stem, file, settings, presets)
+        component = cls(group, file.path.name if taken else file.path.stem, file, settings, presets)
+        if "files" in settings and component.takes_files("files"):
+            return component.with_files(settings.pop("files"))
+        return component
 
     def target(self) -> Callable[..., Any]:
         if isinstance(self.source, str):
@@ -111,6 +116,21 @@ class Component:
                 f"build must return models.sde(...) or models.discrete(...), but returned {type(model).__name__}"
             )
         return model
+
+    def with_files(self, patterns: Any) -> "Component":
+        return dataclasses.replace(
+            self, files=tuple(named_files(f"{self.key or self.group}.files", patterns))
+        )
+
+    def takes_files(self, setting: str) -> bool:
+        """Whether the setting is the list of files that a user's code opens, and no parameter of that code."""
+        return setting == "files" and isinstance(self.source, UserFile) and not self.takes(setting)
+
+    def with_data(self) -> "Component":
+        """After it has been built: with the files that it has opened as a part of what it is."""
+        if isinstance(self.source, str):
+            return self
+        return dataclasses.replace(self, source=self.source.with_data(self.files))
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Component":
         """Defaults that JSON cannot hold are left to the code, which a file's digest covers."""

@@ -8,8 +8,9 @@ import numpy as np
 from filters.core.health import Health
 from filters.core.loop import Track
 from models import InputError
+from models.angles import gathered, nearest
 from models.arrays import Array, last_rows
-from pipeline.data.repeats import means_by_time
+from pipeline.data.matching.repeats import means_by_time
 from pipeline.data.series import Series
 
 PENDING, DONE, DIVERGED, FAILED = range(4)
@@ -137,7 +138,7 @@ def to_record(
         if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
             raise InputError(f"a diagnostic cannot be called {name!r}: use a plain name that no result has")
     record: Record = {
-        **_estimates(track.summaries, truth),
+        **_estimates(track.summaries, truth, track.angles),
         "observation": observations,
         **diagnostics,
         "cpu_seconds": track.cpu_seconds,
@@ -148,7 +149,7 @@ def to_record(
         "status": DIVERGED if track.breakdown else DONE,
     }
     if track.smoothed is not None:
-        own = _estimates(track.smoothed, truth)
+        own = _estimates(track.smoothed, truth, track.angles)
         record.update({new: own[old] for old, new in SMOOTHED.items() if old in own})
         record.update({"smoothed_path": track.paths} if np.size(track.paths) else {})
     if kernels:
@@ -164,12 +165,12 @@ def to_record(
     return _by_time({**record, "normalised_innovation": track.evidence.innovations}, data.times)
 
 
-def _estimates(summaries: Array, truth: Array | None) -> Record:
+def _estimates(summaries: Array, truth: Array | None, angles: Array | None) -> Record:
     mean, std, lower, upper, _, ranks = summaries
     record = {"estimate": mean, "spread": std, "lower": lower, "upper": upper}
     if truth is None:
         return {**record, "rms_spread": np.sqrt(np.einsum("ij,ij->i", std, std) / mean.shape[1])}
-    return {**record, **errors_against(truth, summaries[:5]), "truth_rank": ranks}
+    return {**record, **errors_against(truth, summaries[:5], angles), "truth_rank": ranks}
 
 
 def reason_for(health: Health, data: Series | None) -> str:
@@ -191,20 +192,20 @@ def _by_time(record: Record, times: Array) -> Record:
     return {**record, **shortened, "loglik": np.add.reduceat(record["loglik"], np.append(0, ends[:-1] + 1))}
 
 
-def errors_against(truth: Array, summaries: Array) -> Record:
+def errors_against(truth: Array, summaries: Array, angles: Array | None) -> Record:
     """Scores over the components whose truth is known at each time. `summaries` is (5, time, d)."""
     mean, std, lower, upper, crps = summaries
     known = ~np.isnan(truth)
-    counts = known.sum(axis=1)
+    counts, near, together = known.sum(axis=1), nearest(truth, mean, angles), gathered(truth, angles)
     with np.errstate(all="ignore"):
-        rmse = np.sqrt(np.square(mean - truth).sum(axis=1, where=known) / counts)
-        deviations = truth - truth.sum(axis=0, where=known) / known.sum(axis=0)
+        rmse = np.sqrt(np.square(mean - near).sum(axis=1, where=known) / counts)
+        deviations = together - together.sum(axis=0, where=known) / known.sum(axis=0)
         return {
             "truth": truth,
             "rmse": rmse,
             "rms_spread": np.sqrt(np.square(std).mean(axis=1, where=known | (counts == 0)[:, None])),
             "crps": crps.sum(axis=1, where=known) / counts,
-            "coverage": ((lower <= truth) & (truth <= upper)).sum(axis=1) / counts + 0 * rmse,
+            "coverage": ((lower <= near) & (near <= upper)).sum(axis=1) / counts + 0 * rmse,
             "truth_std": np.sqrt(np.square(deviations).sum(where=known) / counts.sum()),
         }
 

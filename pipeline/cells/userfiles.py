@@ -9,27 +9,45 @@ import os
 import sys
 import tokenize
 import traceback
-from collections.abc import Iterator
-from dataclasses import dataclass
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from models import InputError
+from pipeline.cells.datafiles import PACKAGE, Opened, digest_of, forget, forget_outside_modules, path_of
 
 _OURS = ("models", "filters", "pipeline")
 _MAIN = "_own_file"
+
+
+_loaded: dict[str, tuple["_Importer", Opened]] = {}
+_MOST_LOADED = 16  # copies of users' code, with their data, that a process keeps
 
 
 @dataclass(frozen=True)
 class UserFile:
     """A file, and the modules and packages beside it that it imports: (module, path, source), the file first.
 
-    They are imported inside a package named after their digest, so that no two versions can meet.
+    They are imported inside a package that is named after the `copy`, so that no two versions of the code or of
+    its data can meet, and no worker keeps anything from an earlier sweep.
+
+    Attributes:
+        data: The key and the digest of each file that it opens while it is imported and built, or that was named.
+        later: The same for files that it is known to open during runs.
+        later_version: Tells apart the states of those, where the store has runs with other ones.
+        folder: The working folder of the sweep.
     """
 
     sources: tuple[tuple[str, str, str], ...]
+    data: tuple[tuple[str, str], ...] = ()
+    later: tuple[tuple[str, str], ...] = ()
+    later_version: str = ""
+    folder: Path = field(default_factory=Path.cwd)
+    copy: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     @classmethod
     def read(cls, path: str | Path) -> "UserFile":
@@ -52,19 +70,49 @@ class UserFile:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(repr([source for _, _, source in self.sources]).encode()).hexdigest()[:12]
+        """Of the code and its data."""
+        content = [*(source for _, _, source in self.sources), *self.data]
+        return "+".join(filter(None, (short_digest(content), self.later_version)))
+
+    def path_of(self, key: str) -> Path:
+        return path_of(key, self.folder, self.path.parent)
+
+    @property
+    def package(self) -> str:
+        return PACKAGE + self.copy
 
     def load(self) -> ModuleType:
-        """Run the file, once a process."""
-        root = f"_filterbench_{self.digest}"
-        if root not in sys.modules:
-            sys.modules[root] = ModuleType(root)
-            sys.modules[root].__path__ = []
-            sys.meta_path.insert(0, _Importer(root, self))
+        """Run the file, once for each copy and process."""
+        if self.package not in _loaded:
+            if len(_loaded) >= _MOST_LOADED:
+                _unload(next(iter(_loaded)))
+            sys.modules[self.package] = ModuleType(self.package)
+            sys.modules[self.package].__path__ = []
+            sys.meta_path.insert(0, importer := _Importer(self.package, self))
+            _loaded[self.package] = importer, Opened(self.package, self.path.parent)
+            forget_outside_modules()
+        _loaded[self.package] = _loaded.pop(self.package)  # the least recently used comes first
         try:
-            return importlib.import_module(f"{root}.{_MAIN}")
+            return importlib.import_module(f"{self.package}.{_MAIN}")
         except (Exception, SystemExit) as error:
             raise self.blame(error) from error
+
+    def unload(self) -> None:
+        if self.package in _loaded:
+            _unload(self.package)
+
+    def opened(self) -> dict[str, str | None]:
+        """The digest of each file that this copy has tried to read in this process, by its key."""
+        return _loaded[self.package][1].digests() if self.package in _loaded else {}
+
+    def with_data(self, named: Iterable[str]) -> "UserFile":
+        """With the files that it has read so far, and the `named` ones, as a part of what it is."""
+        digests = {**self.opened(), **{key: digest_of(self.path_of(key)) for key in named}}
+        data = tuple(sorted((key, digest) for key, digest in digests.items() if digest))
+        # A module may keep what it has read. Then its next build would not open the file again.
+        if any(self.opened().values()):
+            self.unload()
+        return replace(self, data=data, copy=short_digest([self.copy, data]) if data else self.copy)
 
     def blame(self, error: BaseException) -> InputError:
         """The error as one line that points into the user's file."""
@@ -73,6 +121,15 @@ class UserFile:
         place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else self.path
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         return InputError(f"{place}: {kind}{error}")
+
+
+def short_digest(content: Any) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:12]
+
+
+def _unload(package: str) -> None:
+    sys.meta_path.remove(_loaded.pop(package)[0])  # type: ignore[arg-type]
+    forget(package)
 
 
 class _Importer:

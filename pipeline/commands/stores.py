@@ -18,7 +18,7 @@ from pipeline.report.sources import commands_of
 from pipeline.runtime.exits import say
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.store.reader import Leaf, open_leaves
-from pipeline.store.root import located
+from pipeline.store.root import located, read_root
 from pipeline.store.writer import Writer
 
 _USAGE = """expected one of these, each with store=PATH if that is not outputs/results.zarr:
@@ -37,10 +37,11 @@ def manage(words: Sequence[str]) -> int:
     if action not in ("list", "show", "drop", "export") or len(paths) > 1 or (action != "list" and not names):
         raise InputError(_USAGE)
     store = located(paths[0].removeprefix("store=") if paths else "outputs/results.zarr")
-    leaves, file = open_leaves(store), names.pop(0) if action == "export" else ""
     if action == "drop":
-        _drop(store, leaves, names)
-    elif action == "export":
+        _drop(store, names)
+        return 0
+    leaves, file = open_leaves(store), names.pop(0) if action == "export" else ""
+    if action == "export":
         _export(Path(file).expanduser(), _chosen(leaves, names), leaves)
     else:
         (_list if action == "list" else _show)(_chosen(leaves, names), leaves)
@@ -101,19 +102,18 @@ def _show(chosen: list[Leaf], _: list[Leaf]) -> None:
     print(yaml.safe_dump_all(json.loads(json.dumps(documents)), sort_keys=False, allow_unicode=True), end="")
 
 
-def _drop(store: Path | str, leaves: list[Leaf], names: list[str]) -> None:
+def _drop(store: Path | str, names: list[str]) -> None:
     if isinstance(store, str):
         raise InputError(f"store={store} is a URL, which is only read")
-    # A cell whose folder was deleted by hand is still in the root's list.
-    listed = (json.loads((store / "zarr.json").read_bytes()).get("consolidated_metadata") or {}).get(
-        "metadata", {}
-    )
-    gone = [name for name in names if "/" not in name and name in listed and not (store / name).exists()]
-    rest = [name for name in names if name not in gone]
-    dropped = [leaf.name for leaf in _chosen(leaves, rest)] if rest else []
-    (writer := Writer(store)).check_writable()
+    # A cell that is damaged, or whose folder was deleted by hand, cannot be opened. But the root lists it.
+    writer, root = Writer(store), json.loads(read_root(store) or "{}")
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    dropped = [name for name in names if "/" not in name and name in listed]
+    if rest := [name for name in names if name not in dropped]:
+        dropped += [leaf.name for leaf in _chosen(open_leaves(store), rest)]
+    writer.check_writable()
     writer.drop(dropped)
-    say(f"Dropped {len(dropped + gone)} cell(s)" + "".join(f"\n  {name}" for name in dropped + gone))
+    say(f"Dropped {len(dropped)} cell(s)" + "".join(f"\n  {name}" for name in dropped))
 
 
 def _export(file: Path, chosen: list[Leaf], leaves: list[Leaf]) -> None:

@@ -8,12 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import yaml
 
 from models import InputError
 from pipeline.cells.job import NO_BURN_IN
 from pipeline.commands.versions import reconcile
 from pipeline.config.plan import Plan
+from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
 from pipeline.dispatch.fits import drive_fits
@@ -52,9 +54,14 @@ def run_sweep(plan: Plan, command: str = "") -> int:
 
 def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     writer = Writer(plan.store)
-    reconcile(plan.jobs, writer, plan.recompute)
-    work = [(job.cell, seeds) for job in plan.jobs if len(seeds := writer.missing(job))]
-    total, missing = sum(len(job.seeds) for job in plan.jobs), sum(len(seeds) for _, seeds in work)
+    # Stored runs that are lost or stale are computed again, also if this sweep does not ask for their seeds.
+    again = reconcile(plan.jobs, writer, plan.recompute)
+    jobs = [
+        replace(job, seeds=np.union1d(job.seeds, again[job.cell.name])) if job.cell.name in again else job
+        for job in plan.jobs
+    ]
+    work = [(job.cell, seeds) for job in jobs if len(seeds := writer.missing(job))]
+    total, missing = sum(len(job.seeds) for job in jobs), sum(len(seeds) for _, seeds in work)
     say(
         f"{len(plan.jobs)} cell(s), {total:,} run(s): {total - missing:,} in {plan.store}, {missing:,} to compute"
     )
@@ -75,10 +82,9 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     )
     memory = max(cell.memory for cell, _ in work)
     with plan.cluster.connect(tasks, memory) as connection:
-        executor = (
-            SerialExecutor()
-            if connection is None
-            else DaskExecutor(connection, memory, plan.cluster.is_local)
+        executor = Courier(
+            DaskExecutor(connection, memory, plan.cluster.is_local) if connection else SerialExecutor(),
+            writer,
         )
         began = time.perf_counter()
         failures, register = Counter[tuple[str, str]](), partial(writer.register, plan.jobs)

@@ -6,17 +6,22 @@ A declared change has a new revision, and so a new cell. For any other change, o
 import contextlib
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from models import InputError
+from models.arrays import Array
 from pipeline.cells.cell import Cell
+from pipeline.cells.datafiles import digest_of
 from pipeline.cells.job import Job
 from pipeline.cells.record import FAILED
+from pipeline.cells.userfiles import short_digest
 from pipeline.dispatch.guard import Guard
 from pipeline.dispatch.realize import Part
-from pipeline.runtime.exits import say
+from pipeline.runtime.exits import say, say_once
 from pipeline.runtime.version import code
+from pipeline.store.notes import Notes
 from pipeline.store.writer import Writer
 
 _REPLAY_SECONDS, _PATIENCE = 3.0, 300.0  # a longer run is replayed only in part; one that hangs has changed
@@ -47,32 +52,73 @@ def _difference(writer: Writer, cell: Cell, guard: Guard) -> tuple[str, str] | N
     return None
 
 
-def reconcile(jobs: list[Job], writer: Writer, recompute: bool | None) -> None:
-    """Point each job at a cell whose runs this code reproduces. Raises if there is none and no choice was made."""
+def _with_later_files(cell: Cell, stored: list[tuple[dict[str, Any], Notes]]) -> Cell:
+    """Files that are first opened during a run are known only from the store. If they have changed, so has the cell."""
+    files = cell.user_files
+    for part, file in files.items():
+        versions: dict[str, dict[str, str]] = {}
+        for config, notes in stored:
+            source, _, version = config.get(part, {}).get("source", "").partition("+")
+            if source == file.digest:
+                versions.setdefault(version, {}).update(notes.get("files", {}).get(part, {}))
+        now = {key: digest_of(file.path_of(key)) for digests in versions.values() for key in digests}
+        if now:
+            same = (
+                version for version, digests in reversed(versions.items()) if digests.items() <= now.items()
+            )
+            version = next(same, short_digest(sorted(now.items())))
+            later = tuple((key, digest) for key, digest in now.items() if digest)
+            files[part] = replace(file, later=later, later_version=version)
+    return cell if files == cell.user_files else cell.with_user_files(files)
+
+
+def reconcile(jobs: list[Job], writer: Writer, recompute: bool | None) -> dict[str, Array]:
+    """Point each job at a cell whose runs this code and its files reproduce.
+
+    Raises if there is none and no choice was made. Returns, by cell, the seeds of stored runs that must be
+    computed again.
+    """
+    notes, again = writer.notes(), {}
+    stored = [(config, notes[name]) for name, config in writer.configs().items()]
+    for job in jobs:
+        job.cell = _with_later_files(job.cell, stored)
+        for cell in _versions_of(job.cell, notes):
+            if (seeds := writer.repair(cell)) is not None:
+                say(
+                    f"warning: the cell {cell.name} had missing or damaged files. Its lost runs are computed again"
+                )
+                again[cell.name] = seeds
+    _choose_versions(jobs, writer, recompute)
+    for job in jobs if recompute else []:
+        # One run that agrees does not show that all do.
+        again[job.cell.name] = np.union1d(writer.reset(job.cell), again.get(job.cell.name, job.seeds))
+        job.notes.update(mixed=False)
+    return again
+
+
+def _versions_of(base: Cell, notes: dict[str, Notes]) -> list[Cell]:
+    """The stored cells with this configuration, the newest first."""
+    names = [name for name in notes if notes[name].get("base", name) == base.name]
+    names.sort(key=lambda name: -notes[name]["order"])
+    return [replace(base, edited=tuple(notes[name].get("edited", ())) or None) for name in names]  # type: ignore[arg-type]
+
+
+def _choose_versions(jobs: list[Job], writer: Writer, recompute: bool | None) -> None:
     notes, guard = writer.notes(), Guard()
-    guard.time_limit, changed, replayed = _PATIENCE, list[tuple[Job, str, str]](), 0
+    guard.time_limit, changed, has_replayed = _PATIENCE, list[tuple[Job, str, str]](), False
     with contextlib.closing(guard):
         for job in jobs:
-            base = job.cell
-            versions = sorted(
-                (name for name in notes if notes[name].get("base", name) == base.name),
-                key=lambda name: -notes[name]["order"],
-            )
-            cells = {
-                name: replace(base, edited=tuple(notes[name].get("edited", ())) or None) for name in versions
-            }  # type: ignore[arg-type]
-            if known := [name for name in versions if code() in notes[name].get("codes", ())]:
-                job.cell = cells[known[0]]
+            cells, differences = _versions_of(job.cell, notes), []
+            if known := [cell for cell in cells if code() in notes[cell.name].get("codes", ())]:
+                job.cell = known[0]
                 continue
-            differences = []
-            for name, cell in cells.items():
-                if not replayed:
-                    say(
-                        "Other code made some of the stored runs. Computing one of each cell again, to compare…"
-                    )
-                replayed, difference = replayed + 1, _difference(writer, cell, guard)
+            for cell in cells:
+                say_once(
+                    "Other code made some of the stored runs. Computing one of each cell again, to compare…"
+                )
+                has_replayed, difference = True, _difference(writer, cell, guard)
                 if difference is None or recompute is False:
-                    job.cell, job.notes = cell, {"codes": [*notes[name].get("codes", ()), code()]}
+                    job.cell, job.notes = cell, {"codes": [*notes[cell.name].get("codes", ()), code()]}
                     job.notes.update({"mixed": True} if difference else {})
                     break
                 differences.append(difference)
@@ -88,5 +134,5 @@ def reconcile(jobs: list[Job], writer: Writer, recompute: bool | None) -> None:
     for job, group, _ in changed:
         job.notes = {"base": job.cell.name, "edited": [group, code()]}
         job.cell = replace(job.cell, edited=(group, code()))
-    if replayed and not changed and not any(job.notes.get("mixed") for job in jobs):
+    if has_replayed and not recompute and not any(job.notes.get("mixed") for job in jobs):
         say("note: this code gives the same results there, so the stored runs are reused")

@@ -12,16 +12,18 @@ import numpy as np
 from filters.core.needs import require_own_likelihood, require_smoother
 from filters.core.tracker import is_foreign
 from models import InputError, Model
+from models.compilation.interpreter import taped
 from models.parameters import ModelWarning, SettingError, Unsupported, resolve
 from models.simulation import check_simulated, inputs_of
 from models.stepping import step_caution
-from models.tape.tracing import taped
+from models.wrapping import wrapping_caution
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
-from pipeline.data.inputs import hardest
+from pipeline.data.matching.inputs import hardest
+from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.dispatch.guard import Guard
@@ -57,7 +59,7 @@ def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tupl
         say_once(f"warning: {component.key or 'model'}={component.name}: {message}")
     if dim is not None and (dim != model.dim or isinstance(dim, bool)):
         raise InputError(f"dim={dim} is not valid: model={component.name} has dim={model.dim} only")
-    return component, model
+    return component.with_data(), model
 
 
 def read_data(settings: Mapping[str, Any]) -> Series | None:
@@ -70,7 +72,7 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
         if options:
             raise InputError(f"data.{next(iter(options))} needs a file: give data=FILE")
         return None
-    from pipeline.data.objects import series_from  # pandas is slow to import
+    from pipeline.data.reading import series_from  # pandas is slow to import
 
     series = series_from(Path(str(settings["path"])), checked)
     shown = tuple(f"{key}={value}" for key, value in options.items())
@@ -83,6 +85,8 @@ def checked_problem(
     """Each series fitted to the model, with the model in the form that asks the most of a method."""
     if model.name == "custom" and (note := taped(model)[1]):
         say_once(f"note: model={model_spec.name}: {note}")
+    if caution := wrapping_caution(model):
+        say_once(f"warning: model={model_spec.name}: {caution}")
     if data is None:
         for own, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
             if own and (caution := step_caution(own)):
@@ -98,9 +102,10 @@ def checked_problem(
         raise InputError(
             "the truth keys choose what is simulated, so they cannot go with data=; see data.truth"
         )
+    data = reading_for(data, model)
     for note in data.notes:  # before any error, which they may explain
         say_once(f"note: {data.file}: {note}")
-    parts = [part.fitted_to(model) for part in data.split()]
+    parts = [matched(part, model) for part in data.split()]
     for part in parts:
         clock = f"the times are from {part.time_name}" if len(data.times) else "the rows are one dt apart"
         for note in (*part.notes, f"{part.roles()}; {clock}"):
@@ -148,7 +153,7 @@ def checked_cell(
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
     cell = Cell(
         model_spec,
-        method_spec.with_settings(settings_of(method)),
+        method_spec.with_settings(settings_of(method)).with_data(),
         data,
         times,
         {"state": model.dim, "channel": channels, "kernel": kernels_kept(method), **others},
@@ -158,6 +163,7 @@ def checked_cell(
         truth[0] if truth else None,
         smooth,
         fitting,
+        state_angles=() if model.state_angles is None else tuple(model.state_angles.tolist()),
     )
     links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
     cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes + links * _link_bytes(method, model))

@@ -17,6 +17,7 @@ MOST_VALUES = 10_000_000
 _PATH_KEYS = {"data", "data.path", "model.path", "method.path"}
 _TEXT_KEYS = {*_PATH_KEYS, "store", "data.date_format", "data.sheet"}
 _NAME_KEYS = {"data.time", "data.channels", "data.truth", "data.inputs", "data.group", "data.missing"}
+_NAME_KEYS |= {"data.station", "data.dims"}
 
 
 def head(key: str) -> str:
@@ -66,7 +67,7 @@ def _values(key: str, raw: str) -> Sequence[Any]:
     try:
         override = OverridesParser.create().parse_override(f"{key}={raw}")
     except HydraException as error:
-        if key in _NAME_KEYS:
+        if key in _NAME_KEYS or key.endswith(".files"):
             return [[name.strip() for name in raw[1:-1].split(",")] if raw[0] + raw[-1] == "[]" else raw]
         raise InputError(
             f"{key}={raw} cannot be read: {str(error).splitlines()[0]}; quote text as key='\"…\"'"

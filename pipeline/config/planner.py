@@ -100,6 +100,9 @@ class Planner:
         for name, value in _section({key: values[key] for key in given}, group).items():
             if name == "path" and "path" in own and not str(values[group]).endswith(".py"):
                 self._used.add(f"{group}.path")
+            elif component.takes_files(name):
+                self._used.add(f"{group}.files")
+                component = component.with_files(value)
             elif name != "path" and component.takes(name):
                 self._used.add(f"{group}.{name}")
                 settings[name] = value

@@ -19,7 +19,9 @@ def checked_truth(
     spec: Component, other: Component | None, given: Mapping[str, Any], top: Mapping[str, Any], local: bool
 ) -> tuple[Truth, Model]:
     """The filter's model `spec`, or some `other` one, with the `given` settings. `top` holds dim and obs."""
-    base = other or spec
+    base = replace(other or spec, key="truth")
+    if "files" in given and base.takes_files("files"):
+        base, given = base.with_files(given["files"]), {key: given[key] for key in given if key != "files"}
     for name in given:
         if not base.takes(name):
             valid = ", ".join(base.setting_names()) or "none"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Array
-from pipeline.data.numbers import is_number, parse
+from pipeline.data.cells import is_number, parse
 from pipeline.data.options import listed
 
 _LIMITS = (999.25, 32767, 32768, 65535, 2**31 - 1, 2**31)  # of well logs, and of 16-bit and 32-bit integers

@@ -17,6 +17,8 @@ class ReadOptions:
     inputs: Any = None
     group: Any = None
     missing: Any = None
+    station: Any = None
+    dims: Any = None
     time_unit: str | None = None
     date_format: str | None = None
     dayfirst: bool | None = None

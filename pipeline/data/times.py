@@ -1,8 +1,9 @@
-"""A column of numbers, dates or durations as the model's time."""
+"""The third stage: a table's numbers, dates or durations as the model's time, and the rows' order."""
 
 import datetime
 import re
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ import pandas as pd
 
 from models import InputError
 from models.arrays import Array
-from pipeline.data.numbers import Place, is_missing, is_number, parse, to_numbers
+from pipeline.data.cells import Place, is_missing, is_number, parse, to_numbers
+from pipeline.data.date_parts import assembled, joined
 from pipeline.data.options import ReadOptions
+from pipeline.data.roles import Roles
+from pipeline.data.tables.table import Calendar, Table
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
@@ -23,51 +27,124 @@ _LATEST = 1e100  # a bound that keeps sums and squares of times finite
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12}
 
 
-def read_times(
-    column: Array, name: str, mark: str, options: ReadOptions, place: Place, groups: Array | None = None
-) -> tuple[Array, Array, bool]:
-    """Model times, the user's own times, and whether the unit had to be assumed."""
+@dataclass(frozen=True, eq=False)
+class Times:
+    """The table's rows in the `order` of time have these model `times`. `labels` are the user's own times.
+
+    `months` is the number in one row, if the times are months or quarters for which no unit was given.
+    """
+
+    order: Array
+    times: Array
+    labels: Array
+    name: str = "time"
+    unit_assumed: bool = False
+    months: int = 0
+    notes: tuple[str, ...] = ()
+
+
+def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | None) -> Times:
+    """They are empty if the table has none."""
+    if not roles.time:
+        return Times(np.arange(len(table.lines)), np.zeros(0), np.zeros(0))
+    name, column, notes = table.titles[roles.time[0]], table.columns[roles.time[0]], []
+    unit, months = options.time_unit, 0
+    if parts := roles.date_parts:
+        name, column = "date", assembled(table.columns, parts, table.place)
+        notes.append(
+            "the dates are made of " + ", ".join(f"{table.titles[i]} ({p})" for p, i in parts.items())
+        )
+        if unit is None and not parts.keys() & {"day", "day of the year"}:
+            unit, months = "month", 1 if "month" in parts else 3
+    elif len(roles.time) > 1:
+        column = joined([table.columns[index] for index in roles.time])
+    calendar = table.calendar if roles.time == [table.time_column] else None
+    stamps = _stamps(column, name, roles.decimal_mark, options, table.place, bool(calendar))
+    order = _order(stamps, column, name, table, groups)
+    if (np.diff(order) < 0).all() and len(order) > 1:
+        notes.append("the rows run from the newest to the oldest, and are taken in the order of time")
+    stamps, assumed = stamps[order], unit is None and stamps.dtype.kind in "Mm"
+    if calendar:
+        times, assumed = _in_model_calendar(stamps, calendar, unit, table.source)
+        notes.append(
+            f"the times are no real dates ({calendar.name}), and count from {calendar.units.partition('since ')[2]}"
+        )
+    elif stamps.dtype.kind == "M":
+        times = elapsed(stamps, unit)
+    else:
+        times = stamps / _unit(unit) if stamps.dtype.kind == "m" else stamps
+    if assumed:
+        notes.append("one unit of the model's time is taken as a day; data.time_unit changes that")
+    return Times(
+        order, times, stamps if stamps.dtype.kind == "M" else times, name, assumed, months, tuple(notes)
+    )
+
+
+def _stamps(column: Array, name: str, mark: str, options: ReadOptions, place: Place, has_unit: bool) -> Array:
+    """As numbers, durations or dates."""
     absent = np.array([is_missing(c) for c in column]) if column.dtype.kind == "O" else pd.isna(column)
     if absent.any():
         raise InputError(f"{place(int(absent.argmax()))}: {name} is empty, and every row needs a time")
-    first = column[0]
-    numeric = parse(first, mark) is not None if isinstance(first, str) else is_number(first)
-    plain = options.date_format == "number"
-    if column.dtype.kind not in "Mm" and numeric and (plain or not options.date_format):
-        times = labels = to_numbers(column, name, mark, place)
-        if options.time_unit is not None:
-            raise InputError(f"{place(0)}: data.time_unit is for dates, but {name} holds plain numbers")
-        # Under this name, one mistyped day must not turn the whole column into plain numbers.
-        named = re.match("date|datum", name, re.I) and ((times > 1e7) & (times < 3e7)).all()
-        if not plain and (layout := "%Y%m%d" if named else _compact_layout(times)):
-            raise InputError(
-                f"{place(0)}: {name}={first} looks like a date: give data.date_format={layout}, "
-                "or data.date_format=number if it is not one"
-            )
-        assumed = False
-    elif column.dtype.kind == "m" or isinstance(first, datetime.timedelta) or _CLOCK.fullmatch(str(first)):
-        times = labels = _durations(column, name, place) / _unit(options.time_unit)
-        assumed = options.time_unit is None
-    else:
-        labels = _dates(column, name, options, place)
-        times, assumed = elapsed(labels, options.time_unit), options.time_unit is None
-    _check_order(times, column, name, place, groups)
-    return times, labels, assumed
-
-
-def _check_order(times: Array, column: Array, name: str, place: Place, groups: Array | None) -> None:
-    rows = np.arange(len(times)) if groups is None else np.argsort(groups, kind="stable")
+    first, is_plain = column[0], has_unit or options.date_format == "number"
+    if column.dtype.kind == "m" or isinstance(first, datetime.timedelta) or _CLOCK.fullmatch(str(first)):
+        return _durations(column, name, place)
+    is_numeric = parse(first, mark) is not None if isinstance(first, str) else is_number(first)
+    if column.dtype.kind == "M" or not is_numeric or (options.date_format and not is_plain):
+        return _dates(column, name, options, place)
+    times = to_numbers(column, name, mark, place)
+    if options.time_unit is not None and not has_unit:
+        raise InputError(f"{place(0)}: data.time_unit is for dates, but {name} holds plain numbers")
     if not np.abs(times).max() < _LATEST:
         raise InputError(f"{place(int(np.abs(times).argmax()))}: {name} is too large for a time")
-    wrong = (np.diff(times[rows]) < 0) & (groups is None or groups[rows[1:]] == groups[rows[:-1]])
-    if wrong.any():
-        before, row = rows[wrong.argmax() :][:2].tolist()
-        advice = (
-            "; if the file holds several series, give data.group" if groups is None else " within a group"
-        )
+    # Under this name, one mistyped day must not turn the whole column into plain numbers.
+    is_named = re.match("date|datum", name, re.I) and ((times > 1e7) & (times < 3e7)).all()
+    if not is_plain and (layout := "%Y%m%d" if is_named else _compact_layout(times)):
         raise InputError(
-            f"{place(row)}: {name}={column[row]} goes backward from {column[before]}: times must not decrease{advice}"
+            f"{place(0)}: {name}={first} looks like a date: give data.date_format={layout}, "
+            "or data.date_format=number if it is not one"
         )
+    return times
+
+
+def _order(stamps: Array, column: Array, name: str, table: Table, groups: Array | None) -> Array:
+    """Times may run forwards or backwards. A change of direction is more likely a mistake than a shuffle."""
+    if table.is_unordered:
+        return np.argsort(stamps, kind="stable")
+    groups_of = np.zeros(len(stamps), int) if groups is None else groups
+    rows = np.argsort(groups_of, kind="stable")
+    earlier, later, is_pair = stamps[rows[:-1]], stamps[rows[1:]], np.diff(groups_of[rows]) == 0
+    falls, rises = (later < earlier) & is_pair, (later > earlier) & is_pair
+    if not (falls.any() and rises.any()):
+        return np.arange(len(stamps))[:: -1 if falls.any() else 1]
+    is_reversed = falls.sum() > rises.sum()
+    before, row = rows[(rises if is_reversed else falls).argmax() :][:2].tolist()
+    advice = "; if the file holds several series, give data.group" if groups is None else " within a group"
+    raise InputError(
+        f"{table.place(row)}: {name}={column[row]} goes {'forward' if is_reversed else 'backward'} from "
+        f"{column[before]}: times must run in one direction{advice}"
+    )
+
+
+def _in_model_calendar(
+    numbers: Array, calendar: Calendar, unit: str | None, source: str
+) -> tuple[Array, bool]:
+    """Times since the calendar's reference date, and whether a day had to be assumed as their unit."""
+    import cftime
+
+    theirs = calendar.units.lower().split()[0]
+    wanted = _MONTHS.get((unit or "").lower())
+    if theirs in _MONTHS and unit is not None and not wanted:
+        raise InputError(
+            f"{source}: the times are in {theirs}, which have no fixed length: give data.time_unit=month"
+        )
+    if theirs in _MONTHS:
+        return numbers * _MONTHS[theirs] / (wanted or _MONTHS[theirs]), False
+    if not wanted:
+        return numbers * (_unit(theirs) / _unit(unit)), unit is None and _unit(theirs) != _unit(None)
+    origin, *dates = cftime.num2date(np.append(0, numbers), *calendar)
+    whole = np.array([12 * (date.year - origin.year) + date.month - origin.month for date in dates])
+    days = np.array([date.day - 1 + (date.hour + date.minute / 60) / 24 for date in dates])
+    return (whole + (0 if np.ptp(days) == 0 else days / [date.daysinmonth for date in dates])) / wanted, False
 
 
 def _compact_layout(times: Array) -> str | None:
@@ -87,6 +164,7 @@ def _compact_layout(times: Array) -> str | None:
 
 def _unit(name: str | None) -> np.timedelta64:
     text = re.sub(r"weeks?$", "W", (name or "day").strip())
+    text = re.sub(r"(hr|sec|min)s$", r"\1", text)
     try:
         with warnings.catch_warnings(action="ignore"):
             unit = pd.Timedelta(text if text[:1].isdigit() else f"1{text}")

@@ -12,7 +12,7 @@ from models.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import FAILED
 from pipeline.dispatch.backlog import Backlog
-from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
+from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.realize import failure
 from pipeline.dispatch.task import stacked
 from pipeline.runtime.exits import shielded
@@ -55,7 +55,7 @@ def progress_bar(total: int, unit: str) -> tqdm:
 
 def drive(
     work: Sequence[tuple[Cell, Array]],
-    executor: DaskExecutor | SerialExecutor,
+    executor: Courier,
     writer: Writer,
     time_limit: float | None,
     prepare: Callable[[], None],

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from models import InputError
-from pipeline.dispatch.task import Task, perform
+from pipeline.dispatch.task import Results, Task, perform
 from pipeline.runtime.exits import ClusterLost, say, say_once
 from pipeline.runtime.memory import require_memory
 from pipeline.runtime.version import fingerprint
@@ -18,7 +18,7 @@ from pipeline.runtime.version import fingerprint
 _SILENT_SECONDS = 15.0  # three of Dask's slowest heartbeats
 _MOST_COPIES = 3  # of one task
 # A task and its results, or the reason that it gave none.
-Outcome = tuple[Task, tuple[dict, float] | str]
+Outcome = tuple[Task, Results | str]
 
 
 class SerialExecutor:

@@ -10,8 +10,8 @@ import numpy as np
 from models.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import FAILED
+from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import Buffer, progress_bar
-from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
 from pipeline.dispatch.realize import failure
 from pipeline.dispatch.task import Task, stacked
 from pipeline.fitting.plan import Piece, Plan, piece_count, plan
@@ -104,7 +104,7 @@ def _key(task: Task) -> tuple[str, int]:
 
 def drive_fits(
     work: Sequence[tuple[Cell, Array]],
-    executor: DaskExecutor | SerialExecutor,
+    executor: Courier,
     writer: Writer,
     time_limit: float | None,
 ) -> Counter[tuple[str, str]]:

@@ -18,6 +18,7 @@ from numba.core import event
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import Record
 from pipeline.dispatch.realize import Part, failure, realize
+from pipeline.dispatch.staging import Contents
 from pipeline.runtime.pinning import ROOT
 
 _guards = threading.local()
@@ -43,11 +44,11 @@ class Guard:
             stderr=self._log,
         )
 
-    def realize(self, cell: Cell, seed: int, part: Part = None) -> Record:
+    def realize(self, cell: Cell, seed: int, part: Part = None, contents: Contents | None = None) -> Record:
         if self._child is None or self._child.poll() is not None:
             self._start()
         try:
-            pickle.dump((cell, seed, part, self.time_limit), self._child.stdin)
+            pickle.dump((cell, seed, part, contents, self.time_limit), self._child.stdin)
             self._child.stdin.flush()
             return pickle.load(self._child.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
@@ -121,9 +122,9 @@ def serve() -> None:
     dedicate_process()
     with contextlib.suppress(EOFError):
         while True:
-            cell, seed, part, limit = pickle.load(sys.stdin.buffer)
+            cell, seed, part, contents, limit = pickle.load(sys.stdin.buffer)
             deadline.arm(limit)
-            record = realize(cell, seed, part)
+            record = realize(cell, seed, part, contents)
             deadline.arm(None)
             pickle.dump(record, replies)
             replies.flush()

@@ -14,12 +14,14 @@ from models.arrays import Array, last_rows
 from models.parameters import ModelWarning
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import DONE, FAILED, Record, to_record
+from pipeline.dispatch.staging import Contents, Lacking, staged
 from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import Piece
 from pipeline.runtime.threads import dedicate_process
 from pipeline.runtime.version import code
 
-_built: dict[str, Any] = {}
+OPENED, LACKING, MISMATCH = "_opened", "_lacking", "_mismatch"  # entries of a record that are not stored
+_built: dict[tuple[str, ...], Any] = {}
 # What to do in place of the plain run: its first steps only, a piece of its fit, or the run at a fit's estimate.
 Part = int | Piece | Record | None
 
@@ -38,10 +40,11 @@ def failure(reason: str) -> Record:
 
 def _problem(cell: Cell, seed: int) -> tuple[_Problem, Any]:
     """And the method."""
-    if (built := _built.get(cell.name)) is None:
+    key = cell.name, *(file.copy for file in cell.user_files.values())
+    if (built := _built.get(key)) is None:
         _built.clear()
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the driver has shown them
-            built = _built[cell.name] = (
+            built = _built[key] = (
                 cell.model.build(),
                 cell.method.build(),
                 cell.truth and cell.truth.component.build(),
@@ -97,10 +100,23 @@ def _record(cell: Cell, seed: int, part: Part) -> Record:
         model = build(dict(zip(cell.fitting.bounds, part["fit_estimate"].tolist(), strict=True)))
         fitted = {**part, "fit_truth": _true_values(cell)}
     track = run(model, method, observations, times, seed, truth, inputs, cell.smooth)
-    return {**to_record(track, observations, truth, cell.sizes["kernel"], cell.data), **fitted}
+    return {
+        **to_record(track, observations, truth, cell.sizes["kernel"], cell.data),
+        **fitted,
+        MISMATCH: track.mismatch,
+    }
 
 
-def realize(cell: Cell, seed: int, part: Part = None) -> Record:
+def realize(cell: Cell, seed: int, part: Part = None, contents: Contents | None = None) -> Record:
+    try:
+        with staged(cell, contents or {}) as here:
+            record = _record_or_failure(here, seed, part)
+    except Lacking:
+        return {**failure("the files that the code opens are not here"), LACKING: True}
+    return {**record, OPENED: {name: file.opened() for name, file in here.user_files.items()}}
+
+
+def _record_or_failure(cell: Cell, seed: int, part: Part) -> Record:
     """An error is a result too, so that it cannot take its neighbours with it."""
     try:
         dedicate_process()

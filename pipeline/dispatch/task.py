@@ -3,7 +3,8 @@
 import pickle
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from models.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import TEXTS, Record
 from pipeline.dispatch.guard import guard
-from pipeline.dispatch.realize import Part, realize
+from pipeline.dispatch.realize import LACKING, MISMATCH, OPENED, Part, realize
+from pipeline.dispatch.staging import Contents
 
 _BUDGET_SECONDS = 1.5  # a task returns what it has after this long, so that little can be lost
 
@@ -25,6 +27,18 @@ class Task:
     guarded: bool = False
     time_limit: float | None = None
     part: Part = None
+    contents: Contents = field(default_factory=dict)
+
+
+class Remarks(NamedTuple):
+    """What the driver must know besides the results. `opened` is `UserFile.opened` for each part of the cell."""
+
+    opened: dict[str, dict[str, str | None]]
+    lacks_files: bool
+    mismatch: str
+
+
+Results = tuple[dict[str, Array], float, Remarks]
 
 
 def stacked(records: Sequence[Record]) -> dict[str, Array]:
@@ -37,17 +51,22 @@ def stacked(records: Sequence[Record]) -> dict[str, Array]:
     return results
 
 
-def perform(task: Task) -> tuple[dict[str, Array], float]:
+def perform(task: Task) -> Results:
     """Results for the first seeds, as many as there was time for, and the usual seconds that one took."""
     compute = guard(task.time_limit).realize if task.guarded else realize
     records, clock = [], [time.perf_counter()]
     for seed in task.seeds.tolist():
-        records.append(compute(task.cell, seed, task.part))
+        records.append(compute(task.cell, seed, task.part, task.contents))
         clock.append(time.perf_counter())
         if clock[-1] - clock[0] > _BUDGET_SECONDS:
             break
-    return stacked(records), float(np.median(np.diff(clock)))
+    opened: dict[str, dict[str, str | None]] = {}
+    for record in records:
+        for part, digests in record.pop(OPENED, {}).items():
+            opened.setdefault(part, {}).update(digests)
+    lacks, mismatches = ([record.pop(key, "") for record in records] for key in (LACKING, MISMATCH))
+    return stacked(records), float(np.median(np.diff(clock))), Remarks(opened, any(lacks), max(mismatches))
 
 
-def perform_pickled(payload: bytes) -> tuple[dict[str, Array], float]:
+def perform_pickled(payload: bytes) -> Results:
     return perform(pickle.loads(payload))

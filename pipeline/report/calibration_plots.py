@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from models.angles import nearest
 from pipeline.cells.record import DONE
 from pipeline.report.frame import Frame
 from pipeline.report.score_plots import windows
@@ -87,7 +88,10 @@ def plot_fields(cells: Sequence[Leaf], seed: int) -> Figure:
     shown = {leaf: runs[leaf].isel(time=slice(-_MOST_TIMES, None)) for leaf in chosen}
     first = shown[chosen[0]]
     truth, times = first["truth"].to_numpy().T, first["time"].to_numpy()
-    errors = {leaf: run["estimate"].to_numpy().T - truth for leaf, run in shown.items()}
+    angles = np.flatnonzero(np.isin(first["state"], next(iter(shown)).notes.get("state_angles", [])))
+    errors = {
+        leaf: nearest(run["estimate"].to_numpy() - truth.T, 0.0, angles).T for leaf, run in shown.items()
+    }
     reaches = sorted(np.nanquantile(np.abs(np.nan_to_num(error)), 0.99) for error in errors.values())
     reach, (low, high) = reaches[len(reaches) // 2] or 1.0, np.nanquantile(truth, [0.005, 0.995])
     figure = Figure(figsize=(2.8 * (len(chosen) + 1) + 0.8, 4.8), layout="constrained")

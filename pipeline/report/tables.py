@@ -10,6 +10,7 @@ import pandas as pd
 from pipeline.cells.record import DONE
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
+from pipeline.scoring.bootstrap import FEWEST_SEEDS
 from pipeline.scoring.comparisons import tune
 from pipeline.scoring.frontier import frontier, is_race
 from pipeline.scoring.naming import (
@@ -151,6 +152,8 @@ def _notes(leaves: list[Leaf]) -> list[str]:
         notes.append(
             f"† Leaves out runs that diverged and have no score ({counts['diverged']} in all); they count as lost."
         )
+    if any(leaf.has_truth and 0 < totals_of(leaf).groups < FEWEST_SEEDS for leaf in leaves):
+        notes.append(f"A score has no interval if fewer than {FEWEST_SEEDS} of its runs have finished.")
     if counts["failed"] or counts["pending"]:
         notes.append(f"Unfinished: {counts['pending']} run(s) are pending and {counts['failed']} failed.")
     if any(leaf.version != "current" for leaf in leaves):
@@ -318,4 +321,5 @@ def tuning_table(section: Section) -> Table | None:
     ]
     header = ["problem", "best setting", "score", "tried", "on held-out seeds [95%]", "suspect", "lost"]
     note = "The setting is chosen on the first, third, fifth… shared seed, and scored on the others."
-    return Table("tuning", "Fair tuning", header, rows, 3, data, [note])
+    few = [f"A score without an interval was taken on fewer than {FEWEST_SEEDS} seeds."] * any(data.note)
+    return Table("tuning", "Fair tuning", header, rows, 3, data, [note, *few])

@@ -42,6 +42,27 @@ def holm(p_values: Array, count: int) -> Array:
     return adjusted
 
 
+def supported_interval(statistic: Statistic, groups: int, is_mean: bool) -> tuple[float, float, float]:
+    """`interval`, but within the range of the scores that single runs and resamples of them have.
+
+    A score that is no plain mean has a bias, which more seeds would remove. Its interval may reach that much further.
+    """
+    value, low, high = interval(statistic, groups)
+    if math.isnan(low):
+        return value, low, high
+    with np.errstate(all="ignore"):
+        single, resampled = statistic(np.eye(groups)), statistic(_counts(groups))
+        unbiased = resampled + (0.0 if is_mean else value - resampled.mean())
+    possible = np.concatenate([single, resampled, unbiased])
+    return value, max(low, min(np.nanmin(possible), value)), min(high, max(np.nanmax(possible), value))
+
+
+def why_no_interval(groups: int) -> str:
+    return f"an interval needs {FEWEST_SEEDS} finished seeds, and there are {groups}" * (
+        groups < FEWEST_SEEDS
+    )
+
+
 def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
     """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds.
 

@@ -11,7 +11,14 @@ import pandas as pd
 from models import InputError
 from models.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
-from pipeline.scoring.bootstrap import FEWEST_SEEDS, holm, interval, p_value
+from pipeline.scoring.bootstrap import (
+    FEWEST_SEEDS,
+    holm,
+    interval,
+    p_value,
+    supported_interval,
+    why_no_interval,
+)
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import SCORES, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf
@@ -40,9 +47,11 @@ def _on(leaf: Leaf, seeds: Array) -> Leaf:
 def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -> dict[str, Any]:
     seeds, tried = _shared([first, second], (DONE,)), _shared([first, second], (DONE, DIVERGED))
     a, b = (totals_of(_on(leaf, seeds)) for leaf in (first, second))
-    value, low, high = interval(
-        lambda counts: a.statistic(score)(counts) - b.statistic(score)(counts), a.groups
-    )
+
+    def difference(counts: Array) -> Array:
+        return a.statistic(score)(counts) - b.statistic(score)(counts)
+
+    value, low, high = supported_interval(difference, a.groups, is_mean=score != "accumulated_rmse")
     winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
     is_rounding = abs(value) < 1e-9 * abs(a.score(score)[0])
     if np.isnan(value):
@@ -62,7 +71,7 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
         },
         "p_value": 1.0
         if is_rounding and len(seeds) >= FEWEST_SEEDS
-        else p_value(value, low, high, len(seeds)),
+        else p_value(*interval(difference, a.groups), len(seeds)),
         **{"first_cell": first.notes.get("cell", ""), "second_cell": second.notes.get("cell", "")},
     }
 
@@ -123,7 +132,7 @@ def tune(source: Source) -> pd.DataFrame:
 
     Returns:
         A table with a row for each method and problem whose settings were swept. It names the `best` setting,
-        and gives its `value` with a 95% interval.
+        and gives its `value` with a 95% interval. That needs ten seeds, and `note` says if there are fewer.
 
     Examples:
         >>> pipeline.tune("outputs/results.zarr").best.tolist()
@@ -147,6 +156,7 @@ def tune(source: Source) -> pd.DataFrame:
                 **{"tuning_seeds": len(choosing), "scoring_seeds": len(held_out), "score": headline(best)},
                 **dict(zip(("value", "low", "high"), totals.score(headline(best)), strict=True)),
                 **{name: totals.counts[name] for name in ("lost", "suspect")},
+                "note": why_no_interval(totals.groups),
             }
         )
     return pd.DataFrame(rows)

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from pipeline.scoring.bootstrap import why_no_interval
 from pipeline.scoring.naming import method_names
 from pipeline.scoring.totals import SCORES, totals_of
 from pipeline.store.reader import telling_keys
@@ -25,7 +26,8 @@ def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
 
     Returns:
         A table with a row for each cell, whose name in the store is in `cell`. From five seeds on, the 95%
-        interval of a score NAME is in NAME_low and NAME_high. A smoother's score is in smoothed_NAME.
+        interval of a score NAME is in NAME_low and NAME_high. Otherwise `note` says why not. A
+        smoother's score is in smoothed_NAME.
 
     Examples:
         >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
@@ -48,5 +50,12 @@ def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
         for name in _SMOOTHED if leaf.is_smoothed else ():
             columns = (f"smoothed_{name}{end}" for end in ("", "_low", "_high"))
             row.update(zip(columns, totals_of(leaf.smoothed).score(name), strict=True))
-        rows.append({**row, "version": leaf.version, "cell": leaf.notes.get("cell", "")})
+        rows.append(
+            {
+                **row,
+                "note": why_no_interval(totals.groups),
+                "version": leaf.version,
+                "cell": leaf.notes.get("cell", ""),
+            }
+        )
     return pd.DataFrame(rows)

@@ -9,7 +9,7 @@ from scipy import special
 
 from models.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE, FAILED, PENDING
-from pipeline.scoring.bootstrap import FEWEST_SEEDS, MOST_GROUPS, Statistic, interval
+from pipeline.scoring.bootstrap import FEWEST_SEEDS, MOST_GROUPS, Statistic, supported_interval
 from pipeline.store.reader import Leaf
 
 _BLOCK_VALUES = 2**17  # 1 MB of each variable in memory at a time
@@ -49,10 +49,7 @@ class Totals:
         return total
 
     def score(self, name: str) -> tuple[float, float, float]:
-        value, low, high = interval(self.statistic(name), self.groups)
-        if name != "loglik" and low < 0:
-            low = 0.0
-        return value, low, min(high, 1.0) if name == "coverage" else high
+        return supported_interval(self.statistic(name), self.groups, is_mean=name != "accumulated_rmse")
 
     def over_time(self, name: str, window: int) -> tuple[Array, Array, Array]:
         """The root mean of "squared_error" or "squared_spread" in windows of so many times, and its 95% band."""
@@ -68,7 +65,9 @@ class Totals:
             # Student's interval for the logarithm, since squared errors are skewed.
             share = np.sqrt(self.groups) * (totals - mean * known).std(axis=0, ddof=1) / totals.sum(axis=0)
             factor = np.exp(special.stdtrit(self.groups - 1, 0.975) * share / 2)
-            return np.sqrt(mean), np.sqrt(mean) / factor, np.sqrt(mean) * factor
+            single = np.sqrt(totals / known)
+            low, high = np.fmin.reduce(single), np.fmax.reduce(single)
+            return np.sqrt(mean), np.fmax(np.sqrt(mean) / factor, low), np.fmin(np.sqrt(mean) * factor, high)
 
 
 def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from models.arrays import Array
@@ -30,6 +30,8 @@ from pipeline.store.notes import first_notes
 _CHUNK_VALUES = 2**16  # a flush rewrites whole chunks, so they stay small
 _MOST_SEEDS_A_CHUNK = 4096
 _LONGEST_CHUNK = 2**22
+_CODECS = (BloscCodec(cname="lz4", clevel=1), Crc32cCodec())
+WHOLE: Any = {"write_empty_chunks": True}  # so that a chunk which is not there is known to be lost
 _TYPES: dict[str, tuple[Any, Any]] = {
     "status": ("int8", 0),
     **dict.fromkeys(TEXTS, (str, "")),
@@ -80,7 +82,7 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
         chunks=(min(max(_CHUNK_VALUES // math.prod(shape), 1), _MOST_SEEDS_A_CHUNK), *chunk),
         dtype=dtype,
         fill_value=fill,
-        compressors=BloscCodec(cname="lz4", clevel=1),
+        compressors=_CODECS,
         dimension_names=("seed", *dims),
         attributes={} if name == "seed" else attributes(name),
         overwrite=True,
@@ -100,6 +102,8 @@ def create_coordinates(store: LocalStore, cell: Cell) -> list[str]:
         zarr.create_array(
             _folder(store, cell, name),
             data=values,
+            compressors=_CODECS,
+            config=WHOLE,
             dimension_names=(name,),
             attributes=attrs,
             overwrite=True,

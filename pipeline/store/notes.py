@@ -16,10 +16,14 @@ Notes = dict[str, Any]
 def first_notes(cell: Cell, order: int) -> Notes:
     notes: Notes = {"order": order, "has_truth": cell.has_truth, "direct": cell.direct, "experiments": {}}
     notes["codes"] = [code()]
+    if cell.state_angles:
+        notes["state_angles"] = list(cell.state_angles)
     notes["origins"] = {
-        part.group: _origin([Path(path) for _, path, _ in part.source.sources])
+        part.group: _origin(
+            [*(Path(path) for _, path, _ in file.sources), *(file.path_of(key) for key, _ in file.data)]
+        )
         for part in (cell.model, cell.method)
-        if isinstance(part.source, UserFile)
+        if isinstance(file := part.source, UserFile)
     }
     if cell.data:
         path = Path(cell.data.file)

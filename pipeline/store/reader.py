@@ -6,15 +6,18 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.storage import FsspecStore, LocalStore
 
 from models import InputError
 from models.arrays import Array
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import SMOOTHED
+from pipeline.store.integrity import CheckedStore
 from pipeline.store.notes import assumed_only, problem_of, version_labels
 from pipeline.store.root import located, nodes_of, read_root
 
@@ -164,11 +167,18 @@ def open_leaves(store: str | os.PathLike, options: dict[str, Any] | None = None)
     path = located(store)
     if (text := read_root(path, options)) is None:
         raise InputError(f"there is no store at {path}")
-    nodes, remote = (
-        nodes_of(path, text),
-        {"storage_options": options} if options and isinstance(path, str) else {},
+    nodes = nodes_of(path, text)
+    files = (
+        LocalStore(path, read_only=True)
+        if isinstance(path, Path)
+        else FsspecStore.from_url(path, options, True)
     )
-    groups = xr.open_groups(path, engine="zarr", cache=False, **remote)  # type: ignore[arg-type]
+    dates = xr.coders.CFDatetimeCoder(time_unit="us")  # nanoseconds reach only from 1678 to 2262
+    checked: Any = CheckedStore(files, nodes, str(path))
+    try:
+        groups = xr.open_groups(checked, engine="zarr", cache=False, decode_times=dates)
+    except ValueError as error:  # xarray gives its own words to an error that it meets in the dates
+        raise error.__cause__ if isinstance(error.__cause__, InputError) else error from None
     leaves = [
         Leaf(
             dataset, json.loads(dataset.attrs["config"]), json.loads(dataset.attrs["notes"]), name.strip("/")

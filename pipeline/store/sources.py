@@ -62,7 +62,7 @@ def _of_sweep(source: xr.Dataset) -> list[Leaf]:
         if "fit" in config and "parameter" in cell.dims:
             cell = cell.sel(parameter=[name for name in config["fit"]["bounds"] if name in cell["parameter"]])
         if notes["has_truth"] and cell.sizes["state"] < config["dim"]:
-            cell = _rescored(cell)
+            cell = _rescored(cell, notes.get("state_angles", []))
         leaves[text] = Leaf(cell, config, notes)
     return sorted(leaves.values(), key=lambda leaf: leaf.notes["order"])
 
@@ -97,9 +97,13 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
     for order, (text, cell) in enumerate(cells.items()):
         dataset, config = xr.concat(list(cell.values()), "seed", join="exact"), json.loads(text)
         if "truth" in dataset and dataset.sizes["state"] < config["dim"]:
-            dataset = _rescored(dataset)
+            dataset = _rescored(dataset, dataset.attrs.get("state_angles", []))
         notes = {"order": order, "has_truth": "truth" in dataset, "experiments": {}, "file": "data"}
-        for name, attribute in (("direct", "direct"), ("channels", "channel_names")):
+        for name, attribute in (
+            ("direct", "direct"),
+            ("channels", "channel_names"),
+            ("state_angles", "state_angles"),
+        ):
             notes[name] = np.ravel(dataset.attrs.get(attribute, [])).tolist()
         leaves.append(Leaf(dataset, config, notes))
     return leaves
@@ -132,14 +136,18 @@ def smoothed_leaves(leaves: list[Leaf]) -> list[Leaf]:
     return own
 
 
-def _rescored(cell: xr.Dataset) -> xr.Dataset:
+def _rescored(cell: xr.Dataset, state_angles: Any) -> xr.Dataset:
     """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
     if "smoothed" in cell:
-        own = _rescored(Leaf(cell, {}, {}).smoothed.dataset)
+        own = _rescored(Leaf(cell, {}, {}).smoothed.dataset, state_angles)
         cell = cell.assign({new: own[old] for old, new in SMOOTHED.items() if old in own})
     names = ("truth", "estimate", "spread", "lower", "upper")
     runs = [
-        errors_against(truth, np.array([*summaries, np.nan * truth]))
+        errors_against(
+            truth,
+            np.array([*summaries, np.nan * truth]),
+            np.flatnonzero(np.isin(cell["state"], state_angles)),
+        )
         for truth, *summaries in zip(*(cell[name].to_numpy() for name in names), strict=True)
     ]
     scores = runs[0] if runs else []

@@ -17,9 +17,10 @@ from models import InputError
 from models.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.job import Job
-from pipeline.cells.record import DIVERGED, DONE
+from pipeline.cells.record import DIVERGED, DONE, PENDING
 from pipeline.runtime.exits import shielded
 from pipeline.store import layout
+from pipeline.store.integrity import chunks_of, is_lost, rows_of
 from pipeline.store.notes import Notes, burn_in_notes, problem_of
 from pipeline.store.pieces import FOLDER
 from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
@@ -79,7 +80,13 @@ class Writer:
 
     def _array(self, cell: Cell, name: str) -> Any:
         node = f"{cell.name}/{name}"
-        return zarr.Array.from_dict(StorePath(self._store, node), dict(self._nodes[node]))
+        metadata: Any = dict(self._nodes[node])
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(self._store, node), layout.WHOLE))
+
+    def _variables(self, cell: Cell) -> list[str]:
+        """Those that have a row for each seed."""
+        arrays = {node: array for node, array in self._nodes.items() if node.startswith(f"{cell.name}/")}
+        return [node.split("/")[1] for node, array in arrays.items() if array["dimension_names"][0] == "seed"]
 
     def _adopt(self, node: str) -> None:
         self._nodes[node] = json.loads((self.path / node / "zarr.json").read_bytes())
@@ -108,8 +115,73 @@ class Writer:
         rows = self._rows(job.cell, job.seeds)
         if (rows < 0).all():
             return job.seeds
-        finished = np.isin(self._array(job.cell, "status")[:], (DONE, DIVERGED))
-        return job.seeds[(rows < 0) | ~finished[rows]]
+        return job.seeds[(rows < 0) | ~self._finished(job.cell)[rows]]
+
+    def _finished(self, cell: Cell) -> Array:
+        return np.isin(self._array(cell, "status")[:], (DONE, DIVERGED))
+
+    def _blank(self, cell: Cell, name: str, rows: Array) -> None:
+        """Runs that lack a variable still have its chunks."""
+        if len(rows):
+            array = self._array(cell, name)
+            array.oindex[rows] = array.fill_value
+
+    def _lost_chunks(self, cell: Cell) -> list[str]:
+        arrays = {node: array for node, array in self._nodes.items() if node.startswith(f"{cell.name}/")}
+
+        def lost(node: str, status: Array) -> list[str]:
+            return [
+                key for key in chunks_of(node, arrays[node]) if is_lost(self.path, key, self._nodes, status)
+            ]
+
+        if keys := lost(f"{cell.name}/status", np.zeros(0)):
+            return keys
+        status = self._array(cell, "status")[:]
+        return [key for node in arrays for key in lost(node, status)]
+
+    def repair(self, cell: Cell) -> Array | None:
+        """Make the runs of missing and damaged chunks pending again. Returns their seeds, or None if all is well."""
+        if cell.name not in self._nodes or not self._lost_chunks(cell):
+            return None
+        with self._locked():
+            is_hit = np.zeros(self._nodes[f"{cell.name}/seed"]["shape"], bool)
+            while keys := self._lost_chunks(cell):
+                if any(
+                    key.startswith(f"{cell.name}/seed/") for key in keys
+                ):  # no run can be told from another
+                    self._drop([cell.name])
+                    return np.zeros(0, np.int64)
+                for key in keys:
+                    is_hit |= self._discard(cell, key)
+            for node, metadata in list(self._nodes.items()):
+                if node.partition("/")[0] == cell.name:
+                    self._put(node, metadata)
+        return self._array(cell, "seed")[:][is_hit]
+
+    def _discard(self, cell: Cell, key: str) -> Array:
+        """The status goes first, so that no run is called done without its data. Returns the runs, as a mask."""
+        status, name = self._array(cell, "status"), key.split("/")[1]
+        is_hit = np.zeros(status.shape, bool)
+        if name not in self._variables(cell):
+            for coordinate in layout.create_coordinates(self._store, cell):
+                self._adopt(f"{cell.name}/{coordinate}")
+            return is_hit
+        if name == "status":
+            (self.path / key).unlink(missing_ok=True)
+        status[rows_of(key, self._nodes)], is_hit[rows_of(key, self._nodes)] = PENDING, True
+        if name != "status":
+            (self.path / key).unlink(missing_ok=True)
+        return is_hit
+
+    def reset(self, cell: Cell) -> Array:
+        """Make all of a cell's runs pending again. Returns the seeds of those that had finished."""
+        if cell.name not in self._nodes:
+            return np.zeros(0, np.int64)
+        with self._locked():
+            seeds = self._array(cell, "seed")[:][self._finished(cell)]
+            self._array(cell, "status")[:] = PENDING
+            shutil.rmtree(self.path / FOLDER / cell.name, ignore_errors=True)
+        return seeds
 
     def notes(self) -> dict[str, Notes]:
         """Of every cell, by its name."""
@@ -118,7 +190,7 @@ class Writer:
 
     def finished_run(self, cell: Cell, names: Sequence[str]) -> tuple[int, dict[str, Array]] | None:
         """The seed and some variables of one stored run."""
-        rows = np.flatnonzero(np.isin(self._array(cell, "status")[:], (DONE, DIVERGED)))
+        rows = np.flatnonzero(self._finished(cell))
         if not len(rows):
             return None
         own = (name for name in names if f"{cell.name}/{name}" in self._nodes)
@@ -127,21 +199,39 @@ class Writer:
         }
 
     def drop(self, names: Collection[str]) -> None:
-        """The root forgets the cells first, so no reader meets one that is half gone."""
         with self._locked():
-            self._nodes = {
-                node: own for node, own in self._nodes.items() if node.partition("/")[0] not in names
-            }
-            self._text, self._committed = commit(self.path, self._nodes), dict(self._nodes)
-            for name in names:
-                for folder in (self.path / name, self.path / FOLDER / name):
-                    shutil.rmtree(folder, ignore_errors=True)
+            self._drop(names)
+
+    def _drop(self, names: Collection[str]) -> None:
+        """The root forgets the cells first, so no reader meets one that is half gone."""
+        self._nodes = {
+            node: entry for node, entry in self._nodes.items() if node.partition("/")[0] not in names
+        }
+        self._text, self._committed, self._seeds = commit(self.path, self._nodes), dict(self._nodes), {}
+        for name in names:
+            for folder in (self.path / name, self.path / FOLDER / name):
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def configs(self) -> dict[str, dict[str, Any]]:
+        """Of every cell, by its name."""
+        return {name: json.loads(self._nodes[name]["attributes"]["config"]) for name in self.notes()}
+
+    def note_files(self, cell: Cell, files: dict[str, dict[str, str]]) -> None:
+        """Remember the digests of files that the model, the method or the truth has opened during a run."""
+        with self._locked():
+            notes = self.notes()[cell.name]
+            known = notes.get("files", {})
+            merged = {part: {**known.get(part, {}), **files.get(part, {})} for part in {*known, *files}}
+            self._put_notes(cell.name, {**notes, "files": merged})
+
+    def _put_notes(self, name: str, notes: Notes) -> None:
+        leaf = self._nodes[name]
+        self._put(name, {**leaf, "attributes": {**leaf["attributes"], "notes": json.dumps(notes)}})
 
     def _changed_notes(self, jobs: Sequence[Job]) -> dict[str, Notes]:
         """A burn-in that is given reaches every cell of its problem; a new cell takes that of the others."""
-        leaves = {name: node["attributes"] for name, node in self._nodes.items() if "/" not in name}
         stored = self.notes()
-        problems = {name: problem_of(json.loads(leaves[name]["config"])) for name in stored}
+        problems = {name: problem_of(config) for name, config in self.configs().items()}
         burn_ins = {
             problems[name]: {key: notes[key] for key in ("burn_in", "scored_from")}
             for name, notes in stored.items()
@@ -176,8 +266,7 @@ class Writer:
                 if len(new := job.seeds[self._rows(cell, job.seeds) < 0]):
                     self._extend(cell, new)
             for name, notes in self._changed_notes(jobs).items():
-                leaf = self._nodes[name]
-                self._put(name, {**leaf, "attributes": {**leaf["attributes"], "notes": json.dumps(notes)}})
+                self._put_notes(name, notes)
 
     def _create(self, cell: Cell) -> None:
         attributes = layout.leaf_attributes(
@@ -191,10 +280,11 @@ class Writer:
 
     def _extend(self, cell: Cell, seeds: Array) -> None:
         (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
-        for node, metadata in list(self._nodes.items()):
-            if node.startswith(f"{cell.name}/") and metadata["dimension_names"][0] == "seed":
-                self._put(node, {**metadata, "shape": [count + len(seeds), *metadata["shape"][1:]]})
+        for name in self._variables(cell):
+            metadata = self._nodes[node := f"{cell.name}/{name}"]
+            self._put(node, {**metadata, "shape": [count + len(seeds), *metadata["shape"][1:]]})
         self._array(cell, "seed")[count:] = seeds
+        self._array(cell, "status")[count:] = PENDING
         self._seeds.pop(cell.name, None)
 
     def write(self, batches: Sequence[tuple[Cell, Array, Mapping[str, Array]]]) -> None:
@@ -208,6 +298,7 @@ class Writer:
                     if f"{cell.name}/{name}" not in self._nodes:
                         layout.create_variable(self._store, cell, name, count)
                         self._adopt(f"{cell.name}/{name}")
+                        self._blank(cell, name, np.flatnonzero(self._finished(cell)))
             self._commit()
             for batch in batches:
                 self._fill(*batch)
@@ -222,5 +313,7 @@ class Writer:
             return
         rows = rows[wanted]
         where = slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+        for name in set(self._variables(cell)) - {*results, "seed"}:
+            self._blank(cell, name, rows)
         for name in sorted(results, key=lambda name: name == "status"):
             self._array(cell, name).oindex[where] = results[name][wanted]

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -131,8 +129,10 @@ def test_a_breakdown_of_the_printed_iteration_is_recorded():
 
 
 def test_kernels_that_overflow_are_a_divergence_and_no_error():
-    y = models.ricker().simulate(10_000).observations
-    with warnings.catch_warnings(action="ignore"):
-        for growth, noise, sampling in np.random.default_rng(0).uniform([2, 0.05, 3], [5, 0.2, 30], (12, 3)):
-            result = pipeline.assimilate(models.ricker(growth, noise, sampling), y, samples=200)
-            assert (result.status == 2) == bool(np.isnan(result.estimate[-1]))
+    # The second component is 1e200 after two steps, so its variance overflows while every path is finite.
+    sensor = {"log_likelihood": lambda x, y: -((x[..., 0] - y[0]) ** 2)}
+    model = models.discrete(lambda x: x * [1, 1e100], 1.0, dim=2, **sensor)
+    with pytest.warns(RuntimeWarning, match="diverged at time 2"):
+        result = pipeline.assimilate(model, [0.3, 0.1, 0.2])
+    assert result.status == 2
+    assert np.isfinite(result.estimate).all("state").values.tolist() == [True, False, False]

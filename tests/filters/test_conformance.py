@@ -58,24 +58,35 @@ def run(method, observations, model=MODEL, samples=None, **settings):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - INCONSISTENT))
 def test_agrees_with_kalman(method, gaps):
     observations = MODEL.simulate(1).observations
     if gaps:
         observations[[0, 4, 5]] = observations[2, 0] = observations[7, 1] = np.nan
     mean, std, loglik = exact(observations)
-    consistent = method not in INCONSISTENT
-    result = run(method, observations, samples=PLENTY.get(method, 40_000) if consistent else None)
+    result = run(method, observations, samples=PLENTY.get(method, 40_000))
     miss = np.sqrt((((result.estimate - mean) / std) ** 2).mean(skipna=False))
-    if not consistent:
-        assert miss < (3 if method == "climatology" else 1.5)
-        return
     tolerance = 1e-4 if method in EXACT else 0.04
     assert miss < tolerance
     np.testing.assert_allclose(result.spread, std, rtol=1.5 * tolerance)
     np.testing.assert_allclose(result.upper, mean + 1.96 * std, atol=0.08)
     if method not in WITHOUT_LOGLIK:
         np.testing.assert_allclose(result.loglik, loglik, atol=2 * tolerance)
+
+
+@pytest.mark.parametrize("method", sorted(INCONSISTENT - {"climatology"}))
+def test_an_approximate_method_is_far_nearer_to_kalman_than_a_free_run(method):
+    observations = MODEL.simulate(1).observations + np.array([2.0, 3.0])
+    observations[4] = observations[2, 0] = np.nan
+    (mean, _, _), (free_run, _, _) = exact(observations), exact(np.nan * observations)
+    assert np.linalg.norm(run(method, observations).estimate - mean) < 0.6 * np.linalg.norm(free_run - mean)
+
+
+def test_climatology_is_the_stationary_distribution():
+    result = run("climatology", MODEL.simulate(1).observations)
+    std = np.sqrt(linalg.solve_continuous_lyapunov(DRIFT, -NOISE @ NOISE.T).diagonal())
+    np.testing.assert_allclose(result.spread[-1], std, rtol=0.1)
+    assert (abs(result.estimate) < 0.2 * std).all()
 
 
 @pytest.mark.parametrize("method", METHODS)

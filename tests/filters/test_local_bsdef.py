@@ -33,8 +33,9 @@ def plane():
 def test_a_local_linear_model_gives_the_kalman_filter_and_smoother(model):
     y = model.simulate(0).observations
     y[3], y[5, ::2] = np.nan, np.nan
+    y[7, :4] += 3  # a surprise must not widen an exact answer
     exact = pipeline.assimilate(model, y, "kalman", smooth=True)
-    own = pipeline.assimilate(model, y, "bsdef", localise=True, smooth=True, widening=0)
+    own = pipeline.assimilate(model, y, "bsdef", localise=True, smooth=True)
     assert float(abs((own.estimate - exact.estimate) / exact.spread).mean()) < 0.03
     assert float(abs(own.spread / exact.spread - 1).mean()) < 0.02
     assert float(own.loglik.sum()) == pytest.approx(float(exact.loglik.sum()), abs=1)

@@ -1,7 +1,6 @@
 """The small rules that steer the methods, against their definitions."""
 
 import time
-from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -11,52 +10,55 @@ from scipy import stats
 import models
 import pipeline
 from filters import Mixture
-from filters.bsdef.lag import informed_lag, next_lag
 from filters.bsdef.learning import floored
-from filters.bsdef.widening import TRUSTING, Distrust, watch
+from filters.bsdef.widening import TRUSTING, watch
 from filters.core.clock import cpu_seconds
 from filters.numerics.inflation import next_inflation
-from models.dynamics import TALLY
 from models.laws import GAUSSIAN
+from models.tally import TALLY
 
 
-def test_the_running_surprise_and_its_limit():
-    limit = stats.chi2.isf(1e-3, 90) / 90  # nine observations of ten channels
-    assert watch(1.0, 1.5, 10, GAUSSIAN) == pytest.approx((1.1, 0))
-    assert watch(2.0, 4.0, 10, GAUSSIAN) == pytest.approx((2.4, 2.4 - limit))
-    assert watch(3.0, 1.0, 10, GAUSSIAN) == pytest.approx((2.6, 0))
-    assert watch(1.0, 1e6, 10, GAUSSIAN)[0] == pytest.approx(4 * limit)
+def alarms(variance, count):
+    """Whether each step raises one, when ten channels' innovations have this variance."""
+    running, raised = 1.0, []
+    for surprise in variance * np.random.default_rng(0).chisquare(10, count) / 10:
+        running, excess = watch(running, surprise, 10, GAUSSIAN)
+        raised.append(excess > 0)
+    return np.array(raised)
 
 
-def test_model_error_needs_nine_alarms_in_a_row_and_fades():
-    states = [TRUSTING]
-    for _ in range(9):
-        states.append(states[-1].after(2.0, True, 8, GAUSSIAN))
-    assert [state.model_error for state in states[-2:]] == pytest.approx([0, 0.03 * 2 * 0.1])
-    assert Distrust(0, 0.002).after(0.5, False, 8, GAUSSIAN).model_error == 0
-    assert [Distrust(0, share).lag(5) for share in (0, 0.01, 0.09, 0.5)] == [5, 5, 3, 0]
+def test_alarms_are_rare_for_a_sound_filter_and_prompt_for_a_lost_one():
+    assert 0 < alarms(1.0, 50_000).mean() < 2e-3
+    assert alarms(4.0, 5).any()
+    running = watch(1.0, 1e6, 10, GAUSSIAN)[0]
+    for _ in range(15):
+        running = watch(running, 1.0, 10, GAUSSIAN)[0]
+    assert watch(running, 2.0, 10, GAUSSIAN)[1] == 0  # one outlier has been forgotten
 
 
-@pytest.mark.parametrize(
-    ("dim", "width", "share", "bend", "expected"),
-    [
-        (40, 0, 0.41, 1, 5),
-        (40, 0, 0.3, 1, 4),
-        (40, 0, 0.24, 1, 3),
-        (40, 0, 0.9, 0, 0),
-        (40, 40, 0.9, 0.2, 0),
-        (40, 40, 0.9, 1, 1),  # 8 samples for each of 120 variables
-        (1, 1, 0.9, 1, 2),  # 16 kernels in three variables need 960 samples
-        (3, 3, 0.9, 1, 0),
-    ],
-)
-def test_the_next_lag(dim, width, share, bend, expected):
-    window = SimpleNamespace(model=SimpleNamespace(dim=dim), widths=[width], lag=4)
-    assert next_lag(window, share, bend, 1000, 16) == expected
+@pytest.mark.parametrize("missing", [0.0, 1.0, 2.0])
+def test_the_model_error_settles_at_the_share_that_the_forecast_lacks(missing):
+    state, running, shares = TRUSTING, 1.0, []
+    for draw in np.random.default_rng(0).chisquare(10, 3000) / 10:
+        surprise = draw * (1 + missing) / (1 + state.model_error)
+        running, excess = watch(running, surprise, 10, GAUSSIAN)
+        state = state.after(surprise, excess > 0, 10, GAUSSIAN)
+        shares.append(state.model_error)
+    assert np.mean(shares[1000:]) == pytest.approx(missing, rel=0.15)
 
 
-def test_the_lag_ends_where_the_observations_have_said_enough():
-    assert [informed_lag([1.0, 1.0, 0.5, 0.5, 1.9], dim) for dim in (1, 10, 14)] == [1, 3, 4]
+def test_a_lag_is_kept_only_where_it_helps():
+    def run(model, **settings):
+        model, _, truth, y = model.simulate(0)
+        return pipeline.assimilate(model, y, truth=truth, **settings)
+
+    chaos = models.lorenz96(
+        10, "identity", dt=0.2, substeps=4, diffusion=0, obs_std=1, observe_every=2, steps=100
+    )
+    lagged = run(chaos)
+    assert lagged.rmse[20:].mean() < 0.9 * run(chaos, lag=0).rmse[20:].mean()
+    assert 1 < lagged.lag.mean() < 12
+    assert run(models.linear(10, diffusion=0, steps=5)).lag.max() == 0
 
 
 def test_adaptive_inflation_takes_one_step_of_fisher_scoring():
@@ -103,11 +105,6 @@ def test_the_euler_ablation_agrees_with_the_sound_solve_on_short_steps():
         pipeline.Online(model, "bsdef", backward=each).forecast(1).std for each in ("inverse", "euler")
     )
     assert euler == pytest.approx(sound, rel=0.02)
-
-
-def test_a_fixed_component_starts_with_a_tiny_positive_variance():
-    model = models.sde(lambda x: -x, prior_std=[1, 0])
-    assert 0 < pipeline.Online(model, "bsdef").belief.covs[0, 1, 1] < 1e-14
 
 
 def test_the_floor_lifts_only_the_eigenvalues_below_it():

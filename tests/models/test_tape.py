@@ -1,11 +1,14 @@
 """Traced functions against NumPy itself."""
 
+import functools
+import itertools
 import logging
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,8 +16,7 @@ from scipy import special
 
 import models
 import pipeline
-from models.tape.graph import RULES
-from models.tape.tracing import taped
+from models.compilation.interpreter import taped
 from pipeline.api.assimilate import note_once
 
 A = np.arange(9.0).reshape(3, 3) - 4
@@ -35,6 +37,14 @@ SPECIAL = [
     -np.inf,
     np.nan,
 ]
+
+
+SINGLE, SERIES = np.ones(1, np.float32), pd.Series([0.0, 1.0])
+
+
+def strict(x):
+    with np.errstate(invalid="raise"):
+        return -x
 
 
 def filled(x):
@@ -70,7 +80,7 @@ def test_common_idioms_are_traced_and_step_as_numpy_does(idiom, kind):
         else models.sde(IDIOMS[idiom], integrator=kind, **more)
     )
     fast, note = taped(model)
-    assert (note, bool(fast.dynamics.player)) == ("", True)
+    assert (note, bool(fast.dynamics.interpreter)) == ("", True)
     for count, steps in ((1, 1), (7, 0), (700, 2)):
         x = np.random.default_rng(0).normal(size=(count, 3))
         with np.errstate(invalid="ignore"):
@@ -79,9 +89,19 @@ def test_common_idioms_are_traced_and_step_as_numpy_does(idiom, kind):
 
 
 UNARY = [
-    name
-    for name in RULES
-    if getattr(getattr(np, name, None), "nin", 0) == 1 and name not in ("invert", "logical_not")
+    "sin",
+    "cos",
+    "tan",
+    "cbrt",
+    "exp",
+    "expm1",
+    "log",
+    "log10",
+    "log1p",
+    "tanh",
+    "arctan",
+    "sinh",
+    "deg2rad",
 ]
 
 
@@ -89,9 +109,9 @@ UNARY = [
 def test_functions_have_all_their_digits_and_their_special_values(name):
     rng, function = np.random.default_rng(0), getattr(np, name)
     x = np.concatenate([SPECIAL, rng.normal(size=3000) * 10.0 ** rng.uniform(-8, 5, 3000)])[:, None]
-    player = taped(models.discrete(function, dim=1))[0].dynamics.player
+    interpreter = taped(models.discrete(function, dim=1))[0].dynamics.interpreter
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(player(x), function(x), rtol=4e-15, atol=1e-300)
+        np.testing.assert_allclose(interpreter(x), function(x), rtol=4e-15, atol=1e-300)
 
 
 LEAVES = st.one_of(
@@ -121,7 +141,7 @@ def test_any_expression(texts):
 
 
 def test_a_ring_of_any_size_is_a_few_loops():
-    assert len(taped(models.sde(IDIOMS["ring"], dim=500))[0].dynamics.player.tape.codes) <= 4
+    assert len(taped(models.sde(IDIOMS["ring"], dim=500))[0].dynamics.interpreter.tape[0]) <= 4
 
 
 @pytest.mark.parametrize(
@@ -129,10 +149,15 @@ def test_a_ring_of_any_size_is_a_few_loops():
     [
         (lambda x, t: -x if t < 1 else x, "branches"),
         (lambda x, t: math.sin(t) - x, "plain numbers"),
-        (lambda x: special.j0(x), "j0"),
-        (lambda x: -x if x.dtype == float else x, "other values"),
-        (lambda x: 1.0 * ((x > 0) + (x > -1)), "adds truth values"),
-        (lambda x: np.interp(x, [0, 1], [1, 0]), "cannot be recorded (TypeError"),
+        (lambda x: special.logsumexp(x, axis=-1, keepdims=True), "logsumexp"),
+        (lambda x: -x if np.asarray(x).dtype == float else x, "other values"),
+        (lambda x, t: x * ((t > 0) + (t > -1)), "adds or inverts single truth values"),
+        (lambda x: np.interp(x, [0, 1], [1, 0]), "it uses interp"),
+        (lambda x: np.nan_to_num(np.asarray(x)), "it uses nan_to_num"),
+        (lambda x: np.isnan(np.asarray(x)) - x, "cannot be recorded (TypeError"),
+        (lambda x: x * SINGLE, "float32"),
+        (lambda x, t: SERIES.get(t, 0) - x, "a Series"),
+        (strict, "floating-point errors"),
     ],
 )
 def test_what_cannot_be_traced_runs_in_numpy_with_one_line(drift, cause, caplog):
@@ -179,9 +204,9 @@ def test_it_can_be_switched_off_and_dense_algebra_is_left_to_blas(monkeypatch):
     dense = np.random.default_rng(0).normal(size=(100, 100))
     for model in (models.sde(np.sin, compile=False), models.sde(lambda x: x @ dense, dim=100)):
         fast, note = taped(model)
-        assert (fast.dynamics.player, note) == (None, "")
+        assert (fast.dynamics.interpreter, note) == (None, "")
     monkeypatch.setenv("FILTERBENCH_COMPILE", "0")
-    assert taped(models.sde(np.sin))[0].dynamics.player is None
+    assert taped(models.sde(np.sin))[0].dynamics.interpreter is None
 
 
 @pytest.mark.parametrize("method", ["kalman", "ukf", "etkf"])
@@ -252,3 +277,86 @@ def clamps_in_place(x):
 )
 def test_what_a_symbol_would_get_wrong_stays_in_numpy(function):
     assert "plain NumPy" in taped(models.discrete(function, 0.1, dim=1, dt=1, prior_mean=50))[1]
+
+
+class Counting:
+    calls = 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return x + (self.calls > 30)
+
+
+def stateful(kind):
+    calls, tally, dice, ticks, total = [], np.zeros(1), np.random.default_rng(3), itertools.count(), 0
+
+    def by_list(x):
+        calls.append(1)
+        return x + (len(calls) > 30)
+
+    def by_array(x):
+        tally[0] += 1
+        return x + (tally[0] > 30)
+
+    def by_closure(x):
+        nonlocal total
+        total += 1
+        return x + (total > 30)
+
+    return {
+        **{"list": by_list, "array": by_array, "closure": by_closure, "attribute": Counting()},
+        **{"generator": lambda x: x + (dice.random() < 0.05), "iterator": lambda x: x + (next(ticks) > 30)},
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["list", "array", "closure", "attribute", "generator", "iterator"])
+def test_hidden_state_is_neither_frozen_nor_disturbed(kind):
+    compiled, plain = (
+        pipeline.assimilate(models.discrete(stateful(kind), 0.01, dim=1, compile=flag), [np.nan] * 80, "ukf")
+        for flag in (True, False)
+    )
+    np.testing.assert_array_equal(compiled.estimate, plain.estimate)
+    assert plain.estimate[-1] > 0.5
+
+
+def test_parameters_in_objects_and_helpers_are_traced():
+    @dataclass
+    class Swing:
+        rates: dict
+        rng: np.random.Generator  # which the drift does not use
+
+        @property
+        def damping(self):
+            return self.rates["damping"]
+
+        def drift(self, x):
+            return functools.partial(np.multiply, -self.damping)(x) + math.sqrt(2) * special.j0(x)
+
+    fast, note = taped(models.sde(Swing({"damping": 0.3}, np.random.default_rng(0)).drift, dim=2))
+    assert (note, bool(fast.dynamics.interpreter)) == ("", True)
+
+
+def wrong_later(x):
+    """A tape sees an array of objects here, and so misses the wall at 5."""
+    return np.minimum(x + 0.25, 5.0) if np.asarray(x).dtype == float else x + 0.25
+
+
+@pytest.mark.parametrize("method", ["ukf", "pf"])
+def test_a_mismatch_far_from_the_prior_is_redone_in_numpy_also_online(method, caplog, tmp_path):
+    model, y = models.discrete(wrong_later, 0.05, obs_std=3.0, prior_std=0.1, dim=1), np.full(40, 5.0)
+    note_once.cache_clear()
+    with caplog.at_level(logging.WARNING):
+        results = [pipeline.assimilate(each, y, method) for each in (model, replace(model, compile=False))]
+    assert ["done again in NumPy" in message for message in caplog.messages] == [True]
+    np.testing.assert_array_equal(results[0].estimate, results[1].estimate)
+    online = pipeline.Online(model, method)
+    for row in y:
+        online.update(row)
+        online.save(tmp_path / "state")
+        online = pipeline.Online.load(tmp_path / "state", model)
+    np.testing.assert_allclose(online.belief.mean, results[1].estimate[-1], rtol=1e-9)
+
+
+def test_a_random_transition_is_refused_for_being_random():
+    with pytest.raises(models.InputError, match=r"other results each time.*sample_transition"):
+        models.discrete(lambda x: x + np.random.default_rng().normal(size=x.shape), dim=1)

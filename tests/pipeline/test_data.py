@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import models
-from pipeline.data.objects import series_from
+from pipeline.data.matching.match import matched
 from pipeline.data.options import MOST_BYTES, ReadOptions
+from pipeline.data.reading import series_from
 
 CLEAN = "time,débit,level\n1,1120.5,3.25\n2,1160,\n4,NaN,-1.5\n7.5,963.25,0.5\n"
 VALUES = np.array([[1120.5, 3.25], [1160, np.nan], [np.nan, -1.5], [963.25, 0.5]])
@@ -107,7 +108,7 @@ def test_names_in_another_code_page():
 )
 def test_what_is_wrong_or_ambiguous_is_named(content, message):
     with pytest.raises(models.InputError, match=message):
-        read(content).fitted_to(MODEL)
+        matched(read(content), MODEL)
 
 
 def test_a_file_past_the_limit_is_refused_unread():

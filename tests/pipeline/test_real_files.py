@@ -13,8 +13,9 @@ from scipy.stats import multivariate_normal
 
 import models
 import pipeline
-from pipeline.data.objects import series_from
+from pipeline.data.matching.match import matched
 from pipeline.data.options import ReadOptions
+from pipeline.data.reading import series_from
 
 LEVEL = """
     import models
@@ -36,7 +37,7 @@ def level_loglik(times, values, dt=1.0):
 
 def read(content, model=None, **options):
     Path("obs.txt").write_text(content, encoding="utf-8")
-    return series_from("obs.txt", ReadOptions(**options)).fitted_to(model or level())
+    return matched(series_from("obs.txt", ReadOptions(**options)), model or level())
 
 
 AGENCIES = {
@@ -155,7 +156,7 @@ def test_columns_against_a_models_own_likelihood():
     assert read("heat,cases\n2.5,6\n1.5,4\n", poisson(), channels=["cases", "heat"]).values.shape == (2, 2)
     rare_flag = np.column_stack([np.arange(99) % 7, np.arange(99) == 70, np.arange(99) % 5])
     censored = poisson(lambda y: y[2] if y[1] > 0.5 else y[0])
-    assert series_from(rare_flag, ReadOptions()).fitted_to(censored).values.shape == (99, 3)
+    assert matched(series_from(rare_flag, ReadOptions()), censored).values.shape == (99, 3)
 
 
 def test_a_counter_or_constant_that_fits_the_model_gets_a_warning(cli, h):
@@ -207,12 +208,12 @@ def test_rounded_stamps_online(stamps):
 @given(st.lists(st.integers(1, 30), min_size=1, max_size=12), st.sampled_from([1.0, 0.5, 2.0]))
 def test_stamps_that_are_exact_on_the_models_grid_stay(gaps, dt):
     times = np.cumsum([0, *gaps, 1]) / 10
-    assert series_from(times, ReadOptions(), times).fitted_to(level(dt)).times.tolist() == times.tolist()
+    assert matched(series_from(times, ReadOptions(), times), level(dt)).times.tolist() == times.tolist()
 
 
 def test_a_step_that_is_not_dt_is_found_and_jitter_is_named():
     stamps = np.round(2000 + np.arange(60) / 52, 3)
-    even = series_from(np.sin(stamps), ReadOptions(), stamps).fitted_to(level()).times
+    even = matched(series_from(np.sin(stamps), ReadOptions(), stamps), level()).times
     assert np.diff(even) == pytest.approx(np.full(59, 1 / 52), rel=1e-3)
     with pytest.warns(UserWarning, match="takes two Euler steps"):
         pipeline.assimilate(seasonal(1.0), [0.1, -0.1, 0.2], "kalman", times=[0, 1.03, 1.99])
@@ -331,7 +332,7 @@ def damaged(draw):
 def result_or_input_error(path, options):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         try:
-            parts = [part.fitted_to(level()) for part in series_from(path, ReadOptions(**options)).split()]
+            parts = [matched(part, level()) for part in series_from(path, ReadOptions(**options)).split()]
         except models.InputError:
             return
     for part in parts:

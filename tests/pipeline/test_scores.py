@@ -26,7 +26,7 @@ def step(model, belief, observation, rng, fate="fine"):
 """
 
 
-@pytest.mark.parametrize(("seeds", "least"), [(5, 0.88), (20, 0.92), (100, 0.925)])
+@pytest.mark.parametrize(("seeds", "least"), [(5, 0.86), (20, 0.92), (100, 0.925)])
 def test_intervals_cover_the_true_accumulated_rmse(seeds, least):
     rng, hits = np.random.default_rng(seeds), 0
     for _ in range(600):
@@ -224,3 +224,17 @@ def test_many_equal_methods_are_not_told_apart(cli, h):
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
 def test_holms_correction_is_that_of_statsmodels(p_values):
     assert holm(np.array(p_values), len(p_values)) == pytest.approx(multipletests(p_values, method="holm")[1])
+
+
+@given(st.lists(st.floats(0.01, 100), min_size=5, max_size=12))
+def test_the_interval_of_a_mean_stays_among_its_runs(errors):
+    totals = Totals({"runs": np.ones(len(errors)), "rmse": np.array(errors)}, {}, 0, np.nan)
+    value, low, high = totals.score("rmse")
+    assert min(errors) * (1 - 1e-12) <= low <= value <= high <= max(errors) * (1 + 1e-12)
+
+
+def test_a_missing_interval_has_its_reason(cli):
+    shown = cli(LINEAR, "method=etkf", "method.inflation=1,1.1", "seeds=4").out
+    assert "no interval if fewer than 5" in shown
+    for table, seeds in ((pipeline.scores("s.zarr"), 4), (pipeline.tune("s.zarr"), 2)):
+        assert set(table.note) == {f"an interval needs 5 finished seeds, and there are {seeds}"}

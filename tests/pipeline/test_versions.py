@@ -79,7 +79,7 @@ def test_an_edited_checkout_is_noticed_before_anything_is_reused(spawn, h, tmp_p
         True,
     )
     assert Path("s.zarr/zarr.json").read_bytes() == before
-    assert "3 in ../s.zarr, 5 to compute" in sweep("seeds=4 recompute=true")
+    assert "0 in ../s.zarr, 8 to compute" in sweep("seeds=4 recompute=true")
     assert "Other code" not in sweep("seeds=4")
     table = pipeline.scores("s.zarr")
     assert table[["label", "runs"]].values.tolist() == [["enkf (older v1)", 3], ["kalman", 4], ["enkf", 4]]

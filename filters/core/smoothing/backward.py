@@ -22,8 +22,8 @@ class Link(Protocol):
         """A state at the step's start."""
 
 
-class _Chain(list[Link]):
-    """The links of the rows that share a time, as one."""
+class Chain(list[Link]):
+    """Several steps' links as one, such as those of the rows that share a time."""
 
     def last(self, rng: Stream) -> Any:
         return self[-1].last(rng)
@@ -43,7 +43,7 @@ class Smoother:
     def __init__(self, lag: int | None, seed: int, ends: Array) -> None:
         self._links: deque[Link] = deque(maxlen=lag)
         self._rng, self._ends, self._row, self._time = Stream.of(seed, "smoother"), ends, -1, -1
-        self._open, self._newest = _Chain(), _Chain()
+        self._open, self._newest = Chain(), Chain()
 
     def add(self, link: Link) -> Iterator[tuple[int, Belief]]:
         """Take the next row's link. Yields the row whose lag is now complete, if any, with its belief."""
@@ -51,7 +51,7 @@ class Smoother:
         self._row += 1
         if self._row < self._ends[self._time + 1]:
             return
-        self._time, self._newest, self._open = self._time + 1, self._open, _Chain()
+        self._time, self._newest, self._open = self._time + 1, self._open, Chain()
         if self._time:  # the first link leads to the prior's time
             self._links.append(self._newest)
         if len(self._links) == self._links.maxlen:

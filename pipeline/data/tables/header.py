@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from models import InputError
-from pipeline.data.calendar import date_parts
-from pipeline.data.numbers import is_missing, is_number, is_value, parse
+from pipeline.data.cells import is_missing, is_number, is_value, parse
+from pipeline.data.names import date_parts, is_time_name
 from pipeline.data.options import ReadOptions, listed
-from pipeline.data.prose import (
+from pipeline.data.tables.prose import (
     Rows,
     footer_start,
     is_comment,
@@ -19,7 +19,7 @@ from pipeline.data.prose import (
     uncommented,
     without_remark,
 )
-from pipeline.data.table import Table, is_time_name
+from pipeline.data.tables.table import Table
 
 _MOST_TITLE_ROWS = 200  # a bound on the search for the header
 _MOST_UNIT_ROWS = 3
@@ -182,62 +182,55 @@ def _parts(
     return header, rows[first:end], notes
 
 
-def to_table(all_rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
-    """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
-    word = "row" if delimiter == "sheet" else "line"
-    if delimiter == " ":
-        all_rows = [(line, without_remark(cells)) for line, cells in all_rows]
-    written = dict(all_rows)
-    if markers := [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]:
-        all_rows = [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in all_rows]
-    header, body, notes = _parts(all_rows, source, word, delimiter)
-    if header in all_rows:  # a name is no missing value, and neither is a group's label
-        header = header[0], written[header[0]]
-    width = max(len(cells) for _, cells in body)
-    names = [""] * width if header is None else [str(cell).strip() for cell in header[1]]
-    if delimiter == " " and header is not None and names[0] == "" and len(names) > width:
+def _names(header: list | None, body: Rows, source: str, delimiter: str) -> tuple[list[str], str]:
+    """A name for each column, and a caution if the header seems to lack one. Raises at a row of another width."""
+    widths = Counter(len(cells) for _, cells in body)
+    names = [str(cell).strip() for cell in header or []]
+    if delimiter == " " and names[:1] == [""] and len(names) > max(widths):
         names = names[1:]
-    needed = max(
-        (i + 1 for i, name in enumerate(names) if name),
-        default=Counter(len(c) for _, c in body).most_common(1)[0][0],
-    )
+    needed = max((i + 1 for i, name in enumerate(names) if name), default=widths.most_common(1)[0][0])
+    caution = ""
+    # Decimal commas would also make more cells than names.
+    if (
+        set(widths) == {needed + 1}
+        and needed > 2
+        and all(c[-1] and "." in "".join(map(str, c)) for _, c in body)
+    ):
+        caution = (
+            f"the header has {needed} names over {needed + 1} columns. The last column is taken to have none"
+        )
+        needed += 1
     for line, cells in body if delimiter != "sheet" else []:
         if len(cells) < needed or any(cells[needed:]):
             raise InputError(
                 f"{source}, line {line}: expected {needed} cells, as in the other lines, but found {len(cells)}"
             )
-    names += [""] * (width - len(names))
+    return names + [""] * (max(widths) - len(names)), caution
 
-    def table(body: Rows) -> Table:
-        columns = [
-            np.array([cells[i] if i < len(cells) else "" for _, cells in body], object)
-            for i in range(len(names))
-        ]
-        place = "" if header is None else f"{source}, {word} {header[0]}"
-        made = Table(
-            source, names, columns, lambda row: f"{source}, {word} {body[row][0]}", delimiter, place, notes
-        )
-        for i in made.find("group", options.group):
-            columns[i] = np.array([(*written[line], *[""] * (i + 1))[i] for line, _ in body], object)
-        return made
 
-    result = table(body)
-    claimed = result.find("channels", options.channels) + result.find("truth", options.truth)
-    if result.time_columns(options, claimed):
-        return result
-    # Without times the rows count the steps, so an empty one matters.
-    start = body[0][0] if header is None else header[0]
-    empty = [(line, cells) for line, cells in all_rows if line > start and not any(c != "" for c in cells)]
-    blank = [line for line, cells in empty if not cells and line < body[-1][0]]
-    if needed == 1 and blank:
-        raise InputError(
-            f"{source}, {word} {blank[0]}: without a time column, an empty line could be a missing "
-            "observation or mere spacing: write NaN in it, or delete it"
-        )
-    unobserved = [(line, cells) for line, cells in empty if cells and line < body[-1][0]]
-    if unobserved:
-        result = table(sorted(body + unobserved, key=lambda row: row[0]))
-        result.notes.append(f"{len(unobserved)} row(s) of empty cells count as steps with nothing observed")
-    if delimiter != "sheet" and any(cells and line > body[-1][0] for line, cells in empty):
-        result.notes.append("rows of empty cells at the end are left out; write NaN in them to forecast")
-    return result
+def to_table(rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
+    """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
+    if delimiter == " ":
+        rows = [(line, without_remark(cells)) for line, cells in rows]
+    # The user's words for a missing value must not be taken for prose.
+    markers = [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]
+    marked = (
+        [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in rows] if markers else rows
+    )
+    header, body, notes = _parts(marked, source, "row" if delimiter == "sheet" else "line", delimiter)
+    written = dict(rows)
+    header = (header[0], written[header[0]]) if header and header in marked else header
+    body = [(line, written[line]) for line, _ in body]
+    names, caution = _names(header and header[1], body, source, delimiter)
+    start = header[0] if header else body[0][0]
+    return Table(
+        source,
+        tuple(names),
+        tuple(np.array([c[i] if i < len(c) else "" for _, c in body], object) for i in range(len(names))),
+        tuple(line for line, _ in body),
+        delimiter,
+        header[0] if header else None,
+        tuple((line, bool(cells)) for line, cells in rows if line > start and all(c == "" for c in cells)),
+        notes=tuple(notes),
+        cautions=(caution,) if caution else (),
+    )

@@ -6,10 +6,15 @@ import numpy as np
 
 from models import InputError, Model
 from models.arrays import Array
-from pipeline.data.regular import float_spacing, regular, resolution
+from models.maps import Map, whole_steps
+from pipeline.data.matching.rounding import float_spacing, regular, resolution
 
 _MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
 _SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
+SKIPPING = (
+    "a discrete model takes one step for each row. If the steps between the rows should be taken too, give "
+    "models.discrete by_clock=True"
+)
 _JITTER = 0.1  # of dt; gaps that are this near to it were probably meant to be it
 
 
@@ -57,13 +62,8 @@ def check_spacing(times: Array, labels: Array, unit_assumed: bool, model: Model,
         raise InputError(f"{source}: the times are so large that dt={model.dt:g} is lost in their rounding")
     gaps = np.diff(times, prepend=times[0] - model.dt if model.prior_time is None else model.prior_time)
     between = gaps[1:] if len(gaps) > 1 else np.array([model.dt])
-    if model.is_discrete:
-        if between.max() <= _SKIPPED * between.min():
-            return ""
-        return (
-            f"the times are uneven, as before {labels[1:][between.argmax()]}, but a discrete model takes one "
-            "step for each row: add a row with empty cells for each step that was not observed"
-        )
+    if isinstance(model.dynamics, Map):
+        return _check_steps(times, labels, gaps, model, source)
     if unit_assumed and not 0.1 <= (usual := np.median(between)) / model.dt <= 20:
         raise InputError(
             f"{source}: the dates are usually {usual:g} days apart and the model's dt is {model.dt:g}, "
@@ -82,4 +82,30 @@ def check_spacing(times: Array, labels: Array, unit_assumed: bool, model: Model,
                     "so it takes two Euler steps. If each row is meant to be one step, use models.discrete, "
                     "or leave out the times with data.time=false"
                 )
+    return ""
+
+
+def _check_steps(times: Array, labels: Array, gaps: Array, model: Model, source: str) -> str:
+    """The same for a discrete model. The first of the `gaps` is that from the prior."""
+    assert isinstance(model.dynamics, Map)
+    counted = gaps if model.dynamics.by_clock else gaps[:1]
+    if counted.max() / model.dt > _MOST_SUBSTEPS:
+        raise InputError(
+            f"{source}: the gap of {counted.max():g} before time {labels[counted.argmax()]} takes over "
+            f"{_MOST_SUBSTEPS:,} transitions of the model (dt={model.dt:g}): are both in the same unit?"
+        )
+    if model.dynamics.by_clock:
+        for time, gap in zip(times[gaps > 0].tolist(), gaps[gaps > 0].tolist(), strict=True):
+            whole_steps(time - gap, time, model.dt)
+        return ""
+    steps = gaps[1:] / model.dt
+    if len(steps) and steps.max() > _SKIPPED * steps.min():
+        return f"the times are uneven, as before {labels[1:][steps.argmax()]}, but {SKIPPING}"
+    if (
+        len(steps)
+        and labels.dtype.kind != "M"
+        and steps.min() > _SKIPPED
+        and np.allclose(steps, steps.round())
+    ):
+        return f"the times are {steps.min():.0f} steps of dt={model.dt:g} apart, but {SKIPPING}"
     return ""

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from pipeline.data.numbers import is_missing, is_value
+from pipeline.data.cells import is_missing, is_value
 
 Rows = list[tuple[int, list]]
 _SHEET_ERROR = "#[A-Z/0]+[!?]"

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from models import InputError
-from pipeline.data.frames import array_table, xarray_table
-from pipeline.data.layout import to_table
 from pipeline.data.options import MOST_BYTES, MOST_VALUES, ReadOptions
-from pipeline.data.prose import Rows
-from pipeline.data.table import Table
-from pipeline.data.text import read_rows
+from pipeline.data.tables.arrays import array_table
+from pipeline.data.tables.header import to_table
+from pipeline.data.tables.netcdf import xarray_table
+from pipeline.data.tables.prose import Rows
+from pipeline.data.tables.table import Table
+from pipeline.data.tables.text import read_rows
 
 _KINDS = "CSV, TSV, .xlsx, .npy or NetCDF"
 
@@ -64,12 +65,7 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
                 options.sheet is None and sheet.sheet_state == "visible"
             ):
                 rows = _sheet_rows(sheet, formulas[sheet.title])
-                if any(
-                    isinstance(cell, int | float) or cell[:1].isdigit()
-                    for _, row in rows
-                    for cell in row
-                    if isinstance(cell, int | float | str)
-                ):
+                if any(_starts_with_digit(cell) for _, row in rows for cell in row):
                     sheets[sheet.title] = rows
     if len(sheets) != 1:
         cause = (
@@ -81,6 +77,10 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
             f"{path}: {cause}; give data.sheet as one of {', '.join(sheets or values.sheetnames)}"
         )
     return to_table(next(iter(sheets.values())), str(path), "sheet", options)
+
+
+def _starts_with_digit(cell: Any) -> bool:
+    return isinstance(cell, int | float) or (isinstance(cell, str) and cell[:1].isdigit())
 
 
 def _sheet_rows(sheet: Any, formulas: Any) -> Rows:
@@ -104,17 +104,4 @@ def _netcdf(path: Path, engine: str, options: ReadOptions) -> Table:
 
     with xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False) as dataset:
         _limit(path, sum(variable.size for variable in dataset.variables.values()), MOST_VALUES, "values")
-        odd = [v.attrs for v in dataset.variables.values() if _is_model_time(v.attrs)]
-        decoded = dataset if odd else xr.decode_cf(dataset, decode_timedelta=False)
-        table = xarray_table(decoded, str(path), options)
-    table.notes += [f"times are plain numbers of {attrs['units']}" for attrs in odd[:1]]
-    return table
-
-
-def _is_model_time(attrs: Any) -> bool:
-    """Times that are no real dates: a calendar without leap years, say, or months of no fixed length."""
-    units, calendar = str(attrs.get("units", "")), str(attrs.get("calendar", "standard")).lower()
-    real = calendar in ("standard", "gregorian", "proleptic_gregorian") and not units.startswith(
-        ("month", "year")
-    )
-    return " since " in units and not real
+        return xarray_table(dataset, str(path), options)

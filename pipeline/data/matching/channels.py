@@ -1,7 +1,6 @@
 """Which columns are the model's channels. Counters, ids and constants are seldom meant to be."""
 
 import contextlib
-import re
 
 import numpy as np
 
@@ -9,31 +8,7 @@ from models import InputError, Model
 from models.arrays import Array
 from models.shapes import check_vectorised, probe_points
 
-_LABEL = re.compile(
-    r"(.*[ _.])?(id|idx|index|key|code|no|nr|num|number|row|record|seq|week|wk|period|epoch|frame|station|site"
-    r"|mmsi|year|month|day|date|time)\.?|#|unnamed: \d+",
-    re.IGNORECASE,
-)
-_FEWEST_ROWS = 5  # with fewer, a pattern in a column of any name may be chance
 _ROWS_TRIED = 20
-
-
-def doubt_about(name: str, parts: list[Array]) -> tuple[str, bool] | None:
-    """Why a column looks like no measurement, and whether nothing is lost without it. It has a part a series."""
-    is_label, rows = bool(_LABEL.fullmatch(name)), sum(map(len, parts))
-    steps = np.concatenate([np.diff(part) for part in parts])
-    is_whole = not any((part % 1).any() for part in parts)
-    if np.isnan(steps).any() or not len(steps) or rows < (2 if is_label else _FEWEST_ROWS):
-        return None
-    if not steps.any():
-        return "is constant", True
-    if steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0):
-        return "only counts the rows", True
-    if is_label and (steps >= 0).all():
-        return "looks like a time or a counter", False
-    if is_whole and ((steps == 1).mean() > 0.8 or is_label):
-        return "looks like a counter or an id", False
-    return None
 
 
 def _points(model: Model) -> Array:

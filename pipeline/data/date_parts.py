@@ -9,50 +9,15 @@ import pandas as pd
 
 from models import InputError
 from models.arrays import Array
-from pipeline.data.numbers import Place, is_number, parse
+from pipeline.data.cells import Place, is_number, parse
+from pipeline.data.names import Parts
 
-_NAMES = {
-    "year": "year|yr|yy|yyyy|jahr|année|año",
-    "quarter": "quarter|qtr",
-    "month": "month|mon|mo|mm|monat|mois|mes",
-    "day": "day|dy|dd|da|tag|jour|día",
-    "day of the year": "doy|day[ _]of[ _]year|[jy]day",
-    "hour": "hour|hr|hh|stunde",
-    "minute": "minute|min|mn|mm|mi",
-    "second": "second|sec|ss",
-}
-# A part counts only beside one of these. So "min" alone is a minimum, and "mm" alone is rain.
-_NEEDS = {
-    "quarter": ["year"],
-    "month": ["year"],
-    "day": ["year"],
-    "day of the year": ["year"],
-    "hour": ["day", "day of the year"],
-    "minute": ["hour"],
-    "second": ["minute"],
-}
 _RANGES = {"year": (1000, 9999), "quarter": (1, 4), "month": (1, 12), "day": (1, 31), "hour": (0, 24)}
 _RANGES.update({"day of the year": (1, 366), "minute": (0, 59), "second": (0, 60)})
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _MONTHS = {
     name.lower(): i for names in (calendar.month_abbr, calendar.month_name) for i, name in enumerate(names)
 }
-Parts = dict[str, int]
-
-
-def date_parts(names: Sequence[str], taken: Sequence[int] = ()) -> Parts:
-    """The column of each part, if the names show a year and something finer."""
-    parts: Parts = {}
-    for part, pattern in _NAMES.items():
-        if part == "year" or any(other in parts for other in _NEEDS[part]):
-            free = (i for i in range(len(names)) if i not in (*taken, *parts.values()))
-            found = [i for i in free if re.fullmatch(pattern, str(names[i]).strip(), re.I)]
-            # Rain in mm may stand anywhere, but a month in MM follows its year.
-            found = [i for i in found if names[i].lower() != "mm" or i - 1 in parts.values()]
-            parts.update({part: found[0]} if found else {})
-    if "day" in parts and "month" not in parts:
-        parts["day of the year"] = parts.pop("day")
-    return parts if len(parts) > 1 else {}
 
 
 def measurements(names: Sequence[str], columns: Sequence[Array]) -> list[int]:

@@ -8,10 +8,13 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 from charset_normalizer import from_bytes
 
 from models import InputError
-from pipeline.data.prose import Rows, is_comment
+from pipeline.data.cells import holds_dates, is_value, parse
+from pipeline.data.names import is_time_name
+from pipeline.data.tables.prose import Rows, is_comment
 
 _SAMPLED_LINES = 1000
 _BOMS = {
@@ -111,4 +114,34 @@ def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
-    return rows, delimiter
+    return _without_row_names(rows, lines), delimiter
+
+
+def _without_row_names(rows: Rows, lines: list[str]) -> Rows:
+    """R writes a name in front of each row, and no heading above those names. Names that are dates are kept."""
+    filled = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells[0])]
+    first = next((i for i, (_, cells) in enumerate(filled) if any(map(is_value, cells[1:]))), 0)
+    if not first:
+        return rows
+    (top, header), width = filled[first - 1], len(filled[first][1])
+    body = dict(row for row in filled[first:] if len(row[1]) == width)
+    labels = [cells[0] for cells in body.values()]
+    if len(header) != width - 1 or any(map(is_value, header)) or len(set(labels)) < len(labels):
+        return rows
+    is_quoted = all(lines[line - 1].lstrip().startswith('"') for line in (top, *body))
+    # Without quotes, a title or a header that lacks its last name could look the same.
+    are_counted = labels == [str(number) for number in range(1, len(labels) + 1)]
+    has_times = is_time_name(header[0]) and _never_falls([cells[1] for cells in body.values()])
+    if not (is_quoted or (are_counted and width > 2 and has_times)):
+        return rows
+    if holds_dates(np.array(labels[:1])):
+        return [(line, ["", *cells] if line == top else cells) for line, cells in rows]
+    return [(line, cells[1:] if line in body else cells) for line, cells in rows]
+
+
+def _never_falls(cells: list[str]) -> bool:
+    """Whether these can be the times."""
+    numbers = [parse(cell, "point") for cell in cells]
+    return (
+        holds_dates(np.array(cells[:1])) if None in numbers else bool((np.diff(np.array(numbers)) >= 0).all())
+    )

@@ -1,4 +1,4 @@
-"""Cells to numbers, with either decimal mark."""
+"""What a cell of a table holds: a number with either decimal mark, a date, or nothing."""
 
 import datetime
 import numbers
@@ -118,3 +118,8 @@ def to_numbers(column: Array, name: str, mark: str, place: Place) -> Array:
             f"{place(int(np.isinf(values).argmax()))}: {name} is infinite; NaN means not observed"
         )
     return values
+
+
+def holds_dates(column: Array) -> bool:
+    first = str(column[0]) if len(column) else ""
+    return column.dtype.kind in "Mm" or bool(re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}", first))
