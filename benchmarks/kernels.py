@@ -12,7 +12,7 @@ from filters.etkf import _orthonormalise
 from filters.numerics.eigen import batched_eigh
 from filters.numerics.gaussians import factorise, moments, products
 from filters.numerics.weights import normalise, resample
-from models.operators import cube_root
+from models.sensors.operators import cube_root
 from pipeline.runtime.threads import dedicate_process
 
 

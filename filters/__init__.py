@@ -5,8 +5,9 @@ import sys
 from filters.core import beliefs
 from filters.core.base import Filter, SamplingFilter
 from filters.core.beliefs import Ensemble, Mixture
+from filters.core.step import Step
 from filters.numerics.weights import Diverged
 
 sys.modules["filters.beliefs"] = beliefs  # a released import path
 
-__all__ = ["Diverged", "Ensemble", "Filter", "Mixture", "SamplingFilter"]
+__all__ = ["Diverged", "Ensemble", "Filter", "Mixture", "SamplingFilter", "Step"]

@@ -11,17 +11,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import SamplingFilter
 from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_likelihood,
 )
-from filters.core.smoothing.particles import ParticleLink
+from filters.core.smoothing.particles import ParticleBackwardKernel
+from filters.core.step import Step
 from filters.numerics.weights import count_invalid, log_sum, normalise, resample
 from filters.pf import log_weights, offspring, supplied_noise
 from models import Model, Observation, Stream
-from models.arrays import Array
-from models.parameters import Count, NonNegative
+from models.arguments.settings import Count, NonNegative
+from models.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -48,24 +49,14 @@ class AuxiliaryParticleFilter(SamplingFilter):
     def check(self, model: Model) -> None:
         require_likelihood(model)
 
-    def step(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
-        after, ancestors, diagnostics = self._moved(model, belief, observation, rng)
-        if observation.wants_link:
-            observation.link = ParticleLink(model, observation, belief, ancestors, after)
-        return after, diagnostics
-
-    def _moved(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Array | None, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         start, stop = observation.start, observation.time
         if observation.missing:
-            return (
-                Ensemble(model.advance(belief.points, start, stop, rng), belief.weights),
-                None,
-                {"loglik": 0.0},
-            )
+            after = Ensemble(model.advance(belief.points, start, stop, rng), belief.weights)
+            kernel = ParticleBackwardKernel(model, observation, belief, None, after) if smooth else None
+            return Step(after, {"loglik": 0.0}, backward_kernel=kernel)
         step, count = model.schedule(start, stop)
         # The drift up to the first noise is the same for every draw from a particle: do it once.
         shared = count if model.is_deterministic else min(count, 1) if model.has_additive_noise else 0
@@ -80,8 +71,8 @@ class AuxiliaryParticleFilter(SamplingFilter):
         draws = 1 if model.is_deterministic else self.auxiliary
         trials = np.empty((draws, len(drifted)))
         for trial in trials:
-            observation.forecast = finish(drifted), belief.weights
-            trial[:] = observation.log_likelihood(observation.forecast[0])
+            forecast = finish(drifted)
+            trial[:] = observation.log_likelihood(forecast)
         log_lookahead = log_sum(trials) - math.log(draws)
         first_weights, first_evidence, first_ess = normalise(log_lookahead + log_weights(belief))
         ancestors = resample(first_weights, self.samples, rng)
@@ -94,15 +85,14 @@ class AuxiliaryParticleFilter(SamplingFilter):
         likelihoods = observation.log_likelihood(points)
         weights, second_evidence, ess = normalise(likelihoods - log_lookahead[ancestors])
         loglik = first_evidence + second_evidence - math.log(self.samples)
-        return (
-            Ensemble(points, weights),
-            ancestors,
-            {
-                "loglik": loglik,
-                "ess": ess,
-                "lookahead_ess": first_ess,
-                "invalid": count_invalid(likelihoods),
-            },
+        after = Ensemble(points, weights)
+        return Step(
+            after,
+            {"loglik": loglik, "ess": ess, "lookahead_ess": first_ess, "invalid": count_invalid(likelihoods)},
+            forecast=(forecast, belief.weights),
+            backward_kernel=ParticleBackwardKernel(model, observation, belief, ancestors, after)
+            if smooth
+            else None,
         )
 
     def work(self, model: Model) -> float:

@@ -10,15 +10,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter
+from filters.core.base import Filter
 from filters.core.beliefs import Mixture
 from filters.core.gaussian_filter import gaussian_of
+from filters.core.step import Step
 from filters.numerics.gaussians import mean_and_cov
 from filters.ukf import UnscentedKalmanFilter
 from models import InputError, Model, Observation, Stream
-from models.angles import gathered
-from models.arrays import rows
-from models.parameters import Count
+from models.arguments.settings import Count
+from models.numerics.angles import gathered
+from models.numerics.arrays import rows
 
 _PATHS = 50  # with the snapshots, 5,000 points: a variance to about 2% if they are independent
 _SNAPSHOTS = 100  # of each path
@@ -83,10 +84,10 @@ class Climatology(ClimateFilter):
     def start(self, model: Model, rng: Stream) -> Mixture:
         return self.climate(model, rng)
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         if observation.missing or model.sensor.noise is None:
-            return belief, {"loglik": math.nan}
-        _, loglik = UnscentedKalmanFilter().analyse(model, gaussian_of(belief), observation)
-        return belief, {"loglik": loglik}
+            return Step(belief, {"loglik": math.nan})
+        _, loglik, innovations = UnscentedKalmanFilter().analyse(model, gaussian_of(belief), observation)
+        return Step(belief, {"loglik": loglik}, innovations)

@@ -13,16 +13,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, predict
+from filters.core.step import Step
 from filters.etkf import rotated
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
 from filters.numerics.localisation import in_reach, require_separate_channels
 from models import Model, Observation, Stream
-from models.arrays import Array
-from models.jit import compiled
+from models.arguments.settings import Positive
 from models.model import Geometry
-from models.parameters import Positive
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 
 @functools.lru_cache(maxsize=4)
@@ -87,15 +88,14 @@ class EnsembleAdjustmentFilter(EnsembleFilter):
         super().check(model)
         require_separate_channels(model)
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         (dim, count), channels = members.shape, len(observation.values)
         means, anomalies = np.zeros(dim + channels), np.zeros((dim + channels, count))
         observed = dim + np.flatnonzero(observation.seen)
-        means[observed], anomalies[observed] = observed_anomalies(members, observation)
+        prediction = predict(members, observation)
+        means[observed], anomalies[observed] = prediction.residual, prediction.anomalies
         means[:dim], anomalies[:dim] = centre(members), members
         reach = _neighbours(model.geometry, self.radius, dim, channels)
         evidence = _adjust(means, anomalies, observation.seen, *reach)
         members = rotated(anomalies[:dim], rng) if self.rotate else anomalies[:dim]
-        return members + means[:dim, None], observation.log_constant + evidence
+        return prediction.step(members + means[:dim, None], observation.log_constant + evidence)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import GaussianFilter
+from filters.core.gaussian_filter import Analysis, GaussianFilter
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
@@ -18,7 +18,7 @@ from filters.kalman import KalmanFilter, local_tangent
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.roots import Gaussian
 from models import Model, Observation
-from models.arrays import Array, Field
+from models.numerics.arrays import Array, Field
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ExtendedKalmanFilter(KalmanFilter):
     def loop(self, model: Model, step: float, count: int) -> None:
         return None
 
-    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
+    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> Analysis:
         return GaussianFilter.analyse(self, model, joint, observation)
 
     def inflations(

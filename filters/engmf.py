@@ -10,14 +10,16 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from filters.core.beliefs import Ensemble
 from filters.core.ensemble_filter import EnsembleFilter
-from filters.core.innovations import doubt_if_vague
+from filters.core.innovations import doubt_if_diffuse
+from filters.core.step import Step
 from filters.numerics.gaussians import factorise, mean_and_cov, root_of, silverman
 from filters.numerics.weights import normalise, resample
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
-from models.parameters import Positive
-from models.tally import TALLY
+from models.arguments.settings import Positive
+from models.numerics.arrays import Array, rows
+from models.numerics.tally import TALLY
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,16 @@ class EnsembleMixtureFilter(EnsembleFilter):
     linearise: Literal["auto", "kernel", "ensemble"] = "auto"
     usual_samples: ClassVar[int] = 2000
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         dim, count = members.shape
         share = self.bandwidth * silverman(count, dim) * count / (count - 1)
         each = self.linearise == "kernel" or (self.linearise == "auto" and dim <= 4)
         update = _update_each if each else _update_together
-        residuals, observation.forecast = rows(observation.residuals(members.T)), (members.T, None)
-        doubt_if_vague(observation, np.square(residuals[:, 0] - residuals[:, -1]).max())
-        members, evidence = update(members, residuals, share, observation, rng)
-        return members, observation.log_constant + evidence - math.log(count)
+        residuals = rows(observation.residuals(members.T))
+        doubt = doubt_if_diffuse(np.square(residuals[:, 0] - residuals[:, -1]).max())
+        drawn, evidence = update(members, residuals, share, observation, rng)
+        loglik = observation.log_constant + evidence - math.log(count)
+        return Step(Ensemble(drawn.T), {"loglik": loglik}, forecast=(members.T, None), doubt=doubt)
 
     def memory(self, model: Model) -> float:
         each = self.samples * model.dim if self.linearise == "kernel" else 0
@@ -79,9 +80,10 @@ def _update_each(
     dim, count = members.shape
     root = root_of(share * mean_and_cov(members)[1])
     # Differences on the kernel's own scale stay finite at a cusp, where a derivative would not.
-    differences = [
-        observation.residuals(members.T + c) - observation.residuals(members.T - c) for c in root.T
-    ]
+    differences = []
+    for column in root.T:
+        both = observation.residuals(np.concatenate([members.T + column, members.T - column]))
+        differences.append(both[:count] - both[count:])
     slopes = np.stack(differences, axis=-1) / 2
     _, inverses, _ = factorise(np.ascontiguousarray(np.einsum("nri,nrj->nij", slopes, slopes) + np.eye(dim)))
     shifts = np.einsum("nij,nj->ni", inverses, np.einsum("nri,rn->ni", slopes, residuals))

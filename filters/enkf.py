@@ -11,11 +11,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import blas
 
-from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, predict
+from filters.core.step import Step
 from filters.numerics.gaussians import factorise, products
 from models import Model, Observation, Stream
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 
 @compiled
@@ -52,10 +53,9 @@ class EnsembleKalmanFilter(EnsembleFilter):
 
     usual_samples: ClassVar[int] = 10_000
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
-        residual, obs_anomalies = observed_anomalies(members, observation)
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
+        prediction = predict(members, observation)
+        residual, obs_anomalies = prediction.residual, prediction.anomalies
         channels, count = obs_anomalies.shape
         innovations = rng.normals(count, channels).T
         _perturb(innovations, obs_anomalies, residual)
@@ -77,4 +77,6 @@ class EnsembleKalmanFilter(EnsembleFilter):
                 precision @ (obs_anomalies.T @ innovations)
             )
             distance = residual @ residual - projected @ precision @ projected
-        return members, observation.log_constant + np.log(inverse.diagonal()).sum() - 0.5 * distance
+        return prediction.step(
+            members, observation.log_constant + np.log(inverse.diagonal()).sum() - 0.5 * distance
+        )

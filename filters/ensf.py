@@ -13,15 +13,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from filters.core.beliefs import Ensemble
 from filters.core.ensemble_filter import EnsembleFilter
 from filters.core.needs import (
     require_likelihood,
 )
+from filters.core.step import Step
 from filters.numerics.gaussians import centre
 from models import InputError, Model, Observation, Stream
-from models.arrays import Array, rows
-from models.jit import compiled
-from models.parameters import Count, Positive
+from models.arguments.settings import Count, Positive
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
 
 _LAST_ALPHA = 0.5  # α(1). This and the next two are the settings of the method's authors
 _FIRST_BETA2 = 0.025
@@ -77,13 +79,10 @@ class EnsembleScoreFilter(EnsembleFilter):
         if self.inflation == "adaptive":
             super().check(model)
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         dim, count = members.shape
         if self.clip is not None:
             members = np.clip(members, -self.clip, self.clip)
-        observation.forecast = members.T, None
         z = rng.normals(count, dim).T
         centre(z)
         z /= z.std(axis=1, ddof=1, keepdims=True)
@@ -91,7 +90,7 @@ class EnsembleScoreFilter(EnsembleFilter):
         for index in range(self.diffusion_steps):
             score = rows(observation.score(z.T))
             _reverse_step(z, members, score, rng.normals(count, dim).T, 1 - index * step, step)
-        return z, math.nan
+        return Step(Ensemble(z.T), {"loglik": math.nan}, forecast=(members.T, None))
 
     def work(self, model: Model) -> float:
         return self.diffusion_steps * (1e4 + 10.0 * self.samples * model.dim)

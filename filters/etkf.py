@@ -11,11 +11,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, predict
+from filters.core.step import Step
 from filters.numerics.gaussians import centre
 from models import Model, Observation, Stream
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _MOST_BY_HAND = 64  # directions; LAPACK is faster beyond
 
@@ -72,10 +73,9 @@ class EnsembleTransformFilter(EnsembleFilter):
     rotate: bool = True
     usual_samples: ClassVar[int] = 1000
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
-        residual, obs_anomalies = observed_anomalies(members, observation)
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
+        prediction = predict(members, observation)
+        residual, obs_anomalies = prediction.residual, prediction.anomalies
         channels, count = obs_anomalies.shape
         mean = centre(members)
         # YᵀY = V diag(values) Vᵀ on its range; `basis` is V·√values, found from the smaller Gram matrix.
@@ -97,4 +97,5 @@ class EnsembleTransformFilter(EnsembleFilter):
         mean -= members @ shift / np.sqrt(count - 1)
         members -= (members @ basis / (root * (1 + root))) @ basis.T
         members = rotated(members, rng) if self.rotate else members
-        return members + mean[:, None], observation.log_constant - np.log(root).sum() - 0.5 * distance
+        loglik = observation.log_constant - np.log(root).sum() - 0.5 * distance
+        return prediction.step(members + mean[:, None], loglik)

@@ -10,19 +10,20 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import SamplingFilter
 from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_equations,
     require_likelihood,
 )
+from filters.core.step import Step
 from filters.numerics.gaussians import root_of
 from filters.numerics.weights import Diverged, count_invalid, normalise
 from models import InputError, Model, Observation, Stream
-from models.arrays import Array
-from models.noise import Noise, StateNoise
-from models.priors import Kernels
-from models.tally import TALLY
+from models.distributions.noise import Noise, StateNoise
+from models.distributions.priors import Kernels
+from models.numerics.arrays import Array
+from models.numerics.tally import TALLY
 
 _NEGLIGIBLE = 1e-13  # of the heaviest node; near the rounding error of the sums
 _REACH = 7.5  # noise deviations beyond the outermost node, where a Gaussian has fallen to 1e-12
@@ -98,7 +99,7 @@ class _Substep(NamedTuple):
     size: int
 
 
-class _Link(NamedTuple):
+class _BackwardKernel(NamedTuple):
     """The exact smoother: a node's weight is its filtered one times Σ transition · smoothed / predicted."""
 
     points: Array
@@ -149,6 +150,17 @@ def _spacing(whitened: Array) -> Array:
     return np.array([np.median(gap) if len(gap) else 0.0 for gap in gaps])
 
 
+def _doubt(cell: float, support: float) -> str:
+    if cell > _COARSEST:
+        return (
+            f"the grid's cells are {cell:.3g} times as wide as the process noise, so they blur the density. "
+            "Give more samples or a narrower prior"
+        )
+    if support < _LEAST_SUPPORT:
+        return "the observation puts the state where the grid has cut off the tails. It may be an outlier"
+    return ""
+
+
 @dataclass(frozen=True)
 class GridFilter(SamplingFilter):
     """Bayes' rule on a grid, which is the reference answer in one or two dimensions.
@@ -194,9 +206,9 @@ class GridFilter(SamplingFilter):
             return _pruned(np.concatenate(parts), np.outer(prior.weights, weights).ravel())
         return _pruned(prior(_DRAWS, rng), np.ones(_DRAWS))
 
-    def step(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         step, count = model.schedule(observation.start, observation.time)
         assert belief.weights is not None
         points, masses, cell = belief.points, belief.weights, 0.0
@@ -237,26 +249,15 @@ class GridFilter(SamplingFilter):
             cell = max(cell, *(axis.cell for axis in used))
         likelihoods = observation._log_likelihood(points)
         TALLY.weigh(points, likelihoods, masses)  # by mass, since most nodes lie far out in the tails
-        observation.forecast = forecast[0], forecast[1] / forecast[1].sum()
         weights, loglik, _ = normalise(np.log(masses) + likelihoods)
         support = float(masses[weights > 1e-2 * weights.max()].sum())
-        if observation.wants_link:
-            observation.link = _Link(belief.points, substeps, weights)
-        if cell > _COARSEST:
-            observation.doubt = (
-                f"the grid's cells are {cell:.3g} times as wide as the process noise, so they blur the density. "
-                "Give more samples or a narrower prior"
-            )
-        elif support < _LEAST_SUPPORT:
-            observation.doubt = (
-                "the observation puts the state where the grid has cut off the tails. It may be an outlier"
-            )
-        return _pruned(points, weights), {
-            "loglik": loglik,
-            "cell": cell,
-            "support": support,
-            "invalid": count_invalid(likelihoods),
-        }
+        return Step(
+            _pruned(points, weights),
+            {"loglik": loglik, "cell": cell, "support": support, "invalid": count_invalid(likelihoods)},
+            forecast=(forecast[0], forecast[1] / forecast[1].sum()),
+            doubt=_doubt(cell, support),
+            backward_kernel=_BackwardKernel(belief.points, substeps, weights) if smooth else None,
+        )
 
     def work(self, model: Model) -> float:
         return 5.0 * model.substeps * self.samples * self._side(model) * model.dim

@@ -12,21 +12,22 @@ from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import SamplingFilter
 from filters.core.beliefs import Ensemble
-from filters.core.ensemble_filter import observed_anomalies
-from filters.core.legs import Leg, extended, legs_of
+from filters.core.ensemble_filter import Prediction, predict
+from filters.core.intervals import Interval, extended, intervals_of
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
-from filters.core.smoothing.ensemble import EnsembleLink
+from filters.core.smoothing.ensemble import EnsembleBackwardKernel
+from filters.core.step import Diagnostics, Step
 from filters.etkf import rotated
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
-from models.parameters import Count, NonNegative, Range
+from models.arguments.settings import Count, NonNegative, Range
+from models.numerics.arrays import Array, rows
 
 # Squared length, for each channel, of a last step that shows the iterations to have gone astray. Without this
 # check, a run on Lorenz-96 with an interval of 0.4 could be lost for good.
@@ -81,62 +82,70 @@ class IterativeEnsembleSmoother(SamplingFilter):
         require_gaussian_noise(model)
         require_equations(model)
 
-    def step(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         times = [*belief.carried.get("times", np.empty(0)).tolist(), observation.start, observation.time]
         inputs = extended(model, belief.carried.get("inputs"), len(times) - 1)
-        legs = legs_of(model, times, inputs)
-        noise = self._noise(newest := legs[-1], rng)
-        origins = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
-        is_forecast = True
+        intervals = intervals_of(model, times, inputs)
+        noise = self._noise(newest := intervals[-1], rng)
+        controls = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
+        is_forecast, innovations, doubt, kernel = True, None, "", None
         if observation.missing:
-            present, diagnostics = _run(model, origins, legs)[: model.dim], {"loglik": 0.0}
+            present, diagnostics = _run(model, controls, intervals)[: model.dim], {"loglik": 0.0}
         else:
-            origins, present, diagnostics = self._analyse(model, origins, legs, observation)
+            controls, present, diagnostics, first = self._analyse(model, controls, intervals, observation)
+            innovations, doubt = first.innovations, first.doubt
             if is_forecast := bool(diagnostics["fallbacks"]):
-                forecast = _run(model, np.concatenate([belief.points.T, *noise]), legs[-1:])
-                legs = []
-                origins, present, _ = self._analyse(model, forecast, legs, observation)
-            mean = centre(origins)
+                forecast = _run(model, np.concatenate([belief.points.T, *noise]), intervals[-1:])
+                intervals = []
+                controls, present, _, _ = self._analyse(model, forecast, intervals, observation)
+            mean = centre(controls)
             if self.inflation != "adaptive":
-                origins[: model.dim] *= self.inflation
-            origins = (rotated(origins, rng) if self.rotate else origins) + mean[:, None]
-        if observation.wants_link:
+                controls[: model.dim] *= self.inflation
+            controls = (rotated(controls, rng) if self.rotate else controls) + mean[:, None]
+        if smooth:
             # The analysed paths show best where to draw the line between the last two states.
             earlier = (
-                np.concatenate([belief.points.T, *noise]) if is_forecast else _run(model, origins, legs[:-1])
+                np.concatenate([belief.points.T, *noise])
+                if is_forecast
+                else _run(model, controls, intervals[:-1])
             )
             later, factor = (
                 _run(model, earlier, [newest]),
                 1.0 if self.inflation == "adaptive" else self.inflation,
             )
-            observation.link = EnsembleLink(
+            kernel = EnsembleBackwardKernel(
                 earlier[: model.dim], later, present, 1.0 if observation.missing else factor
             )
-        if len(legs) >= self.lag:
-            origins, legs = _run(model, origins, legs[:1]), legs[1:]
-        carried = {"origins": origins, "times": np.array([leg.start for leg in legs]), "inputs": inputs}
-        return Ensemble(present.T, carried=carried), diagnostics
+        if len(intervals) >= self.lag:
+            controls, intervals = _run(model, controls, intervals[:1]), intervals[1:]
+        carried = {
+            "origins": controls,
+            "times": np.array([interval.start for interval in intervals]),
+            "inputs": inputs,
+        }
+        return Step(Ensemble(present.T, carried=carried), diagnostics, innovations, None, doubt, kernel)
 
-    def _noise(self, leg: Leg, rng: Stream) -> list[Array]:
+    def _noise(self, interval: Interval, rng: Stream) -> list[Array]:
         """For each substep, what it adds to each member (d, N). If that depends on the state, its normal draws."""
-        model, start, step, count = leg
+        model, start, step, count = interval
         if not model.has_additive_noise:
             return [rng.normals(self.samples, model.noise_at(start).width).T for _ in range(count)]
         zeros, count = np.zeros((self.samples, model.dim)), 0 if model.is_deterministic else count
         return [model.disturb(zeros, start + index * step, step, rng).T for index in range(count)]
 
     def _analyse(
-        self, model: Model, anomalies: Array, legs: list[Leg], observation: Observation
-    ) -> tuple[Array, Array, Diagnostics]:
-        """The members at the window's start and at its end, given the observation."""
+        self, model: Model, anomalies: Array, intervals: list[Interval], observation: Observation
+    ) -> tuple[Array, Array, Diagnostics, Prediction]:
+        """The members at the window's start and at its end, given the observation. Also gives the first prediction."""
         mean, count = centre(anomalies), anomalies.shape[1]
         weights, transform = np.zeros(count), _Transform(np.zeros((count, 0)), np.zeros(0), 1.0)
         for iteration in range(1, self.iterations + 1):
-            origins = (mean + anomalies @ weights)[:, None] + transform.of(anomalies)
-            present = _run(model, origins, legs)
-            residual, observed = observed_anomalies(present, observation)
+            controls = (mean + anomalies @ weights)[:, None] + transform.of(anomalies)
+            present = _run(model, controls, intervals)
+            prediction = predict(present, observation)
+            residual, observed = prediction.residual, prediction.anomalies
             slopes, former = transform.of(observed, -1), transform
             left, values, right = np.linalg.svd(slopes, full_matrices=False)
             certainty = self._certainty(weights)
@@ -146,6 +155,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
             change = -transform.of(gradient, 2) / (count - 1)
             weights = weights + change
             if iteration == 1:
+                first = prediction
                 distance = residual @ residual - np.square(residual @ left) @ (1 - factors**2)
                 loglik = observation.log_constant + np.log(factors).sum() - 0.5 * distance
             if (length := -change @ gradient) < self.tolerance:
@@ -158,9 +168,11 @@ class IterativeEnsembleSmoother(SamplingFilter):
             (centres + present @ change)[:, None] + transform.of(present),
             {
                 "loglik": loglik,
-                "rounds": iteration,
+                "iterations": iteration,
+                "rounds": iteration,  # its released name
                 "fallbacks": iteration > 2 and length > _ASTRAY * len(residual),
             },
+            first,
         )
 
     def _certainty(self, weights: Array) -> float:
@@ -176,10 +188,10 @@ class IterativeEnsembleSmoother(SamplingFilter):
         return super().memory(model) * (2 if model.is_deterministic else 2 + self.lag * model.substeps)
 
 
-def _run(model: Model, origins: Array, legs: list[Leg]) -> Array:
-    """The members at the end of the legs, followed by the rows of noise that they have not used yet."""
-    x, unused = origins[: model.dim], origins[model.dim :]
-    for own, start, step, count in legs:
+def _run(model: Model, controls: Array, intervals: list[Interval]) -> Array:
+    """The members at the end of the intervals, followed by the rows of noise that they have not used yet."""
+    x, unused = controls[: model.dim], controls[model.dim :]
+    for own, start, step, count in intervals:
         if model.is_deterministic:
             x = rows(own.flow(x.T, start, step, count))
             continue

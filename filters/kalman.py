@@ -3,7 +3,7 @@
 forecast:  m ← F m + f,    P ← F P Fᵀ + Q
 analysis:  K = P Hᵀ (H P Hᵀ + R)⁻¹,    m ← m + K (y − h(m)),    P ← P − K H P
 
-It keeps a triangular root of P in place of P, so that a vague prior loses no digits.
+It keeps a triangular root of P in place of P, so that a diffuse prior loses no digits.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.gaussian_filter import GaussianFilter, Line, Loop
+from filters.core.gaussian_filter import Analysis, GaussianFilter, Linearisation, Loop
 from filters.core.needs import (
     require_additive_noise,
     require_gaussian_noise,
@@ -20,11 +20,11 @@ from filters.core.needs import (
 from filters.numerics.roots import Gaussian
 from filters.numerics.strides import linear_rows
 from models import InputError, Model, Observation
-from models.angles import wrapped
-from models.arrays import Array, Field
-from models.differences import jacobian
-from models.shapes import affine_parts, is_affine
-from models.tally import TALLY
+from models.arguments.shapes import affine_parts, is_affine
+from models.numerics.angles import wrapped
+from models.numerics.arrays import Array, Field
+from models.numerics.differences import jacobian
+from models.numerics.tally import TALLY
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class KalmanFilter(GaussianFilter):
             return local_tangent(model, function, mean, std)
         return affine_parts(function, mean, std)
 
-    def linearised(self, model: Model, function: Field, state: Gaussian) -> Line:
+    def linearised(self, model: Model, function: Field, state: Gaussian) -> Linearisation:
         value, matrix = self.tangent(model, function, state.mean, np.sqrt(np.square(state.root).sum(axis=1)))
-        return Line(np.array(value, float), matrix @ state.root, np.zeros((len(value), 0)))
+        return Linearisation(np.array(value, float), matrix @ state.root, np.zeros((len(value), 0)))
 
     def loop(self, model: Model, step: float, count: int) -> Loop | None:
         # The model is linear a million deviations out, and from there its matrices show to the last digit.
@@ -84,15 +84,12 @@ class KalmanFilter(GaussianFilter):
 
         return rows
 
-    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
+    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> Analysis:
         if model.dynamics.varying or model.sensor.at:
             self.check_linear(model, observation.time, sensor=not observation.missing)
-        if model.state_angles is not None:
-            return super().analyse(model, joint, observation)
-        unwrapped = _unwrapped(observation, joint.mean[: model.dim])
-        result = super().analyse(model, joint, unwrapped)
-        observation.innovations = unwrapped.innovations
-        return result
+        if model.state_angles is None:
+            observation = _unwrapped(observation, joint.mean[: model.dim])
+        return super().analyse(model, joint, observation)
 
 
 def _precision(model: Model) -> float:

@@ -12,15 +12,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.ensemble_filter import EnsembleFilter, observed_anomalies
+from filters.core.ensemble_filter import EnsembleFilter, predict
+from filters.core.step import Step
 from filters.etkf import rotated
 from filters.numerics.eigen import batched_eigh
 from filters.numerics.gaussians import centre
 from filters.numerics.localisation import in_reach, require_separate_channels
 from models import Model, Observation, Stream
-from models.arrays import Array
+from models.arguments.settings import Positive
 from models.model import Geometry
-from models.parameters import Positive
+from models.numerics.arrays import Array
 
 _BATCH_NUMBERS = 200_000  # 1.6 MB for each array of a batch, so that memory does not grow with d
 
@@ -62,12 +63,14 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
         super().check(model)
         require_separate_channels(model)
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         (dim, count), channels = members.shape, len(observation.values)
         residual, obs_anomalies = np.zeros(channels), np.zeros((channels, count))
-        residual[observation.seen], obs_anomalies[observation.seen] = observed_anomalies(members, observation)
+        prediction = predict(members, observation)
+        residual[observation.seen], obs_anomalies[observation.seen] = (
+            prediction.residual,
+            prediction.anomalies,
+        )
         mean = centre(members)
         if model.geometry is None:
             shift, members = _transform(members[None], obs_anomalies[None], residual[None])
@@ -83,7 +86,8 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
                 )
                 mean[part] += shift[:, 0]
                 members[part] = moved[:, 0]
-        return (rotated(members, rng) if self.rotate else members) + mean[:, None], math.nan
+        members = rotated(members, rng) if self.rotate else members
+        return prediction.step(members + mean[:, None], math.nan)
 
     def work(self, model: Model) -> float:
         return super().work(model) + 150.0 * model.dim * min(self.samples, 8 * self.radius) ** 2

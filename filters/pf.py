@@ -11,17 +11,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import SamplingFilter
 from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_likelihood,
 )
-from filters.core.smoothing.particles import ParticleLink
+from filters.core.smoothing.particles import ParticleBackwardKernel
+from filters.core.step import Step
 from filters.numerics.gaussians import factorise, mean_and_cov, moments
 from filters.numerics.weights import count_invalid, normalise, resample, take
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
-from models.parameters import Fraction, NonNegative
+from models.arguments.settings import Fraction, NonNegative
+from models.numerics.arrays import Array, rows
 
 
 def log_weights(belief: Ensemble) -> Array | float:
@@ -87,9 +88,9 @@ class ParticleFilter(SamplingFilter):
     def check(self, model: Model) -> None:
         require_likelihood(model)
 
-    def step(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         before, weights, ancestors = belief, belief.weights, None
         if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
             ancestors = resample(weights, self.samples, rng)
@@ -97,16 +98,17 @@ class ParticleFilter(SamplingFilter):
             noise = supplied_noise(model, observation, belief.points, weights) if jitter else np.zeros(0)
             belief = Ensemble(offspring(belief.points, weights, ancestors, jitter, noise, rng))
         points = model.advance(belief.points, observation.start, observation.time, rng)
-        likelihoods, observation.forecast = observation.log_likelihood(points), (points, belief.weights)
+        likelihoods = observation.log_likelihood(points)
         weights, loglik, ess = normalise(likelihoods + log_weights(belief))
         after = Ensemble(points, weights)
-        if observation.wants_link:
-            observation.link = ParticleLink(model, observation, before, ancestors, after)
-        return after, {
-            "loglik": loglik,
-            "ess": ess,
-            "invalid": count_invalid(likelihoods),
-        }
+        return Step(
+            after,
+            {"loglik": loglik, "ess": ess, "invalid": count_invalid(likelihoods)},
+            forecast=(points, belief.weights),
+            backward_kernel=ParticleBackwardKernel(model, observation, before, ancestors, after)
+            if smooth
+            else None,
+        )
 
     def memory(self, model: Model) -> float:
         return super().memory(model) + 64.0 * model.dim**2

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.gaussian_filter import GaussianFilter, Line, Loop
+from filters.core.gaussian_filter import GaussianFilter, Linearisation, Loop
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
-from filters.numerics.roots import Gaussian, line_through, sigma_points
+from filters.numerics.roots import Gaussian, sigma_linearisation, sigma_points
 from filters.numerics.strides import unscented_rows
 from models import Model
-from models.arrays import Array, Field, rows
-from models.noise import Noise, StateNoise
-from models.parameters import NonNegative, Positive
-from models.tally import TALLY
+from models.arguments.settings import NonNegative, Positive
+from models.distributions.noise import Noise, StateNoise
+from models.numerics.arrays import Array, Field, rows
+from models.numerics.tally import TALLY
 
 _MOST_IN_LOOP = 12  # components; with more, the algebra outweighs Python's share
 
@@ -56,10 +56,12 @@ class UnscentedKalmanFilter(GaussianFilter):
         """c."""
         return self.alpha**2 * (dim + (max(3 - dim, 0) if self.kappa is None else self.kappa))
 
-    def linearise(self, function: Field, state: Gaussian) -> Line:
+    def linearise(self, function: Field, state: Gaussian) -> Linearisation:
         reach = self._reach(len(state.mean))
         values = rows(function(sigma_points(*state, reach).T))
-        return Line(*line_through(values, reach, 1 - self.alpha**2 + self.beta, np.zeros((len(values), 0))))
+        return Linearisation(
+            *sigma_linearisation(values, reach, 1 - self.alpha**2 + self.beta, np.zeros((len(values), 0)))
+        )
 
     def noise_cov(self, noise: StateNoise, state: Gaussian) -> Array:
         reach = self._reach(dim := len(state.mean))
@@ -70,9 +72,9 @@ class UnscentedKalmanFilter(GaussianFilter):
         drift, observe = model.dynamics.interpreter, model.sensor.interpreter
         if not (drift and observe and isinstance(model.diffusion, Noise)) or model.dim > _MOST_IN_LOOP:
             return None
-        legs = drift.scheme, step, *((min(count, 1), count) if model.is_deterministic else (count, 1))
+        intervals = drift.scheme, step, *((min(count, 1), count) if model.is_deterministic else (count, 1))
         settings = self._reach(model.dim), 1 - self.alpha**2 + self.beta, self.inflation
-        parts = (drift.tape, observe.tape), legs, math.sqrt(step) * model.diffusion.columns, settings
+        parts = (drift.tape, observe.tape), intervals, math.sqrt(step) * model.diffusion.columns, settings
 
         def steps(state: Gaussian, sensor: Any, values: Array, results: Any) -> Array:
             TALLY.steps += len(values) * count * (2 * model.dim + 1)

@@ -9,18 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.climatology import ClimateFilter
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.step import Step
 from filters.kalman import local_tangent
 from filters.numerics.gaussians import condition, factorise
 from filters.numerics.inflation import Inflation, adapted
 from models import Model, Observation, Stream
-from models.arrays import Array
-from models.parameters import Count
+from models.arguments.settings import Count
+from models.numerics.arrays import Array
 
 _PRIOR_STD = 0.3  # of the scale's logarithm; it has decades to travel, where an inflation has a few percent
 _SETTLED = 1e-3  # fall in the cost, which is of the order of the number of channels
@@ -58,24 +58,25 @@ class Var3D(ClimateFilter):
         carried = {"climate": climate, "scale": np.array(first if self.scale == "adaptive" else self.scale)}
         return Mixture.gaussian(model.prior_mean, model.prior.cov, carried)
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         forecast = model.flow(
             belief.means, observation.start, *model.schedule(observation.start, observation.time)
         )[0]
         carried, scale = belief.carried, float(belief.carried["scale"])
         background = scale * carried["climate"]
         if observation.missing:
-            return Mixture.gaussian(forecast, background, carried), {"loglik": 0.0}
+            return Step(Mixture.gaussian(forecast, background, carried), {"loglik": 0.0})
+        residual, matrix = local_tangent(
+            model, observation.residuals, forecast, np.sqrt(background.diagonal())
+        )
+        variances = (matrix @ background * matrix).sum(axis=1)
         if self.scale == "adaptive":
-            residual, matrix = local_tangent(
-                model, observation.residuals, forecast, np.sqrt(background.diagonal())
-            )
-            variances = (matrix @ background * matrix).sum(axis=1)
             carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
         mean, cov, loglik = self._minimise(model, forecast, background, observation)
-        return Mixture.gaussian(mean, cov, carried), {"loglik": loglik, "background_scale": scale}
+        diagnostics = {"loglik": loglik, "background_scale": scale}
+        return Step(Mixture.gaussian(mean, cov, carried), diagnostics, -residual / np.sqrt(1 + variances))
 
     def _minimise(
         self, model: Model, forecast: Array, background: Array, observation: Observation
@@ -83,11 +84,9 @@ class Var3D(ClimateFilter):
         """The minimum, the inverse Hessian there, and the log-likelihood by Laplace's approximation."""
         x, inverse = forecast, factorise(background[None])[1][0]
         lengths = np.append(0.5 ** np.arange(6), 0.0)[:, None]
-        for iteration in range(self.iterations):
+        for _ in range(self.iterations):
             residual, matrix = local_tangent(model, observation.residuals, x, np.sqrt(background.diagonal()))
             cross = matrix @ background
-            if iteration == 0:
-                observation.innovations = -residual / np.sqrt(1 + (cross * matrix).sum(axis=1))
             target, cov, evidence = condition(
                 forecast,
                 background,

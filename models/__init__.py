@@ -1,10 +1,13 @@
-"""What is estimated: dynamics, observations, priors and simulation."""
+"""What is estimated. A `Model` has dynamics, a sensor and a prior, and can simulate a truth with its observations.
 
-from models.build import discrete, sde
-from models.draws import Stream
-from models.model import Model
-from models.observation import Observation
-from models.parameters import InputError
+model = models.sde(drift=lambda x: -x, diffusion=0.3, obs_std=0.1)
+run = model.simulate(seed=0)
+"""
+
+from models.arguments.settings import InputError
+from models.building.builders import discrete, sde
+from models.model import Model, Simulation
+from models.numerics.draws import Stream
 from models.problems.bearings import bearings
 from models.problems.double_well import double_well
 from models.problems.kuramoto_sivashinsky import kuramoto_sivashinsky
@@ -15,8 +18,8 @@ from models.problems.planar import lennard_jones, synthetic
 from models.problems.ricker import ricker
 from models.problems.stochastic_volatility import stochastic_volatility
 from models.problems.two_scale import two_scale, two_scale_slow
-from models.simulation import Simulation
-from models.unknown import with_unknown
+from models.sensors.observation import Observation
+from models.unknown.augmented import with_unknown
 
 __all__ = [
     "InputError",

@@ -25,8 +25,8 @@ dt: 1.0
 # Number of observations in a simulation.
 steps: 40
 
-# Law of the observation noise. Student's has five degrees of freedom. It is one of gaussian, laplace,
-# student.
+# Distribution of the observation noise. Student's has five degrees of freedom. It is one of gaussian,
+# laplace, student.
 obs_noise: gaussian
 
 # `make conf` writes the lines above from the code.

@@ -32,8 +32,8 @@ substeps: 2
 # Components 0, k, 2k, … are observed, where k is this number.
 observe_every: 1
 
-# Law of the observation noise. Student's has five degrees of freedom. It is one of gaussian, laplace,
-# student.
+# Distribution of the observation noise. Student's has five degrees of freedom. It is one of gaussian,
+# laplace, student.
 obs_noise: gaussian
 
 # `make conf` writes the lines above from the code.

@@ -7,7 +7,7 @@ import numpy as np
 from filters.core.beliefs import Mixture
 from filters.numerics.weights import log_sum
 from models import Model, Observation, Stream
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 
 class AblatedSolve:

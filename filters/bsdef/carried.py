@@ -6,7 +6,7 @@ import numpy as np
 
 from filters.bsdef.widening import TRUSTING, Distrust
 from filters.core.beliefs import Mixture
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 # Shares of a component's variance. A Cholesky root loses all its digits near 1e-14, and no kernel on the
 # Lorenz and Rössler attractors was seen below 1e-9.

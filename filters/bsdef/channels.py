@@ -7,11 +7,11 @@ import numpy as np
 
 from filters.numerics.gaussians import condition_joint
 from models import Model, Observation
-from models.arrays import Array, rows
-from models.jit import compiled
-from models.laws import GAUSSIAN
-from models.noise import Noise
-from models.observation import Sensor
+from models.distributions.errors import GAUSSIAN
+from models.distributions.noise import Noise
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
+from models.sensors.sensor import Sensor
 
 _NODES = np.linspace(-5.5, 5.5, 48)  # in deviations
 
@@ -103,7 +103,7 @@ class Channels:
 
     def __init__(self, model: Model, observations: dict[int, Observation]) -> None:
         self._observations = {place: each for place, each in observations.items() if not each.missing}
-        self._law, self._filler = model.sensor.law, model.prior_mean[:, None]
+        self._law, self._filler = model.sensor.distribution, model.prior_mean[:, None]
         sensors = {each.sensor for each in self._observations.values()} or {model.sensor}
         first, *others = (
             curved_components(each, model.prior, model.prior_mean.tobytes()) for each in sensors

@@ -16,8 +16,8 @@ from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import factorise, moments
 from filters.numerics.weights import normalise
 from models import Stream
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 # What a line leaves is no Gaussian noise: it is largest in the tails. Counted once, it let the filter settle
 # on a wrong branch of sparsely observed Lorenz-96, with a spread of 0.7 times its error.

@@ -8,8 +8,8 @@ from filters.bsdef.learning import kernels_supported, learn
 from filters.core.base import MakesStates, SamplingFilter
 from filters.core.beliefs import Mixture
 from models import Model, Stream
-from models.parameters import Count
-from models.priors import Kernels
+from models.arguments.settings import Count
+from models.distributions.priors import Kernels
 
 _DRAWS_PER_SAMPLE = 10  # from a prior that is a sampler, so that its fit adds less noise than a step does
 _PASSES = 4  # of learning, each of which can quadruple the kernels

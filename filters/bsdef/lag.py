@@ -5,7 +5,7 @@ import numpy as np
 from filters.bsdef.learning import kernels_supported, supports_mixture
 from filters.bsdef.window import Window
 from filters.numerics.gaussians import factorise, mean_and_cov, products
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 # Effective shares of the samples. Between 0.15 and 0.5 the error of Lorenz-96 changes by under 2%.
 _GROW_ABOVE, _SHRINK_BELOW = 0.4, 0.25

@@ -8,8 +8,8 @@ import numpy as np
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import factorise, moments
 from filters.numerics.weights import Diverged, shares
-from models.arrays import Array, rows
-from models.jit import compiled
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
 
 _SAMPLES_PER_PARAMETER = 6  # a rule of thumb for fitting a kernel's weight, mean and covariance
 _KERNELS_FOR_MODES = 4  # chosen by hand: two modes, with two kernels for the shape of each

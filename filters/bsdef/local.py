@@ -14,16 +14,16 @@ from filters.bsdef.guide import CAUTION
 from filters.bsdef.stencil import Stencil, stencil_of
 from filters.bsdef.widening import with_estimate
 from filters.bsdef.window import noisy_leg
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Ensemble
-from filters.core.innovations import compare_ensemble
-from filters.core.legs import Leg, extended, legs_of
-from filters.core.smoothing.ensemble import EnsembleLink
+from filters.core.innovations import of_ensemble
+from filters.core.intervals import Interval, extended, intervals_of
+from filters.core.smoothing.ensemble import EnsembleBackwardKernel
+from filters.core.step import Diagnostics, WritableObservation
 from filters.numerics.banded import add_outer, gram, regress, solve_transposed
 from filters.numerics.gaussians import centre
 from filters.numerics.weights import Diverged
-from models import Model, Observation, Stream
-from models.arrays import Array, rows
+from models import Model, Stream
+from models.numerics.arrays import Array, rows
 
 if TYPE_CHECKING:
     from filters.bsdef.method import BackwardSDEFilter
@@ -117,7 +117,7 @@ class LocalStep:
         method: "BackwardSDEFilter",
         model: Model,
         belief: Ensemble,
-        observation: Observation,
+        observation: WritableObservation,
         rng: Stream,
     ) -> None:
         self.method, self.model, self.observation, self.rng, self.past = (
@@ -130,13 +130,13 @@ class LocalStep:
         self.stencil = stencil = _stencil(method, model)
         self.times = [*self.past["times"].tolist(), observation.start, observation.time]
         self.inputs = extended(model, self.past.get("inputs"), len(self.times) - 1)
-        self.legs = legs_of(model, self.times, self.inputs)
+        self.legs = intervals_of(model, self.times, self.inputs)
         pairs = method.samples // 2
         design = math.sqrt(pairs) * np.linalg.qr(rng.normals(pairs, pairs))[0]
         self.draws = design[stencil.colours] * rng.choice([-1.0, 1.0], (len(stencil.colours), 1))
         self.bridges = rng.bit_generator.state  # the same in every round, so that only a real change shows
 
-    def _paths(self, centre: Array, root: Array, legs: list[Leg]) -> tuple[Array, list[Array]]:
+    def _paths(self, centre: Array, root: Array, legs: list[Interval]) -> tuple[Array, list[Array]]:
         """Half of the origins' offsets (D, pairs), and the states (d, 2·pairs) at the legs' ends."""
         offsets, stencil = solve_transposed(root, self.draws), self.stencil
         origins = np.hstack([centre[:, None] + offsets, centre[:, None] - offsets])
@@ -150,7 +150,7 @@ class LocalStep:
                 states.append(rows(leg.model.flow(states[-1].T, leg.start, leg.step, leg.substeps)))
         return offsets, states
 
-    def _guided(self, kernel: Kernel, legs: list[Leg], powers: Array | float, most: int) -> _Guided:
+    def _guided(self, kernel: Kernel, legs: list[Interval], powers: Array | float, most: int) -> _Guided:
         """Iterated posterior linearisation, with each channel's likelihood raised to its power."""
         observation, stencil = self.observation, self.stencil
         prior, mean, windows = (
@@ -168,7 +168,7 @@ class LocalStep:
             if not math.isfinite(residual.sum()):
                 raise Diverged("a path is no longer finite")
             if observation.innovations is None:
-                compare_ensemble(observation, residual, signals)
+                observation.innovations, observation.doubt = of_ensemble(residual, signals)
             (plus, minus), band = np.split(signals, 2, axis=1), gram(offsets, stencil.needed)
             slopes, left = regress(band, offsets, (plus - minus) / 2, windows, 1e-9, np.zeros(len(windows)))
             left += np.square(plus + minus).mean(axis=1) / 4
@@ -238,7 +238,9 @@ class LocalStep:
         }
         if observation.wants_link:
             radius = self.stencil.reach / 4
-            observation.link = EnsembleLink(states[-2], states[-1], present, 1.0, self.model.geometry, radius)
+            observation.link = EnsembleBackwardKernel(
+                states[-2], states[-1], present, 1.0, self.model.geometry, radius
+            )
         diagnostics = {
             "rounds": rounds,
             "lag": lag,

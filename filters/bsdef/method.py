@@ -8,12 +8,13 @@ from filters.bsdef.learning import supports_mixture
 from filters.bsdef.local import LocalStep, local_start, unfit
 from filters.bsdef.step import Step
 from filters.bsdef.vague import marked, vague_step
-from filters.core.base import Diagnostics, Filter
+from filters.core.base import Filter
 from filters.core.needs import (
     require_likelihood,
 )
+from filters.core.step import Diagnostics, writable
 from models import InputError, Model, Observation, Stream
-from models.parameters import Count, Fraction, NonNegative, Range
+from models.arguments.settings import Count, Fraction, NonNegative, Range
 
 _MOST_DENSE = 256  # components; a step with full covariances then takes some seconds
 _Whole = Annotated[int, Range(0)]
@@ -136,6 +137,7 @@ class BackwardSDEFilter(KernelFilter):
     def step(
         self, model: Model, belief: Any, observation: Observation, rng: Stream
     ) -> tuple[Any, Diagnostics]:
+        observation = writable(observation)
         if self.localise:
             return LocalStep(self, model, belief, observation, rng).taken()
         exact = vague_step(model, belief, observation, self.samples) if "roots" in belief.carried else None

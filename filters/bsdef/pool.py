@@ -14,7 +14,7 @@ from filters.bsdef.window import Paths, Window
 from filters.core.beliefs import Mixture
 from filters.numerics.weights import count_invalid, log_sum
 from models import Observation, Stream
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 _SAME = 0.01  # range of the log weights; the noise of a blend with the prior is larger
 

@@ -12,17 +12,18 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from filters.bsdef.kernel_filter import KernelFilter
-from filters.core.base import Diagnostics, Filter
+from filters.core.base import Filter
 from filters.core.beliefs import Mixture
 from filters.core.needs import (
     require_additive_noise,
     require_likelihood,
 )
+from filters.core.step import Diagnostics, writable
 from filters.numerics.weights import Diverged, count_invalid, log_sum, normalise
 from models import InputError, Model, Observation, Stream
-from models.arrays import Array
-from models.jit import compiled
-from models.parameters import Count, Positive
+from models.arguments.settings import Count, Positive
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _LEAST = 1e-8  # weights and widths are kept positive, as the paper requires
 
@@ -119,6 +120,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
     def step(
         self, model: Model, belief: Mixture, observation: Observation, rng: Stream
     ) -> tuple[Mixture, Diagnostics]:
+        observation = writable(observation)
         step, count = model.schedule(observation.start, observation.time)
         times = (observation.start + step * np.arange(count)).tolist()
         points = belief.sample(self.samples, rng)

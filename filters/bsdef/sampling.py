@@ -7,8 +7,8 @@ import numpy as np
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import centre, factorise, products
 from models import Stream
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight; chosen by hand
 

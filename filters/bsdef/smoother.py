@@ -11,7 +11,7 @@ from filters.core.beliefs import Ensemble, Mixture
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import resample, shares
 from models import Stream
-from models.arrays import Array, rows
+from models.numerics.arrays import Array, rows
 
 _NUGGET = (
     1e-10  # share of each later variance, so that a kernel which a stiff model has flattened has an inverse

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.numerics.banded import add_outer, colours
-from models.arrays import Array
 from models.model import Geometry
+from models.numerics.arrays import Array
 
 
 class Stencil(NamedTuple):

@@ -15,14 +15,14 @@ from filters.bsdef.smoother import KernelLink
 from filters.bsdef.vague import VAGUE, vague_step
 from filters.bsdef.widening import Distrust, surprise_of, watch, widened, with_estimate
 from filters.bsdef.window import Window
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
-from filters.core.innovations import doubt_if_vague, of_kernels
-from filters.core.legs import extended
+from filters.core.innovations import doubt_if_diffuse, of_kernels
+from filters.core.intervals import extended
+from filters.core.step import Diagnostics, WritableObservation
 from filters.numerics.gaussians import mean_and_cov
 from filters.numerics.weights import normalise, shares, temper
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
+from models.numerics.arrays import Array, rows
 
 if TYPE_CHECKING:
     from filters.bsdef.method import BackwardSDEFilter
@@ -41,7 +41,7 @@ class Step:
         method: "BackwardSDEFilter",
         model: Model,
         belief: Mixture,
-        observation: Observation,
+        observation: WritableObservation,
         rng: Stream,
     ) -> None:
         self.method, self.model, self.observation, self.rng = method, model, observation, rng
@@ -50,7 +50,7 @@ class Step:
         self.window = Window(
             model, past.kernels, [*past.times, observation.start, observation.time], self.inputs
         )
-        self.proposal, self.observations = self.window.prior, {-1: observation}
+        self.proposal, self.observations = self.window.prior, dict[int, Observation]({-1: observation})
         if past.pending:
             posterior = past.pending.posterior
             self.proposal = self.window.whitened(posterior.means[0], posterior.covs[0])
@@ -81,7 +81,7 @@ class Step:
                 exact := vague_step(self.model, self.past.kernels, self.observation, self.method.samples)
             ):
                 return exact
-            doubt_if_vague(self.observation, widest)
+            self.observation.doubt = doubt_if_diffuse(widest)
         self._weigh()
         present = self._kernels_for(self.pool.paths.states[-1])
         if self.observation.wants_link:
@@ -261,17 +261,17 @@ class Step:
 
     def _watch(self) -> tuple[float, float, Distrust]:
         """The running surprise, its excess if the model is not linear, and what that says about the model."""
-        observation, law = self.observation, self.model.sensor.law
+        observation, distribution = self.observation, self.model.sensor.distribution
         if observation.missing or not self.method.widening:
             return self.past.surprise, 0.0, self.past.distrust
         if self.guidance:
-            surprise, count = surprise_of(self.predicted, law), len(self.predicted[0][0])
+            surprise, count = surprise_of(self.predicted, distribution), len(self.predicted[0][0])
         else:  # with no innovations, it is how far the observation moved the origin
             count = self.window.dim
             surprise = self.weights @ np.square(self.pool.paths.points).sum(axis=0) / count
-        running, excess = watch(self.past.surprise, surprise, count, law)
+        running, excess = watch(self.past.surprise, surprise, count, distribution)
         excess = excess if excess and not self._is_linear() else 0.0
-        return running, excess, self.past.distrust.after(surprise, excess > 0, count, law)
+        return running, excess, self.past.distrust.after(surprise, excess > 0, count, distribution)
 
     def _is_linear(self) -> bool:
         """On a linear model the answer is exact, however badly the model fits the data."""

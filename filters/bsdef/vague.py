@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from filters.bsdef.smoother import KernelLink
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Line
+from filters.core.gaussian_filter import Linearisation
 from filters.core.innovations import of_kernels
+from filters.core.step import Diagnostics, WritableObservation
 from filters.numerics.roots import Gaussian
 from filters.numerics.weights import normalise
 from filters.ukf import UnscentedKalmanFilter
-from models import Model, Observation
-from models.arrays import Array, Field
-from models.laws import GAUSSIAN
+from models import Model
+from models.distributions.errors import GAUSSIAN
+from models.numerics.arrays import Array, Field
 
 VAGUE = 1e7  # ratio of variances, at which a covariance has lost half of its digits
 # Bends, as a share of the slope. The first is rounding. The second will do when the observation decides all.
@@ -30,10 +30,10 @@ _ROUNDING = 1e-14
 class _Probing(UnscentedKalmanFilter):
     """It keeps every line that it fits."""
 
-    lines: list[Line] = field(default_factory=list, init=False)
+    lines: list[Linearisation] = field(default_factory=list, init=False)
     roundings: list[Array] = field(default_factory=list, init=False)
 
-    def linearise(self, function: Field, state: Gaussian) -> Line:
+    def linearise(self, function: Field, state: Gaussian) -> Linearisation:
         self.lines.append(super().linearise(function, state))
         # Large terms may cancel in the function, so its rounding error shows only one component at a time.
         reach = np.abs(state.mean) + np.abs(state.root).max(axis=1)
@@ -62,25 +62,26 @@ def marked(model: Model, kernels: Mixture, roots: Array | None = None) -> Mixtur
 
 
 def vague_step(
-    model: Model, kernels: Mixture, observation: Observation, samples: int
+    model: Model, kernels: Mixture, observation: WritableObservation, samples: int
 ) -> tuple[Mixture, Diagnostics] | None:
     """None if the model is not linear enough for it."""
     if model.is_simulator:
         return None
-    probing, states, logliks, lines, noted = _Probing(), [], [], [], observation.innovations
+    probing, states, logliks, lines = _Probing(), [], [], []
     for mean, root in zip(kernels.means, kernels.carried.get("roots", kernels.factors[0]), strict=True):
         state = Gaussian(mean, root)
         if observation.wants_link:  # the earlier state is carried along
             state = Gaussian(np.tile(mean, 2), np.kron([[1, 0], [1, 0]], root))
         forecast = probing.forecast(model, state, observation)
-        state, loglik = probing.analyse(model, forecast, observation)
+        state, loglik, _ = probing.analyse(model, forecast, observation)
         states.append(state)
         logliks.append(loglik)
         lines += [] if observation.missing else probing.lines[-1:]
     variances = np.array([np.square(line.slope).sum(axis=1) for line in lines])
-    is_exact = probing.is_straight(_STRAIGHT) and model.has_additive_noise and model.sensor.law is GAUSSIAN
+    is_exact = (
+        probing.is_straight(_STRAIGHT) and model.has_additive_noise and model.sensor.distribution is GAUSSIAN
+    )
     is_decided = observation.missing or variances.min() > VAGUE
-    observation.innovations = noted
     if not (is_exact or (is_decided and probing.is_straight(_NEARLY))):
         return None
     if lines:

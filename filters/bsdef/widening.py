@@ -9,8 +9,8 @@ from scipy.special import chdtri
 
 from filters.core.beliefs import Mixture
 from filters.numerics.gaussians import factorise
-from models.arrays import Array
-from models.laws import GAUSSIAN, Law
+from models.distributions.errors import GAUSSIAN, Distribution
+from models.numerics.arrays import Array
 
 _MEMORY = 0.2  # the newest observation's weight in the running surprise, which so spans nine of them
 _FALSE_ALARMS = 1e-3  # share of a sound filter's steps that may widen; the χ² limit follows from it
@@ -22,7 +22,7 @@ _MOST = 4.0  # the variance then grows fivefold in a step, so the forecast hardl
 _LAGGED = 0.3  # model error that a window may gather. From 0 to 1, the error of Lorenz-96 changes by 2%
 
 
-def surprise_of(moments: list[tuple[Array, Array]], law: Law) -> float:
+def surprise_of(moments: list[tuple[Array, Array]], distribution: Distribution) -> float:
     """The normalised innovation squared, a channel, of the kernel that fits best. It should average 1.
 
     `moments` has the mean and covariance of the whitened residuals under each kernel.
@@ -30,7 +30,7 @@ def surprise_of(moments: list[tuple[Array, Array]], law: Law) -> float:
     least = math.inf
     for mean, cov in moments:
         whitened = factorise((cov + np.eye(len(cov)))[None])[1][0] @ mean
-        whitened = whitened if law is GAUSSIAN else np.clip(whitened, -_OUTLIER, _OUTLIER)
+        whitened = whitened if distribution is GAUSSIAN else np.clip(whitened, -_OUTLIER, _OUTLIER)
         least = min(least, whitened @ whitened / len(whitened))
     return least
 
@@ -41,11 +41,11 @@ def _limit(channels: int, kurtosis: float) -> float:
     return float(chdtri(freedom, _FALSE_ALARMS) / freedom)
 
 
-def watch(running: float, surprise: float, channels: int, law: Law) -> tuple[float, float]:
+def watch(running: float, surprise: float, channels: int, distribution: Distribution) -> tuple[float, float]:
     """The new running surprise, and by how much it and the newest one both exceed what chance explains."""
     if not math.isfinite(surprise):
         return running, 0.0
-    limit = _limit(channels, law.kurtosis)
+    limit = _limit(channels, distribution.kurtosis)
     running += _MEMORY * (surprise - running)
     # The cap lets one outlier be forgotten within a few steps.
     return min(running, 4 * limit), max(min(running, surprise) - limit, 0.0)
@@ -57,11 +57,11 @@ class Distrust(NamedTuple):
     alarms: float
     model_error: float
 
-    def after(self, surprise: float, is_alarm: bool, channels: int, law: Law) -> "Distrust":
+    def after(self, surprise: float, is_alarm: bool, channels: int, distribution: Distribution) -> "Distrust":
         """One alarm may be chance, and a few may be a jump. Only alarms that keep coming blame the model."""
         alarms, share = self.alarms + _ALARM_MEMORY * (is_alarm - self.alarms), self.model_error
         if math.isfinite(surprise) and (share or alarms > _GATE):
-            deviations = min((surprise - 1) / math.sqrt((law.kurtosis - 1) / channels), 2 * _OUTLIER)
+            deviations = min((surprise - 1) / math.sqrt((distribution.kurtosis - 1) / channels), 2 * _OUTLIER)
             share = min(max(share + _RATE * deviations * (share + _BASE), 0.0), _MOST)
         return Distrust(alarms, share)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.core.beliefs import Mixture
-from filters.core.legs import Leg, legs_of
+from filters.core.intervals import Interval, intervals_of
 from filters.numerics.gaussians import factorise, root_of
 from models import Model, Stream
-from models.arrays import Array, rows
-from models.jit import compiled
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
 
 
 class Paths(NamedTuple):
@@ -33,7 +33,7 @@ class Window:
     """
 
     def __init__(self, model: Model, kernels: Mixture, times: list[float], inputs: Array) -> None:
-        self.model, self.times, self.legs = model, times, legs_of(model, times, inputs)
+        self.model, self.times, self.legs = model, times, intervals_of(model, times, inputs)
         has_draws = not (model.is_deterministic or model.is_simulator)
         self.widths = [
             own.noise_at(start, step).width if has_draws and count else 0
@@ -99,7 +99,7 @@ class Window:
         return np.concatenate([paths.states[index], later]) if len(later) else paths.states[index]
 
 
-def noisy_leg(x: Array, total: Array, leg: Leg, rng: Stream, mirror: bool) -> Array:
+def noisy_leg(x: Array, total: Array, leg: Interval, rng: Stream, mirror: bool) -> Array:
     """Points (n, d) at the leg's end, given its total noise (width, n) in standard deviations."""
     model, start, step, count = leg
     remaining = math.sqrt(count) * total

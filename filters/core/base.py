@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 from filters.core.beliefs import Ensemble
+from filters.core.step import Step, writable
 from models import Model, Observation, Stream
-from models.parameters import Range, resolve
+from models.arguments.settings import Range, resolve
 
 Samples = Annotated[int, Range(2)]
-Diagnostics = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,7 @@ class Filter:
         """
         raise NotImplementedError
 
-    def step(
-        self, model: Model, belief: Any, observation: Observation, rng: Stream
-    ) -> tuple[Any, Diagnostics]:
+    def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Any:
         """Move the belief to the time of an observation, and take that observation in.
 
         Args:
@@ -101,7 +99,7 @@ class Filter:
 
         Returns:
             The belief at `observation.time`, and a dict of numbers to record. The one called `loglik` is the
-            log predictive density of the observation.
+            log predictive density of the observation. A subclass may return a `Step` instead, which holds more.
 
         Examples:
             >>> from filters.kalman import KalmanFilter
@@ -111,6 +109,13 @@ class Filter:
             >>> belief.mean.round(2)
             array([0.79])
         """
+        observation = writable(observation)
+        found = self._cycle(model, belief, observation, rng, observation.wants_link)
+        observation.note(found)
+        return found.belief, dict(found.diagnostics)
+
+    def _cycle(self, model: Model, belief: Any, observation: Observation, rng: Stream, smooth: bool) -> Step:
+        """The forecast and the analysis of a built-in method. With `smooth`, it also makes a backward kernel."""
         raise NotImplementedError
 
     def work(self, model: Model) -> float:

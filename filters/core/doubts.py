@@ -4,7 +4,7 @@ import numpy as np
 
 from filters.core.base import Filter
 from models import Model, Observation
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 _MOST_DROPPED = 0.01  # share of one step's samples; losing more than this can move a 2.5% quantile
 
@@ -31,9 +31,7 @@ class SensorWatch:
 
     def __init__(self, model: Model, method: Filter) -> None:
         localises = hasattr(method, "radius") or getattr(method, "localise", False)
-        self._is_needed = bool(
-            localises and model.geometry and model.sensor.at and model.sensor.places is None
-        )
+        self._is_needed = bool(localises and model.geometry and model.sensor.at and not model.sensor.moves)
         self._first: Array | float = np.nan
         if self._is_needed:
             rng, std = np.random.default_rng(0), np.maximum(model.prior.std, 1e-3)

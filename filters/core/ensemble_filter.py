@@ -1,22 +1,23 @@
 """What the ensemble methods share: forecast, analyse, inflate."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.core.base import Diagnostics, MakesStates, SamplingFilter
+from filters.core.base import MakesStates, SamplingFilter
 from filters.core.beliefs import Ensemble
-from filters.core.innovations import compare_ensemble
+from filters.core.innovations import of_ensemble
 from filters.core.needs import (
     require_gaussian_noise,
 )
-from filters.core.smoothing.ensemble import EnsembleLink
+from filters.core.smoothing.ensemble import EnsembleBackwardKernel
+from filters.core.step import Step
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.weights import Diverged
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
+from models.numerics.arrays import Array, rows
 
 
 @dataclass(frozen=True)
@@ -32,41 +33,42 @@ class EnsembleFilter(SamplingFilter, MakesStates):
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
 
-    def analyse(
-        self, model: Model, members: Array, observation: Observation, rng: Stream
-    ) -> tuple[Array, float]:
-        """Forecast members (d, N), which may be overwritten, to analysed ones and the log-likelihood."""
+    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
+        """Take the observation into the forecast members (d, N), which may be overwritten."""
         raise NotImplementedError
 
-    def step(
-        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
+    def _cycle(
+        self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
         forecast = model.advance(belief.points, observation.start, observation.time, rng)
-        kept = forecast.T.copy() if observation.wants_link else None
-        after, diagnostics = self._updated(model, belief, forecast, observation, rng)
-        if kept is not None:
-            factor = 1.0 if observation.missing else diagnostics.get("adapted_inflation", self.inflation)
-            radius = getattr(self, "radius", 0.0)
-            geometry = model.geometry if radius else None
-            observation.link = EnsembleLink(
-                belief.points.T, kept, after.points.T, float(factor), geometry, radius
-            )
-        return after, diagnostics
-
-    def _updated(
-        self, model: Model, belief: Ensemble, forecast: Array, observation: Observation, rng: Stream
-    ) -> tuple[Ensemble, Diagnostics]:
+        members = forecast.T.copy() if smooth or forecast is belief.points else rows(forecast)
         if observation.missing:
-            return Ensemble(forecast, carried=belief.carried), {"loglik": 0.0}
-        members = forecast.T.copy() if forecast is belief.points else rows(forecast)
-        if self.inflation != "adaptive":
-            members, loglik = self.analyse(model, members, observation, rng)
-            return Ensemble(_inflated(members, self.inflation).T), {"loglik": loglik}
-        factor = carried_factor(belief.carried)
-        residual, anomalies = observed_anomalies(_inflated(members, factor**0.5), observation)
-        carried = next_inflation(factor, residual, anomalies.var(axis=1, ddof=1))
-        members, loglik = self.analyse(model, members, observation, rng)
-        return Ensemble(members.T, carried=carried), {"loglik": loglik, "adapted_inflation": factor**0.5}
+            step, factor = Step(Ensemble(members.T, carried=belief.carried), {"loglik": 0.0}), 1.0
+        elif self.inflation == "adaptive":
+            step = self._adaptive_analysis(model, members, carried_factor(belief.carried), observation, rng)
+            factor = step.diagnostics["adapted_inflation"]
+        else:
+            step, factor = self.analyse(model, members, observation, rng), self.inflation
+            step = Step(Ensemble(_inflated(rows(step.belief.points), factor).T), *step[1:])
+        if not smooth:
+            return step
+        radius = getattr(self, "radius", 0.0)
+        geometry = model.geometry if radius else None
+        kernel = EnsembleBackwardKernel(
+            belief.points.T, forecast.T, step.belief.points.T, factor, geometry, radius
+        )
+        return step._replace(backward_kernel=kernel)
+
+    def _adaptive_analysis(
+        self, model: Model, members: Array, factor: float, observation: Observation, rng: Stream
+    ) -> Step:
+        """`factor` multiplies the forecast's variance."""
+        prediction = predict(_inflated(members, factor**0.5), observation)
+        carried = next_inflation(factor, prediction.residual, prediction.anomalies.var(axis=1, ddof=1))
+        step = self.analyse(model, members, observation, rng)
+        diagnostics = {**step.diagnostics, "adapted_inflation": factor**0.5}
+        belief = Ensemble(step.belief.points, carried=carried)
+        return Step(belief, diagnostics, prediction.innovations, doubt=prediction.doubt)
 
 
 def _inflated(members: Array, factor: float) -> Array:
@@ -78,12 +80,22 @@ def _inflated(members: Array, factor: float) -> Array:
     return members
 
 
-def observed_anomalies(members: Array, observation: Observation) -> tuple[Array, Array]:
-    """The mean (r,) and anomalies (r, N) of the members' whitened residuals h(x) − y."""
+class Prediction(NamedTuple):
+    """The mean (r,) and the anomalies (r, N) of the members' whitened residuals h(x) − y, and what they show."""
+
+    residual: Array
+    anomalies: Array
+    innovations: Array
+    doubt: str
+
+    def step(self, members: Array, loglik: float) -> Step:
+        """That which ends with these analysed members (d, N)."""
+        return Step(Ensemble(members.T), {"loglik": loglik}, self.innovations, doubt=self.doubt)
+
+
+def predict(members: Array, observation: Observation) -> Prediction:
     anomalies = rows(observation.residuals(members.T))
     residual = centre(anomalies)
     if not np.isfinite(residual.sum()):
         raise Diverged("a member is no longer finite")
-    if observation.innovations is None:  # the first members that meet an observation are the forecast
-        compare_ensemble(observation, residual, anomalies)
-    return residual, anomalies
+    return Prediction(residual, anomalies, *of_ensemble(residual, anomalies))

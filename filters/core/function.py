@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from filters.core.base import Diagnostics, SamplingFilter
+from filters.core.base import SamplingFilter
 from filters.core.beliefs import Belief
 from models import Model, Observation, Stream
 
@@ -16,9 +16,7 @@ class FunctionFilter(SamplingFilter):
     function: Any = None
     settings: dict[str, Any] = field(default_factory=dict)
 
-    def step(
-        self, model: Model, belief: Belief, observation: Observation, rng: Stream
-    ) -> tuple[Any, Diagnostics]:
+    def step(self, model: Model, belief: Belief, observation: Observation, rng: Stream) -> Any:
         return self.function(model, belief, observation, rng, **self.settings)
 
     @classmethod

@@ -11,15 +11,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter
+from filters.core.base import Filter
 from filters.core.beliefs import Mixture
-from filters.core.smoothing.gaussian import GaussianLink, with_origin
+from filters.core.smoothing.gaussian import GaussianBackwardKernel, with_origin
+from filters.core.step import Step
 from filters.numerics import strides
 from filters.numerics.gaussians import root_of
 from filters.numerics.roots import Gaussian, conditioned, mapped, triangular
 from models import Model, Observation, Stream
-from models.arrays import Array, Field
-from models.noise import Noise, StateNoise
+from models.distributions.noise import Noise, StateNoise
+from models.numerics.arrays import Array, Field
 
 _MOST_GAPS = 100  # whose loops are remembered
 
@@ -36,12 +37,18 @@ def belief_of(state: Gaussian, **carried: Array) -> Mixture:
     )
 
 
-class Line(NamedTuple):
+class Linearisation(NamedTuple):
     """function(m + Lξ) ≈ value + slope·ξ + rest·noise, with shapes (r,), (r, d) and (r, k)."""
 
     value: Array
     slope: Array
     rest: Array
+
+
+class Analysis(NamedTuple):
+    state: Gaussian
+    loglik: float
+    innovations: Array | None
 
 
 # Given a state, the whitened sensor and rows of values, it fills the results and returns the last root.
@@ -63,10 +70,10 @@ class GaussianFilter(Filter):
 
     has_smoother: ClassVar[bool] = True
 
-    def linearise(self, function: Field, state: Gaussian) -> Line:
+    def linearise(self, function: Field, state: Gaussian) -> Linearisation:
         raise NotImplementedError
 
-    def linearised(self, model: Model, function: Field, state: Gaussian) -> Line:
+    def linearised(self, model: Model, function: Field, state: Gaussian) -> Linearisation:
         """`linearise`, for a filter that must know the model to do that."""
         return self.linearise(function, state)
 
@@ -84,8 +91,8 @@ class GaussianFilter(Filter):
         )
 
     def moved(self, model: Model, joint: Gaussian, start: float, step: float, count: int) -> Gaussian:
-        legs, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
-        for index in range(legs):
+        intervals, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
+        for index in range(intervals):
             time, state = start + index * step, joint.head(model.dim)
             noise = model.noise_at(time, step)
             added = noise.columns if isinstance(noise, Noise) else root_of(self.noise_cov(noise, state))
@@ -97,15 +104,13 @@ class GaussianFilter(Filter):
             joint = Gaussian(mean, mapped(joint.root, slope, rest))
         return joint
 
-    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> tuple[Gaussian, float]:
-        """Given the observation, and its log-likelihood."""
+    def analyse(self, model: Model, joint: Gaussian, observation: Observation) -> Analysis:
+        """The state given the observation."""
         if observation.missing:
-            return joint, 0.0
+            return Analysis(joint, 0.0, None)
         line = self.linearised(model, observation.scaled_residuals, joint.head(model.dim))
-        mean, root, evidence, observation.innovations = conditioned(
-            *joint, *line, observation.whitening.variances
-        )
-        return Gaussian(mean, root), observation.log_constant + evidence
+        mean, root, evidence, innovations = conditioned(*joint, *line, observation.whitening.variances)
+        return Analysis(Gaussian(mean, root), observation.log_constant + evidence, innovations)
 
     def loop(self, model: Model, step: float, count: int) -> Loop | None:
         """The compiled form of `forecast` and `analyse` for this schedule, if the filter has one."""
@@ -119,7 +124,7 @@ class GaussianFilter(Filter):
             not (model.dynamics.varying or model.sensor.at)
             and model.sensor.angles is None is model.state_angles
         )
-        if model.scratch is None or first.wants_link or not is_regular or model.varies_noise:
+        if model.scratch is None or not is_regular or model.varies_noise:
             return None
         if (key := model.schedule(first.start, first.time)) not in model.scratch:
             if len(model.scratch) > _MOST_GAPS:
@@ -143,19 +148,21 @@ class GaussianFilter(Filter):
         """The factors on the deviations before and after the analysis, and what to carry for the next ones."""
         return 1.0, 1.0 if observation.missing else getattr(self, "inflation", 1.0), {}
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
-        if found := self.stride(model, belief, observation, observation.values[None]):
-            observation.innovations = found[1][3][0]
-            return found[0], {"loglik": float(found[1][2][0])}
+    def _cycle(
+        self, model: Model, belief: Mixture, observation: Observation, rng: Stream, smooth: bool
+    ) -> Step:
+        if not smooth and (found := self.stride(model, belief, observation, observation.values[None])):
+            belief, (_, _, logliks, innovations) = found
+            return Step(belief, {"loglik": float(logliks[0])}, innovations[0])
         before, dim = gaussian_of(belief), model.dim
-        joint = self.forecast(model, with_origin(before) if observation.wants_link else before, observation)
+        joint = self.forecast(model, with_origin(before) if smooth else before, observation)
         early, late, carried = self.inflations(model, belief, joint.head(dim), observation)
-        joint, loglik = self.analyse(model, joint.inflated(dim, early), observation)
-        joint, diagnostics = joint.inflated(dim, late), {"loglik": loglik}
-        if observation.wants_link:
-            observation.link = GaussianLink(before, joint)
+        analysis = self.analyse(model, joint.inflated(dim, early), observation)
+        joint = analysis.state.inflated(dim, late)
+        diagnostics = {"loglik": analysis.loglik}
         if carried and not observation.missing:
             diagnostics["adapted_inflation"] = early
-        return belief_of(joint.head(dim), **carried), diagnostics
+        kernel = GaussianBackwardKernel(before, joint) if smooth else None
+        return Step(
+            belief_of(joint.head(dim), **carried), diagnostics, analysis.innovations, backward_kernel=kernel
+        )

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from models import Model
-from models.arrays import Array
-from models.jit import compiled
-from models.laws import GAUSSIAN, Law
+from models.distributions.errors import GAUSSIAN, Distribution
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _GROSS = 15.0  # deviations of one channel at one time, times the fourth root of the number of channels
 _GROSS_SHIFT = 7.0  # the same for a shift of the mean, which understates the innovation
@@ -23,7 +23,7 @@ _GROSS_SHIFT = 7.0  # the same for a shift of the mean, which understates the in
 _SIZE, _DRIFT, _COLLAPSE, _OUTLIER = range(4)
 _ALLOWANCES, _LIMITS = np.array([0.8, 0.25, 0.1]), np.array([56.0, 15.4, 2.0])
 _DOUBLED_AFTER = 200  # rows, over which the first two limits double: a long run has more chances of bad luck
-# One collapse at the very start weighs more, since a vague prior causes just that.
+# One collapse at the very start weighs more, since a diffuse prior causes just that.
 _HEAD_STARTS = (0.0, 0.0, 0.75)
 _MOST_SQUARE, _CLIP = 12.0, 3.0  # so that a few outliers do not fill a sum
 _COLLAPSED = 1.5  # effective samples
@@ -44,7 +44,7 @@ _CAUSES = {
     _SIZE: f"the observations keep lying far outside the filter's predictions. {_LOST}",
     _DRIFT: f"the observations keep lying on the same side of the filter's predictions. {_LOST}",
     _COLLAPSE: "the weights collapsed onto one sample. The samples are probably too few for so sharp a "
-    "likelihood, so vague a prior or so many channels",
+    "likelihood, so diffuse a prior or so many channels",
 }
 
 
@@ -137,11 +137,11 @@ class Evidence(NamedTuple):
     def blank(cls, rows: int, channels: int) -> "Evidence":
         return cls(np.full((rows, channels), np.nan), np.full(rows, np.nan), np.full(rows, np.nan), {})
 
-    def finish(self, law: Law) -> None:
+    def finish(self, distribution: Distribution) -> None:
         """Turn innovations of heavy-tailed noise into normal numbers that are as rare, and fill in the squares."""
         z = self.innovations
-        if law is not GAUSSIAN:
-            z[:] = np.copysign(ndtri(np.maximum(law.tail(np.abs(z)), 1e-300)), z)
+        if distribution is not GAUSSIAN:
+            z[:] = np.copysign(ndtri(np.maximum(distribution.tail(np.abs(z)), 1e-300)), z)
         known = z == z
         is_seen = known.any(axis=1)
         np.copyto(self.squares, (z * z).sum(axis=1, where=known), where=is_seen)

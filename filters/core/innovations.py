@@ -11,8 +11,8 @@ from scipy.special import ndtri
 from filters.core.beliefs import Belief
 from filters.numerics.weights import resample
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
-from models.jit import compiled
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
 
 _FEW = 128  # points that usually stand for a forecast; all are used for an observation in the tails
 _TAIL = 2.3  # deviations, beyond which about one of those points lies
@@ -33,19 +33,20 @@ def _of_anomalies(residual: Array, anomalies: Array) -> tuple[Array, float]:
     return out, widest
 
 
-def compare_ensemble(observation: Observation, residual: Array, anomalies: Array) -> None:
-    """From the mean (r,) and anomalies (r, N) of the forecast members' whitened residuals."""
-    observation.innovations, widest = _of_anomalies(residual, anomalies)
-    doubt_if_vague(observation, widest)
+def of_ensemble(residual: Array, anomalies: Array) -> tuple[Array, str]:
+    """From the mean (r,) and anomalies (r, N) of the forecast members' whitened residuals. Also gives any doubt."""
+    innovations, widest = _of_anomalies(residual, anomalies)
+    return innovations, doubt_if_diffuse(widest)
 
 
-def doubt_if_vague(observation: Observation, variance: float) -> None:
+def doubt_if_diffuse(variance: float) -> str:
     """For a method that subtracts covariances, given the largest variance of its whitened residuals."""
-    if variance > _WIDEST:
-        observation.doubt = (
-            f"the prediction is {math.sqrt(variance):.1e} times as wide as the noise, which is more than this "
-            "method can resolve here. Give a narrower prior, or use kalman, ekf or ukf"
-        )
+    if not variance > _WIDEST:
+        return ""
+    return (
+        f"the prediction is {math.sqrt(variance):.1e} times as wide as the noise, which is more than this "
+        "method can resolve here. Give a narrower prior, or use kalman, ekf or ukf"
+    )
 
 
 @compiled
@@ -126,10 +127,9 @@ def _by_rank(observation: Observation, points: Array, rng: Stream) -> Array:
     return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores) if beyond.any() else scores
 
 
-def of_forecast(observation: Observation, rng: Stream) -> Array | None:
-    """From `observation.forecast`. None if the sensor has only a likelihood, so that it predicts no values."""
-    assert observation.forecast is not None
-    sensor, (points, weights) = observation.sensor, observation.forecast
+def of_forecast(observation: Observation, points: Array, weights: Array | None, rng: Stream) -> Array | None:
+    """None if the sensor has only a likelihood, so that it predicts no values."""
+    sensor = observation.sensor
     if not sensor.is_additive and sensor.sample is None:
         return None
     if not sensor.is_additive:
@@ -142,13 +142,12 @@ def of_forecast(observation: Observation, rng: Stream) -> Array | None:
     return scores
 
 
-def squared_shift(observation: Observation, summary: Array, rng: Stream) -> float:
+def squared_shift(points: Array, weights: Array | None, summary: Array, rng: Stream) -> float:
     """How far the observation moved the mean, against the variance that it removed. It averages at most 1.
 
     On a linear model with one channel this is the squared innovation, unless the observation is weak.
     """
-    assert observation.forecast is not None
-    few = _few(*observation.forecast, rng)
+    few = _few(points, weights, rng)
     few = few[np.isfinite(few).all(axis=1)]
     before, (mean, std) = few.var(axis=0), summary[:2]
     moved = (before > 1e-20 * mean * mean) & (before > 0)

@@ -19,11 +19,11 @@ from filters.core.tracker import Tracker, is_foreign
 from filters.numerics.strides import Results
 from filters.numerics.weights import Diverged
 from models import Model
-from models.angles import nearest
-from models.arrays import Array, last_rows
+from models.arguments.settings import Unsupported
 from models.compilation.interpreter import mismatch_in
-from models.maps import Map
-from models.parameters import Unsupported
+from models.dynamics.discrete import Map
+from models.numerics.angles import nearest
+from models.numerics.arrays import Array, last_rows
 
 BREAKDOWNS = (Diverged, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 _LONGEST_STRIDE = 8192  # rows, so that a stride's arrays stay small
@@ -179,7 +179,7 @@ def run(
                 replace(model, compile=False), method, observations, times, seed, truth, inputs, smooth
             )
             return replace(again, mismatch=mismatch)
-        track.evidence.finish(model.sensor.law)
+        track.evidence.finish(model.sensor.distribution)
         track.health.watch(model, times, observations[: len(times)], track.evidence)
     track.cpu_seconds, track.model_steps, track.note = tracker.cpu_seconds, tracker.model_steps, tracker.note
     return track

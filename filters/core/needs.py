@@ -2,7 +2,7 @@
 
 from filters.core.base import Filter
 from models import InputError, Model
-from models.parameters import Unsupported
+from models.arguments.settings import Unsupported
 
 
 def require_own_likelihood(method: Filter) -> None:

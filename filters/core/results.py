@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.base import Diagnostics
 from filters.core.beliefs import Belief, Ensemble, Mixture
+from filters.core.step import Step
 from filters.numerics.weights import Diverged
 from models import InputError, Model
 
@@ -46,10 +46,10 @@ def checked_belief(result: Any, model: Model) -> Belief:
     return Ensemble(belief.points, weights / weights.sum(), belief.carried)
 
 
-def checked_step(result: Any, model: Model) -> tuple[Belief, Diagnostics]:
-    belief, diagnostics = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
+def checked_step(step: Step, model: Model) -> Step:
+    diagnostics = step.diagnostics
     if not isinstance(diagnostics, Mapping) or any(np.ndim(value) for value in diagnostics.values()):
         raise InputError(f"a step's second result must be a dict of numbers, but is {repr(diagnostics)[:60]}")
     if diagnostics.get("loglik") == np.inf:
         raise Diverged("the log-likelihood is infinite")
-    return checked_belief(belief, model), dict(diagnostics)
+    return step._replace(belief=checked_belief(step.belief, model))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.core.base import Diagnostics, Filter, MakesStates
+from filters.core.base import Filter, MakesStates
 from filters.core.beliefs import Belief, Ensemble
 from filters.core.beliefs.circle import on_one_turn
 from filters.core.clock import cpu_seconds
@@ -19,14 +19,15 @@ from filters.core.gaussian_filter import GaussianFilter
 from filters.core.health import Evidence, collapse_of
 from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
 from filters.core.results import checked_belief, checked_step
-from filters.core.smoothing.backward import Chain, Link
+from filters.core.smoothing.backward import BackwardKernel, Chain
+from filters.core.step import Diagnostics, Step, WritableObservation
 from filters.numerics.strides import Results
 from models import Model, Observation, Stream
-from models.arrays import Array
+from models.arguments.settings import Unsupported
 from models.compilation.interpreter import taped
-from models.maps import Map, Simulator, whole_steps
-from models.parameters import Unsupported
-from models.tally import TALLY
+from models.dynamics.discrete import Map, Simulator, whole_steps
+from models.numerics.arrays import Array
+from models.numerics.tally import TALLY
 
 
 def is_foreign(method: Filter) -> bool:
@@ -70,14 +71,11 @@ class Tracker:
             self.cpu_seconds += max(cpu_seconds() - began, 0.0)
             self.model_steps += TALLY.steps - steps
 
-    def _step(self, values: Array, time: float, inputs: Array | None) -> Any:
-        model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
-        if inputs is not None or observation.sensor is not model.sensor:
-            model = replace(model, sensor=observation.sensor, u=inputs)
-        if model.geometry and observation.sensor.places is not None:
-            model = replace(model, geometry=replace(model.geometry, channels=observation.sensor.places))
-        self._last, observation.wants_link = (model, self.belief, observation), self._smooths
-        return self.method.step(model, self.belief, observation, self.rng), observation.missing
+    def _step(self, model: Model, observation: Observation) -> Step:
+        if type(self.method).step is Filter.step:
+            return self.method._cycle(model, self.belief, observation, self.rng, self._smooths)
+        observation = WritableObservation(observation, self._smooths)
+        return observation.with_findings(self.method.step(model, self.belief, observation, self.rng))
 
     def transitions(self, start: float, stop: float, from_prior: bool) -> int:
         """How many steps of the method lie between two rows. A discrete model may have some that have no row."""
@@ -89,7 +87,7 @@ class Tracker:
         return max(round((stop - start) / dt), 1) if from_prior else 1
 
     def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
-        start, self._links, before = self.time, Chain(), TALLY.samples()
+        start, self._backward_kernels, before = self.time, Chain(), TALLY.samples()
         for index in range(1, self.transitions(start, time, self.is_at_prior)):
             self._take(np.full_like(values, np.nan), start + index * self.model.dt, inputs)
         diagnostics = self._take(values, time, inputs)
@@ -100,13 +98,22 @@ class Tracker:
         return diagnostics
 
     def _take(self, values: Array, time: float, inputs: Array | None) -> Diagnostics:
-        result, missing = self._metered(self._step, values, time, inputs)
-        self.belief, diagnostics = checked_step(result, self.model) if self._foreign else result
+        model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
+        if inputs is not None or observation.sensor is not model.sensor:
+            model = replace(model, sensor=observation.sensor, u=inputs)
+        if model.geometry and observation.sensor.moves:
+            model = replace(model, geometry=replace(model.geometry, channels=observation.places))  # type: ignore[arg-type]
+        step = self._metered(self._step, model, observation)
+        step = checked_step(step, model) if self._foreign else step
+        self._last = model, self.belief, observation, step
+        self.belief, self.time, self.is_at_prior = step.belief, time, False
         if isinstance(self.belief, Ensemble):  # a mixture's method may carry its kernels in another form
-            self.belief = on_one_turn(self.belief, self.model.state_angles)
-        self.time, self.is_at_prior = time, False
-        self._links.append(self._last[2].link)
-        return {**diagnostics, "loglik": 0.0} if missing and "loglik" in diagnostics else diagnostics
+            self.belief = on_one_turn(self.belief, model.state_angles)
+        self._backward_kernels.append(step.backward_kernel)  # type: ignore[arg-type]
+        diagnostics = dict(step.diagnostics)
+        if observation.missing and "loglik" in diagnostics:
+            diagnostics["loglik"] = 0.0
+        return diagnostics
 
     def stride(self, values: Array, times: Array) -> Results | None:
         """Many rows at once, if the method can take them so. They have one gap, and the same channels."""
@@ -116,20 +123,20 @@ class Tracker:
             self.belief, self.time, self.is_at_prior = found[0], float(times[-1]), False
         return found and found[1]
 
-    def smoothed(self, rows: Callable[[Link], Iterable[tuple[int, Belief]]]) -> Iterator[tuple[int, Belief]]:
-        """What a smoother makes of the last step's link. Its work counts as the method's."""
-        if self._links[-1] is None:
+    def smoothed(
+        self, rows: Callable[[BackwardKernel], Iterable[tuple[int, Belief]]]
+    ) -> Iterator[tuple[int, Belief]]:
+        """What a smoother makes of the last step's backward kernel. Its work counts as the method's."""
+        if self._backward_kernels[-1] is None:
             raise Unsupported("it cannot smooth: its step does not end in that of a built-in method")
-        remaining = iter(rows(self._links))
+        remaining = iter(rows(self._backward_kernels))
         while found := self._metered(next, remaining, None):
             yield found
 
     def examine(self, evidence: Evidence, row: int, summary: Array, diagnostics: Diagnostics) -> None:
         """Note down how the last step's observation compares with its prediction."""
-        model, former, observation = self._last
-        if not evidence.doubts and (
-            doubt := self._dropped or observation.doubt or self._sensor_watch(observation)
-        ):
+        model, former, observation, step = self._last
+        if not evidence.doubts and (doubt := self._dropped or step.doubt or self._sensor_watch(observation)):
             evidence.doubts[row] = doubt
         if observation.missing:
             return
@@ -142,13 +149,12 @@ class Tracker:
         elif not self._foreign and "ess" in diagnostics and not diagnostics.get("fallbacks"):
             least = min(diagnostics["ess"], diagnostics.get("lookahead_ess", math.inf))
             evidence.collapses[row] = collapse_of(least, getattr(self.method, "samples", 1))
-        innovations = observation.innovations
+        innovations = step.innovations
         if innovations is None:
-            if observation.forecast is None:
-                observation.forecast = sampled_forecast(model, former, observation, self._checks)
-            innovations = of_forecast(observation, self._checks)
+            points, weights = step.forecast or sampled_forecast(model, former, observation, self._checks)
+            innovations = of_forecast(observation, points, weights, self._checks)
         if innovations is None:
-            evidence.squares[row] = squared_shift(observation, summary, self._checks)
+            evidence.squares[row] = squared_shift(points, weights, summary, self._checks)
         elif len(innovations) == len(observation.values):
             evidence.innovations[row] = innovations
         else:

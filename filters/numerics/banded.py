@@ -6,8 +6,8 @@ A band (D, w) holds entry (i + k, i) of a symmetric matrix at [i, k], which is L
 
 import numpy as np
 
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 
 @compiled

@@ -5,8 +5,8 @@ For matrices of size 10, this is 2.5 times as fast as NumPy's eigh (benchmarks/k
 
 import numpy as np
 
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _LARGEST = 24  # beyond this LAPACK is faster
 _LANES = 32  # matrices at a time: a multiple of the width of any vector register

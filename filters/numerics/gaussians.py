@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _BLAS_FROM = 28  # dimensions; below it plain loops beat BLAS, whose blocks are made for wide matrices
 _BLOCK = 256  # points, which keeps the working set in the first-level cache

@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Array
-from models.parameters import Positive
+from models.arguments.settings import Positive
+from models.numerics.arrays import Array
 
 Inflation = Positive | Literal["adaptive"]
 _PRIOR_STD = 0.1  # of the factor's logarithm; chosen by hand, so that the factor can double in seven steps

@@ -3,7 +3,7 @@
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 _HALF_WIDTH = 1.82  # times the radius, where the taper has then fallen to about exp(−½)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _ROUNDING = 4e-15  # of a channel's deviation: the noise that it is given if it has none
 
@@ -162,7 +162,9 @@ def sigma_points(mean: Array, root: Array, reach: float) -> Array:
 
 
 @compiled
-def line_through(values: Array, reach: float, extra: float, noise: Array) -> tuple[Array, Array, Array]:
+def sigma_linearisation(
+    values: Array, reach: float, extra: float, noise: Array
+) -> tuple[Array, Array, Array]:
     """The mean, the slope and the rest of a function's values (r, 2d + 1) at the sigma points.
 
     The centre has `extra` more weight in covariances. Its whole weight may be negative, but that can always be

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from filters.numerics import roots
-from filters.numerics.roots import line_through, log_volume, mapped, shift, sigma_points, with_channels
-from models import operators
-from models.arrays import Array
+from filters.numerics.roots import log_volume, mapped, shift, sigma_linearisation, sigma_points, with_channels
 from models.compilation import lowering, machine, ufuncs
 from models.compilation.machine import APPLY, play
-from models.jit import compiled, compiled_apart
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled, compiled_apart
+from models.sensors import operators
 
 Sensor = tuple[Array, Array, float]
 Results = tuple[Array, Array, Array, Array]
@@ -112,19 +112,19 @@ def unscented_rows(
     mean: Array,
     root: Array,
     tapes: tuple[tuple[Array, Array, Array], ...],
-    legs: tuple[int, float, int, int],
+    intervals: tuple[int, float, int, int],
     noise: Array,
     settings: tuple[float, float, float],
     sensor: Sensor,
     values: Array,
     results: Results,
 ) -> Array:
-    """`tapes` are the drift's and the sensor's. `legs` are the scheme, the step, the legs and each one's steps.
+    """`tapes` are the drift's and the sensor's. `intervals` are the scheme, the step, their number and their steps.
 
     `settings` are c, the centre's extra weight, and the inflation. Returns the last root.
     """
     (scheme, step, count, length), (reach, extra, inflation), (whitening, variances, constant) = (
-        legs,
+        intervals,
         settings,
         sensor,
     )
@@ -133,7 +133,7 @@ def unscented_rows(
     for row in range(len(values)):
         for _ in range(count):
             points = play(tapes[0], sigma_points(mean, root, reach), scalars, scheme, step, length)
-            mean, slope, rest = line_through(points, reach, extra, noise)
+            mean, slope, rest = sigma_linearisation(points, reach, extra, noise)
             root = mapped(root, slope, rest)
         logliks[row] = 0.0
         if channels:
@@ -142,7 +142,7 @@ def unscented_rows(
                 for j in range(errors.shape[1]):
                     errors[i, j] -= values[row, i]
             whitened = _product(whitening, errors)
-            residual, slope, rest = line_through(whitened, reach, extra, none)
+            residual, slope, rest = sigma_linearisation(whitened, reach, extra, none)
             joint, deviations = with_channels(root, slope, rest, variances)
             for i in range(channels):
                 innovations[row, i] = -residual[i] / deviations[i]

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from models.arrays import Array
-from models.jit import compiled
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, rows
+from models.arguments.signatures import Named
 from models.compilation.graph import Graph, TooLarge, Untraceable, refuse
 from models.compilation.lowering import lowered
 from models.compilation.machine import APPLY, EULER, RK4, play
 from models.compilation.purity import pure
 from models.compilation.tracing import Symbols, as_symbols
-from models.dynamics import Dynamics
-from models.maps import Map
+from models.dynamics.continuous import Dynamics
+from models.dynamics.discrete import Map
 from models.model import Model
-from models.operators import Operator
-from models.signatures import Named
+from models.numerics.arrays import Array, rows
+from models.sensors.operators import Operator
 
 _MOST_NODES = (4000, 120)  # so many, and so many more for each component. Beyond that BLAS is as fast
 _CHECK_EVERY = 127  # calls, after calls 1, 2, 4 and so on. A prime, so that checks meet each stage of a step

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arrays import Array
 from models.compilation.graph import Node
 from models.compilation.ufuncs import loop_of
+from models.numerics.arrays import Array
 
 # A chain's kind is the sum of these flags.
 HAS_B, HAS_C, HAS_E = 1, 2, 4

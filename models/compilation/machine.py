@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from models import operators
-from models.arrays import Array
 from models.compilation import lowering, ufuncs
 from models.compilation.lowering import (
     BINARY,
@@ -27,8 +25,10 @@ from models.compilation.lowering import (
     WHERE,
 )
 from models.compilation.ufuncs import call_loop
-from models.jit import compiled, compiled_apart
-from models.operators import cube_roots
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled, compiled_apart
+from models.sensors import operators
+from models.sensors.operators import cube_roots
 
 APPLY, EULER, RK4 = range(3)
 _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(17, 0, -2))

@@ -12,9 +12,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from models.arrays import Array
 from models.compilation.graph import Graph, refuse
 from models.compilation.ufuncs import loop_of
+from models.numerics.arrays import Array
 
 _FLOAT, _BOOL, _INT = np.dtype(np.float64), np.dtype(bool), np.dtype(np.int64)
 _PAIRWISE_FROM = 8  # terms. From here on, the order of NumPy's sums depends on the layout in memory

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import sde
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
 from models.model import Model
-from models.parameters import Count, NonNegative, Positive, checked
+from models.numerics.arrays import Array
 
 
 @checked
@@ -21,7 +21,7 @@ def bearings(
     velocity_std: Positive = 0.05,
     dt: Positive = 1.0,
     steps: Count = 40,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """Bearings-only tracking of a target with nearly constant velocity.
 
@@ -37,7 +37,7 @@ def bearings(
         velocity_std: Standard deviation of the prior, for the velocity.
         dt: Time between observations.
         steps: Number of observations in a simulation.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

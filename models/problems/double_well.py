@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from models.build import sde
-from models.dynamics import Integrator
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
 from models.model import Model
-from models.operators import OPERATORS, Operator, OperatorName
-from models.parameters import Count, NonNegative, Positive, checked
+from models.sensors.operators import OPERATORS, Operator, OperatorName
 
 
 @checked
@@ -23,7 +23,7 @@ def double_well(
     substeps: Count = 1,
     integrator: Integrator = "rk4",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """A double well in each component, whose posterior has two modes.
 
@@ -42,7 +42,7 @@ def double_well(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

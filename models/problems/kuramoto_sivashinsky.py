@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import sde
-from models.jit import compiled
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
 from models.model import Model
-from models.operators import OPERATORS, OperatorName
-from models.parameters import Count, NonNegative, Positive, checked
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
+from models.sensors.operators import OPERATORS, OperatorName
 
 _LENGTH = 32 * math.pi
 _PRIOR_STD = math.sqrt(0.001)
@@ -141,7 +141,7 @@ def kuramoto_sivashinsky(
     steps: Count = 500,
     substeps: Count = 2,
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """The Kuramoto–Sivashinsky equation, a chaotic and stiff PDE on a ring.
 
@@ -160,7 +160,7 @@ def kuramoto_sivashinsky(
         steps: Number of observations in a simulation.
         substeps: Integrator steps in one dt.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

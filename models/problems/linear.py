@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.build import sde
-from models.dynamics import Integrator
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
 from models.model import Model
-from models.operators import OPERATORS, OperatorName
-from models.parameters import Count, NonNegative, Positive, checked
+from models.sensors.operators import OPERATORS, OperatorName
 
 
 @checked
@@ -27,7 +27,7 @@ def linear(
     substeps: Count = 1,
     integrator: Integrator = "rk4",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """A damped wave on a chain, for which the Kalman filter is exact.
 
@@ -48,7 +48,7 @@ def linear(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import sde
-from models.dynamics import Integrator
-from models.jit import compiled
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
 from models.model import Model
-from models.operators import OPERATORS, OperatorName
-from models.parameters import Count, NonNegative, Positive, checked
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
+from models.sensors.operators import OPERATORS, OperatorName
 
 _Constants = tuple[float, float, float]
 _ROOT_TWO = math.sqrt(2)
@@ -60,7 +60,7 @@ def lorenz63(
     substeps: Count = 25,
     integrator: Integrator = "rk4",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """Lorenz-63, the chaotic butterfly in three dimensions.
 
@@ -81,7 +81,7 @@ def lorenz63(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

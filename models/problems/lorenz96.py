@@ -6,14 +6,14 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import sde
-from models.dynamics import Integrator
-from models.jit import compiled
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, Range, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
 from models.model import Model
-from models.operators import OPERATORS, OperatorName
-from models.parameters import Count, NonNegative, Positive, Range, checked
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
+from models.sensors.operators import OPERATORS, OperatorName
 
 
 @compiled
@@ -85,7 +85,7 @@ def lorenz96(
     substeps: Count = 1,
     integrator: Integrator = "rk4",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """Lorenz-96, a chaotic ring of any size.
 
@@ -112,7 +112,7 @@ def lorenz96(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array, Field
-from models.build import sde
-from models.dynamics import Integrator
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
 from models.model import Model
-from models.operators import OPERATORS, OperatorName
-from models.parameters import Count, NonNegative, Positive, checked
+from models.numerics.arrays import Array, Field
+from models.sensors.operators import OPERATORS, OperatorName
 
 
 def _from_point(
@@ -38,7 +38,7 @@ def synthetic(
     substeps: Count = 1,
     integrator: Integrator = "euler",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """The synthetic example of Archibald and Bao, in two dimensions.
 
@@ -57,7 +57,7 @@ def synthetic(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.
@@ -91,7 +91,7 @@ def lennard_jones(
     substeps: Count = 1,
     integrator: Integrator = "euler",
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """An atom in a Lennard-Jones potential, in two dimensions.
 
@@ -111,7 +111,7 @@ def lennard_jones(
         substeps: Integrator steps in one dt.
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

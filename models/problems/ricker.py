@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import discrete
+from models.arguments.settings import Count, InputError, Positive, checked
+from models.building.builders import discrete
 from models.model import Model
-from models.parameters import Count, InputError, Positive, checked
+from models.numerics.arrays import Array
 
 
 @checked

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import numpy as np
 
-from models.build import discrete
+from models.arguments.settings import Count, Positive, Range, checked
+from models.building.builders import discrete
 from models.model import Model
-from models.parameters import Count, Positive, Range, checked
 
 
 @checked
@@ -21,7 +21,7 @@ def stochastic_volatility(
     """Stochastic volatility, in which only the size of a return tells of the state.
 
     The log variance follows x′ = mean + persistence·(x − mean) + noise, and the return is N(0, eˣ). The prior
-    is the stationary law.
+    is the stationary distribution.
 
     Args:
         mean: Long-run mean of the log variance.

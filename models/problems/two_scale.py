@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from models.arrays import Array
-from models.build import sde
-from models.laws import LawName
+from models.arguments.settings import Count, NonNegative, Positive, Range, checked
+from models.building.builders import sde
+from models.distributions.errors import DistributionName
 from models.model import Model
-from models.operators import OPERATORS
-from models.parameters import Count, NonNegative, Positive, Range, checked
+from models.numerics.arrays import Array
 from models.problems.lorenz96 import lorenz96
+from models.sensors.operators import OPERATORS
 
 _OBS_STD = math.sqrt(0.1)
 _SPIN_UP = 5.0  # units of time; errors double in about a tenth of one
@@ -36,7 +36,7 @@ def two_scale(
     steps: Count = 1000,
     substeps: Count = 10,
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     """Two-scale Lorenz-96, which serves as the truth for `two_scale_slow`.
 
@@ -57,7 +57,7 @@ def two_scale(
         steps: Number of observations in a simulation.
         substeps: Integrator steps in one dt.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.
@@ -119,7 +119,7 @@ def two_scale_slow(
     steps: Count = 1000,
     substeps: Count = 1,
     observe_every: Count = 1,
-    obs_noise: LawName = "gaussian",
+    obs_noise: DistributionName = "gaussian",
 ) -> Model:
     # With x = rate·z, and time running `rate` times as fast, z follows plain Lorenz-96.
     """The slow variables of `two_scale` alone, with a straight line in place of the fast ones.
@@ -139,7 +139,7 @@ def two_scale_slow(
         steps: Number of observations in a simulation.
         substeps: Integrator steps in one dt.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
-        obs_noise: Law of the observation noise. Student's has five degrees of freedom.
+        obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
 
     Returns:
         The model.

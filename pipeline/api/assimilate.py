@@ -14,10 +14,10 @@ from filters import Filter
 from filters.core.loop import run
 from filters.core.needs import require_smoother
 from models import InputError, Model
-from models.inputs import as_inputs
-from models.parameters import Range, check
-from models.stepping import step_caution
-from models.wrapping import wrapping_caution
+from models.arguments.inputs import as_inputs
+from models.arguments.settings import Range, check
+from models.checks.stepping import step_caution
+from models.checks.wrapping import wrapping_caution
 from pipeline.cells.cell import Smooth, directly_observed
 from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
 from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from filters.core.needs import require_own_likelihood
 from models import InputError, Model, Stream
-from models.parameters import Unsupported, check
+from models.arguments.settings import Unsupported, check
 from pipeline.api.assimilate import Seed, as_dataset, checked_method, own_words, read_series, warn_about
 from pipeline.cells.cell import Smooth
 from pipeline.cells.components import checked_kind

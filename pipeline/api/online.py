@@ -13,12 +13,12 @@ from filters.core.beliefs.circle import as_reported
 from filters.core.health import Evidence, Health
 from filters.core.tracker import Tracker
 from models import InputError, Model
-from models.arrays import Array
-from models.inputs import as_inputs
-from models.maps import Map
-from models.parameters import NonNegative, check
-from models.stepping import step_caution
-from models.wrapping import wrapping_caution
+from models.arguments.inputs import as_inputs
+from models.arguments.settings import NonNegative, check
+from models.checks.stepping import step_caution
+from models.checks.wrapping import wrapping_caution
+from models.dynamics.discrete import Map
+from models.numerics.arrays import Array
 from pipeline.api import progress
 from pipeline.api.assimilate import Seed, note_once, own_words
 from pipeline.api.progress import History, Progress, Reading
@@ -219,14 +219,14 @@ class Online:
             time = self.time + check("steps", Seed, steps) * model.dt
         if check("time", float, time) < self.time:
             raise InputError(f"time={time:g} is before the filter's present time, {self.time:g}")
-        legs = int(np.ceil((time - self.time) / model.dt - 1e-9))
-        stops = np.linspace(self.time, time, legs + 1)[1:]
-        if model.is_discrete and abs(legs * model.dt - (time - self.time)) > 1e-6 * model.dt:
+        intervals = int(np.ceil((time - self.time) / model.dt - 1e-9))
+        stops = np.linspace(self.time, time, intervals + 1)[1:]
+        if model.is_discrete and abs(intervals * model.dt - (time - self.time)) > 1e-6 * model.dt:
             raise InputError(f"time={time:g} is not a whole number of this discrete model's steps ahead")
-        rows: Any = [inputs] * legs
+        rows: Any = [inputs] * intervals
         if inputs is not None and (np.ndim(inputs) == 2 or np.size(inputs) != model.input_dim):
-            rows = as_inputs(inputs, legs, model.input_dim)
-            stops = np.minimum(self.time + model.dt * np.arange(1, legs + 1), time)
+            rows = as_inputs(inputs, intervals, model.input_dim)
+            stops = np.minimum(self.time + model.dt * np.arange(1, intervals + 1), time)
         for stop, row in zip(stops, rows, strict=True):
             shifted = float(stop) + (self._now.tracker.time - self.time)
             tracker, _, _ = progress.moved(

@@ -16,9 +16,9 @@ from filters.core.health import Evidence, Health
 from filters.core.loop import checked_summary
 from filters.core.tracker import Tracker
 from models import InputError
-from models.arrays import Array
+from models.arguments.inputs import as_inputs
 from models.compilation.interpreter import mismatch_in
-from models.inputs import as_inputs
+from models.numerics.arrays import Array
 from pipeline.api.assimilate import note_once
 from pipeline.data.matching.inputs import filled
 from pipeline.data.matching.rounding import Grid
@@ -81,7 +81,7 @@ def moved(before: Tracker, reading: Reading) -> tuple[Tracker, dict[str, float],
             note_once(mismatch)
             return moved(before.without_tapes(), reading)
         tracker.examine(evidence, 0, checked_summary(tracker.belief), diagnostics)
-        evidence.finish(model.sensor.law)
+        evidence.finish(model.sensor.distribution)
     return tracker, diagnostics, evidence
 
 

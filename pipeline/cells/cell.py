@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from models import Model
-from models.arrays import Array
-from models.parameters import Range
-from models.shapes import probe_points
+from models.arguments.settings import Range
+from models.arguments.shapes import probe_points
+from models.numerics.arrays import Array
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.revisions import revision

@@ -13,7 +13,7 @@ from typing import Any
 from filters import Filter
 from filters.core.function import FunctionFilter
 from models import InputError, Model, with_unknown
-from models.parameters import SettingError, resolve
+from models.arguments.settings import SettingError, resolve
 from pipeline.cells.datafiles import named_files
 from pipeline.cells.presets import with_presets
 from pipeline.cells.userfiles import UserFile

@@ -13,6 +13,7 @@ import shlex
 import shutil
 import site
 import sys
+import threading
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,6 +47,7 @@ _EVENTS = {
     "ctypes.dlopen",
     "sqlite3.connect",
 }
+_POOLS = ("ThreadPoolExecutor", "asyncio_", "zarr_", "Thread-")
 _READERS_OF_CODE = ("tokenize", "linecache", "numba")
 
 
@@ -144,8 +146,9 @@ def forget_outside_modules() -> None:
 def _caller(frame: FrameType | None) -> tuple[Opened, list[str]] | None:
     """The user's code that is running, and the modules that it is importing. None if a library acts for itself."""
     importing: list[str] = []
-    is_import = frame and frame.f_code.co_filename.startswith("<frozen importlib")
-    while frame and not is_import:
+    while frame:
+        if frame.f_code.co_name == "_find_and_load" and not importing:  # `import` reads a module's source
+            return None
         module = str(frame.f_globals.get("__name__"))
         if module == __name__ or module.partition(".")[0] in _READERS_OF_CODE:
             return None
@@ -159,8 +162,23 @@ def _caller(frame: FrameType | None) -> tuple[Opened, list[str]] | None:
     return None
 
 
+def _waiting_caller() -> tuple[Opened, list[str]] | None:
+    """The user's code in another thread, if this is a pool's thread that reads for it, as Zarr's do."""
+    if not threading.current_thread().name.startswith(_POOLS):
+        return None
+    return next(filter(None, map(_caller, sys._current_frames().values())), None)
+
+
+def _words(command: Any) -> list[str]:
+    lexer = shlex.shlex(os.fsdecode(command), posix=True, punctuation_chars=True)
+    lexer.whitespace_split = True
+    return list(lexer)
+
+
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or not _BY_PACKAGE or not (found := _caller(sys._getframe().f_back)):
+    if event not in _EVENTS or not _BY_PACKAGE:
+        return
+    if not (found := _caller(sys._getframe().f_back) or _waiting_caller()):
         return
     opened, importing = found
     _OUTSIDE_MODULES.update(importing)
@@ -168,16 +186,15 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
             opened.add(os.fsdecode(arguments[0]), bool(arguments[2] & (os.O_WRONLY | os.O_CREAT)))
         elif event in ("ctypes.dlopen", "sqlite3.connect"):
-            opened.add(os.fsdecode(arguments[0]), must_exist=True)
+            path = os.fsdecode(arguments[0])
+            is_uri = path.startswith("file:")
+            opened.add(path.removeprefix("file:").partition("?")[0] if is_uri else path, must_exist=True)
         elif event == "os.system":
-            opened.add_command(shlex.split(os.fsdecode(arguments[0])), None)
+            opened.add_command(_words(arguments[0]), None)
         else:
             words = list(arguments[1])
-            words = (
-                shlex.split(os.fsdecode(words[2]))
-                if words[1:2] == ["-c"] and words[0] == "/bin/sh"
-                else words
-            )
+            if words[:2] == ["/bin/sh", "-c"]:
+                words = _words(words[2])
             opened.add_command(words, arguments[2] if event == "subprocess.Popen" else None)
 
 

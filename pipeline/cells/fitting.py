@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
-from models.parameters import Count, Range, check, resolve
+from models.arguments.settings import Count, Range, check, resolve
+from models.numerics.arrays import Array
 
 PROFILE_POINTS = 17  # the most on one profile: the maximum, and eight on each side
 _DECADE = 10.0  # positive bounds that are this far apart are searched in the logarithm

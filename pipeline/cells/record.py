@@ -8,8 +8,8 @@ import numpy as np
 from filters.core.health import Health
 from filters.core.loop import Track
 from models import InputError
-from models.angles import gathered, nearest
-from models.arrays import Array, last_rows
+from models.numerics.angles import gathered, nearest
+from models.numerics.arrays import Array, last_rows
 from pipeline.data.matching.repeats import means_by_time
 from pipeline.data.series import Series
 

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from models.parameters import annotations, describe_kind
+from models.arguments.settings import annotations, describe_kind
 
 REQUIRED = "???"  # Hydra's mark for a value that must be given
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.datafiles import digest_of
 from pipeline.cells.job import Job

@@ -12,11 +12,11 @@ import numpy as np
 from filters.core.needs import require_own_likelihood, require_smoother
 from filters.core.tracker import is_foreign
 from models import InputError, Model
+from models.arguments.settings import ModelWarning, SettingError, Unsupported, resolve
+from models.checks.stepping import step_caution
+from models.checks.wrapping import wrapping_caution
 from models.compilation.interpreter import taped
-from models.parameters import ModelWarning, SettingError, Unsupported, resolve
-from models.simulation import check_simulated, inputs_of
-from models.stepping import step_caution
-from models.wrapping import wrapping_caution
+from models.model import check_simulated, inputs_of
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.fitting import Fitting
@@ -166,7 +166,9 @@ def checked_cell(
         state_angles=() if model.state_angles is None else tuple(model.state_angles.tolist()),
     )
     links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
-    cell = replace(cell, memory=cell.memory + 3 * cell.result_bytes + links * _link_bytes(method, model))
+    cell = replace(
+        cell, memory=cell.memory + 3 * cell.result_bytes + links * _backward_kernel_bytes(method, model)
+    )
     if fitting:
         _check_bounds(model_spec, model, fitting)
     require_memory(cell.memory, title, local=local)
@@ -175,7 +177,7 @@ def checked_cell(
     return cell
 
 
-def _link_bytes(method: Any, model: Model) -> float:
+def _backward_kernel_bytes(method: Any, model: Model) -> float:
     """Roughly what a smoother keeps of one step."""
     if hasattr(method, "kernels") and not getattr(method, "localise", False):
         return 100.0 * model.dim**2 * (method.kernels if model.dim < 10 else 1)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from models import InputError, Model
-from models.parameters import SettingError
-from models.unknown import checked_priors
+from models.arguments.settings import SettingError
+from models.unknown.augmented import checked_priors
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
 from pipeline.config.cells import checked_model

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from models import InputError
-from models.parameters import Positive, check
+from models.arguments.settings import Positive, check
 from pipeline.config.compose import Composed
 from pipeline.config.groups import Groups
 from pipeline.config.layers import choices_of, layered, swept

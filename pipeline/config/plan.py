@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from models import InputError
-from models.parameters import Positive, check, resolve
+from models.arguments.settings import Positive, check, resolve
 from pipeline.cells.job import Job
 from pipeline.config.compose import read
 from pipeline.config.experiments import lines_of

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import Array
-from models.parameters import Range, check
+from models.arguments.settings import Range, check
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell, Smooth, Truth
 from pipeline.cells.components import Component
 from pipeline.cells.job import NO_BURN_IN, Job

@@ -48,6 +48,6 @@ def _sensor_difference(model: Model, source: Model) -> str:
             return "what they observe"
     return (
         ""
-        if ours.law is theirs.law and np.allclose(ours.noise.cov, theirs.noise.cov, atol=0)
+        if ours.distribution is theirs.distribution and np.allclose(ours.noise.cov, theirs.noise.cov, atol=0)
         else "their noise"
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 _MISSING = re.compile(
     r"[-.–—−?*_…]*|#?n[/.]?a\.?|[-+]?nan|<na>|null|none|nil|nat|#nv|n[/.]?d\.?|missing|no ?data|\\n", re.I

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import Place, is_number, parse
 from pipeline.data.names import Parts
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import is_number, parse
 from pipeline.data.options import listed
 

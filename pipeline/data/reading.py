@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.options import ReadOptions
 from pipeline.data.roles import Roles, roles_of
 from pipeline.data.series import Series

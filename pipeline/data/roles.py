@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import decimal_mark, grouped_by_points, holds_dates, is_missing, is_number, is_value
 from pipeline.data.date_parts import measurements, parts_by_place, unnamed_parts
 from pipeline.data.names import Parts, date_parts, is_time_name

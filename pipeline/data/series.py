@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from models.arrays import Array, last_rows
+from models.numerics.arrays import Array, last_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import Place, is_missing, is_number, parse, to_numbers
 from pipeline.data.date_parts import assembled, joined
 from pipeline.data.options import ReadOptions

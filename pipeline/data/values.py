@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import is_number, to_numbers
 from pipeline.data.markers import without_given, without_likely
 from pipeline.data.names import is_label_name

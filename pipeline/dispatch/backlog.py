@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.dispatch.task import Task
 

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import psutil
 
 from models import InputError
-from models.parameters import Count, Positive
+from models.arguments.settings import Count, Positive
 from pipeline.dispatch.executors import Connection
 from pipeline.dispatch.slurm import Jobs, job_maker
 from pipeline.runtime.exits import shielded

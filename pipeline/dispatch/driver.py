@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tqdm import tqdm
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import FAILED
 from pipeline.dispatch.backlog import Backlog

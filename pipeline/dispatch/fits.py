@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import FAILED
 from pipeline.dispatch.courier import Courier

@@ -10,8 +10,8 @@ import numpy as np
 
 from filters.core.loop import Track, run
 from models import Model, Stream
-from models.arrays import Array, last_rows
-from models.parameters import ModelWarning
+from models.arguments.settings import ModelWarning
+from models.numerics.arrays import Array, last_rows
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import DONE, FAILED, Record, to_record
 from pipeline.dispatch.staging import Contents, Lacking, staged

@@ -53,10 +53,10 @@ def _mirrored(file: UserFile, root: Path) -> UserFile:
 def staged(cell: Cell, contents: Contents) -> Iterator[Cell]:
     """The cell as it is to be run here, in its working folder."""
     needed, files = needed_files(cell), cell.user_files
-    if not needed:
+    folder = next((file.folder for file in files.values()), Path())
+    if not (needed or folder.is_dir()):
         yield cell
         return
-    folder = next(iter(files.values())).folder
     if not folder.is_dir() or any(digest_of(path) != digest for path, digest in needed.items()):
         root = _mirrors() / short_digest(sorted(needed.items()))
         for path, (content, mode) in contents.items():

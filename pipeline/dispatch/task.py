@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import TEXTS, Record
 from pipeline.dispatch.guard import guard

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.fitting.objective import Objective, Results, reflected
 
 _SCALE = 2.38  # the best step of a random walk, in posterior deviations times √p (Roberts and others, 1997)

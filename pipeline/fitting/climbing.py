@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 Function = Callable[[Array], float]
 WIDEST = 0.1  # share of the cube; a flat coordinate gets this width

@@ -10,8 +10,8 @@ import numpy as np
 from filters import Filter
 from filters.core.loop import log_likelihood
 from models import InputError, Model, Stream
-from models.arrays import Array
-from models.parameters import ModelWarning, Unsupported
+from models.arguments.settings import ModelWarning, Unsupported
+from models.numerics.arrays import Array
 from pipeline.cells.fitting import Fitting
 
 Results = dict[str, Array]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.fitting import PROFILE_POINTS, Fitting
 from pipeline.cells.record import Record
 from pipeline.fitting import chains, search

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.fitting import PROFILE_POINTS
 from pipeline.fitting.climbing import WIDEST, climb, widths_at
 from pipeline.fitting.objective import EDGE, Objective, Results, reflected

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 # The surface's own error, by distance and by depth. These sizes were chosen by hand.
 _QUARTIC, _DEEP = 0.01, 0.1

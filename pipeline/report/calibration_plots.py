@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from models.angles import nearest
+from models.numerics.angles import nearest
 from pipeline.cells.record import DONE
 from pipeline.report.frame import Frame
 from pipeline.report.score_plots import windows

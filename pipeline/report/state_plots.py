@@ -70,7 +70,7 @@ def label_times(panel: Axes, leaf: Leaf, times: np.ndarray, named: bool = True) 
 
 
 def _share_row(panels: list[Axes]) -> None:
-    """One scale for all methods. A method that has run away, or a vague first band, leaves it."""
+    """One scale for all methods. A method that has run away, or a diffuse first band, leaves it."""
     curves = [np.asarray(line.get_ydata(), float) for panel in panels for line in panel.lines]
     ranges = [(curve.min(), curve.max()) for curve in (c[np.isfinite(c)] for c in curves) if len(curve)]
     for panel in panels[1:]:

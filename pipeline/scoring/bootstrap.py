@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 RESAMPLES = 2000
 FEWEST_SEEDS = 5  # for an interval: the fewest for which the tests check its coverage
@@ -24,7 +24,7 @@ def _counts(groups: int) -> Array:
 
 
 def p_value(value: float, low: float, high: float, groups: int) -> float:
-    """That the true score is 0, by Student's law with the scale of the interval's side towards 0."""
+    """That the true score is 0, by Student's distribution with the scale of the interval's side towards 0."""
     if math.isnan(low):
         return math.nan
     freedom, reach = min(groups, MOST_GROUPS) - 1, value - low if value > 0 else high - value

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
 from pipeline.scoring.bootstrap import (
     FEWEST_SEEDS,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE, FAILED, PENDING
 from pipeline.scoring.bootstrap import FEWEST_SEEDS, MOST_GROUPS, Statistic, supported_interval
 from pipeline.store.reader import Leaf

@@ -18,7 +18,7 @@ from zarr import AsyncArray
 from zarr.storage import StorePath, WrapperStore
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
 from pipeline.store.root import Nodes
 

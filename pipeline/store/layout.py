@@ -12,7 +12,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import (
     OF_DATA,

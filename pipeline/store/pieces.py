@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.runtime.version import fingerprint
 
 FOLDER = ".pieces"

@@ -14,7 +14,7 @@ import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import SMOOTHED
 from pipeline.store.integrity import CheckedStore

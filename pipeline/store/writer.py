@@ -14,7 +14,7 @@ from filelock import FileLock
 from zarr.storage import LocalStore, StorePath
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.job import Job
 from pipeline.cells.record import DIVERGED, DONE, PENDING

@@ -7,7 +7,7 @@ import pytest
 
 import models
 import pipeline
-from models.angles import wrapped
+from models.numerics.angles import wrapped
 
 NODES = np.linspace(-np.pi, np.pi, 720, endpoint=False)
 METHODS = [

@@ -26,7 +26,8 @@ def test_analyses_are_kalmans_on_the_sample_moments(dim, count):
     observation = models.Observation(model.sensor, y, 0.0, 0.1)
     wide = LocalEnsembleTransformFilter(radius=1e7, rotate=False)
     for method in (EnsembleKalmanFilter(), EnsembleTransformFilter(), wide):
-        analysed, evidence = method.analyse(model, members.copy(), observation, models.Stream.of(0, "x"))
+        step = method.analyse(model, members.copy(), observation, models.Stream.of(0, "x"))
+        analysed, evidence = step.belief.points.T, step.diagnostics["loglik"]
         np.testing.assert_allclose(analysed.mean(axis=1), mean + gain @ (y - mean), atol=1e-7)
         if method is not wide:
             assert evidence == pytest.approx(loglik)

@@ -14,8 +14,8 @@ from filters.bsdef.learning import floored
 from filters.bsdef.widening import TRUSTING, watch
 from filters.core.clock import cpu_seconds
 from filters.numerics.inflation import next_inflation
-from models.laws import GAUSSIAN
-from models.tally import TALLY
+from models.distributions.errors import GAUSSIAN
+from models.numerics.tally import TALLY
 
 
 def alarms(variance, count):

@@ -32,7 +32,8 @@ def taper(first, second, radius):
 
 
 def analysed(method, members, y, model=RING):
-    return method.analyse(model, members.copy(), models.Observation(model.sensor, y, 0.0, 0.1), rng())
+    step = method.analyse(model, members.copy(), models.Observation(model.sensor, y, 0.0, 0.1), rng())
+    return step.belief.points.T, step.diagnostics["loglik"]
 
 
 @pytest.mark.parametrize("count", [4, 12])

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-SOURCE = "from models.jit import compiled\n@compiled\ndef f(x):\n    return x + {}\n"
+SOURCE = "from models.numerics.jit import compiled\n@compiled\ndef f(x):\n    return x + {}\n"
 
 
 def test_a_damaged_or_stale_file_is_compiled_again(tmp_path):

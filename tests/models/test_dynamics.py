@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import models
-from models.operators import cube_root
+from models.sensors.operators import cube_root
 
 
 @given(st.integers(4, 45), st.integers(1, 150), st.integers(0, 3))

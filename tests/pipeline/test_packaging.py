@@ -33,7 +33,7 @@ def test_the_wheel_runs_beside_a_users_own_models_and_conf(spawn, h, tmp_path):
 
 
 KERNEL = """
-from models.jit import compiled
+from models.numerics.jit import compiled
 
 @compiled
 def double(x):

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from filters.core.beliefs.ensemble import Ensemble
 from filters.core.beliefs.mixture import Mixture
-from models.angles import gathered, nearest
-from models.arrays import Array
+from models.numerics.angles import gathered, nearest
+from models.numerics.arrays import Array
 
 
 def on_one_turn(belief: Ensemble | Mixture, angles: Array | None) -> Ensemble | Mixture:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from filters.numerics.weights import resample, take
-from models.arrays import Array, Field, rows
-from models.jit import compiled
+from models.numerics.arrays import Array, Field, rows
+from models.numerics.jit import compiled
 
 _SORTED_UP_TO = 128  # points; the insertion sort is quadratic
 _BINS = 512  # each is then 0.025 deviations wide

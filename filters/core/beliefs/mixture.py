@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import log_sum
-from models.arrays import Array, Field, rows
-from models.draws import normals
-from models.jit import compiled
-from models.parameters import InputError
+from models.arguments.settings import InputError
+from models.numerics.arrays import Array, Field, rows
+from models.numerics.draws import normals
+from models.numerics.jit import compiled
 
 _Z975 = 1.959963984540054
 

@@ -1,1 +1,1 @@
-"""Smoothing: each step leaves a link p(earlier state | later state), and the links are followed backwards."""
+"""Smoothing: each step leaves a backward kernel p(earlier state | later state), and these are followed in turn."""

@@ -13,8 +13,8 @@ from filters.core.beliefs import Ensemble
 from filters.numerics.gaussians import centre
 from filters.numerics.localisation import in_reach
 from models import Stream
-from models.arrays import Array
 from models.model import Geometry
+from models.numerics.arrays import Array
 
 _RANK = 1e-6  # singular values under this share of the largest are rounding error, or nearly so
 _NEIGHBOURS = functools.lru_cache(maxsize=4)(
@@ -22,7 +22,7 @@ _NEIGHBOURS = functools.lru_cache(maxsize=4)(
 )
 
 
-class EnsembleLink:
+class EnsembleBackwardKernel:
     """From members (d, N) at a step's start and the same members at its end, before `inflation`.
 
     `after` (d, N) is the filter's result. With a `geometry`, each component is regressed on those in reach.

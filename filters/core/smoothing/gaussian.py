@@ -21,7 +21,7 @@ def with_origin(state: Gaussian) -> Gaussian:
     return Gaussian(np.concatenate([state.mean, np.zeros(dim)]), root)
 
 
-class GaussianLink(NamedTuple):
+class GaussianBackwardKernel(NamedTuple):
     """`joint` is what the step has made of `with_origin(before)`. A state is the Gaussian of ξ."""
 
     before: Gaussian

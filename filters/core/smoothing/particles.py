@@ -13,9 +13,9 @@ from filters.core.beliefs import Ensemble
 from filters.numerics.gaussians import factorise, moments
 from filters.numerics.weights import resample, take
 from models import Model, Observation, Stream
-from models.arrays import Array, rows
-from models.jit import compiled
-from models.noise import Noise
+from models.distributions.noise import Noise
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
 
 _MOVES = 4  # one is enough to stop the paths from merging (Dau and Chopin, 2023); more cost little
 _NEIGHBOURS, _MOST_DIMENSIONS = 8, 6  # in more dimensions the nearest particles are not near
@@ -52,7 +52,7 @@ def _weights(belief: Ensemble) -> Array:
     return np.full(len(belief.points), 1 / len(belief.points)) if belief.weights is None else belief.weights
 
 
-class ParticleLink:
+class ParticleBackwardKernel:
     """A state is a list of particles' numbers. `ancestors` is None if the step did not resample."""
 
     def __init__(

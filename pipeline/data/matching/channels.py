@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import Array
-from models.shapes import check_vectorised, probe_points
+from models.arguments.shapes import check_vectorised, probe_points
+from models.numerics.arrays import Array
 
 _ROWS_TRIED = 20
 

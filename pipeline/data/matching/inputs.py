@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from models import InputError, Model, Observation
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 # An empty input is tried at these multiples of a usual value, to find out whether it has any effect.
 _TRIALS = (0.0, -1.0, 2.0, 1e4, -1e4)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import last_rows
-from models.inputs import as_inputs
-from models.wrapping import wrapping_truth
+from models.arguments.inputs import as_inputs
+from models.checks.wrapping import wrapping_truth
+from models.numerics.arrays import last_rows
 from pipeline.data.matching.channels import check_likelihood, misfit
 from pipeline.data.matching.inputs import filled
 from pipeline.data.matching.repeats import joined_rows, means_by_time

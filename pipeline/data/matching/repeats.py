@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Array, last_rows
+from models.numerics.arrays import Array, last_rows
 
 
 def can_join(first: Array, second: Array, inputs: Array | None, others: Array | None) -> bool:

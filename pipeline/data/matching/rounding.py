@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.arrays import Array
+from models.numerics.arrays import Array
 
 # The coarsest rounding, as a share of the step. Whole numbers such as 0, 2, 5, 7 are more often exact.
 _COARSEST, _COARSEST_WHOLE = 0.4, 0.15

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from models import InputError, Model
-from models.arrays import Array
-from models.maps import Map, whole_steps
+from models.dynamics.discrete import Map, whole_steps
+from models.numerics.arrays import Array
 from pipeline.data.matching.rounding import float_spacing, regular, resolution
 
 _MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units

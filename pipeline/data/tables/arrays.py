@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.cells import holds_dates
 from pipeline.data.names import is_time_name
 from pipeline.data.tables.table import Table

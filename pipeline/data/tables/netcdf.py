@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.names import is_time_name
 from pipeline.data.options import ReadOptions, listed
 from pipeline.data.tables.table import Calendar, Table
@@ -30,6 +30,14 @@ _AXES = {
 }
 
 
+def _numbers(attribute: Any) -> Array:
+    """Those of an attribute. Some programs write them as text, or in another type than the variable's."""
+    if isinstance(attribute, str):
+        return np.array(re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", attribute), float)
+    found = np.ravel(() if attribute is None else attribute)
+    return found if found.dtype.kind in "fiu" else np.empty(0)
+
+
 def valid_values(variable: Any) -> Array:
     """Those of a variable that xarray has unpacked, with NaN where they are invalid or were never written."""
     values, attrs, encoding = variable.to_numpy(), variable.attrs, variable.encoding
@@ -43,10 +51,13 @@ def valid_values(variable: Any) -> Array:
     is_invalid = packed == _FLOAT_FILL
     if stored.str[1:] in _DEFAULT_FILLS and encoding.get("_FillValue") is None and not is_unsigned:
         is_invalid |= packed == _DEFAULT_FILLS[stored.str[1:]]
-    limits = np.ravel(attrs.get("valid_range", ()))
-    low, high = limits if len(limits) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
+    for marker in _numbers(encoding.get("missing_value", attrs.get("missing_value"))):
+        is_invalid |= packed == (marker.astype(stored) if stored.kind == "f" else marker)
+    limits = _numbers(attrs.get("valid_range"))
+    ends = (next(iter(_numbers(attrs.get(name))), None) for name in ("valid_min", "valid_max"))
+    low, high = limits if len(limits) == 2 else ends
     for limit, is_beyond in ((low, np.less), (high, np.greater)):
-        if limit is None or (limit := np.ravel(limit)[0]).dtype.kind not in "fiu":
+        if limit is None:
             continue
         if stored.kind == "f":
             is_invalid |= is_beyond(packed, limit.astype(stored))
@@ -87,7 +98,13 @@ def _decoded(variable: Any, source: str) -> tuple[Array, Calendar | None]:
     values, units = valid_values(variable), str(variable.attrs.get("units", ""))
     if variable.dtype.kind not in "fiu" or not _is_time(variable):
         return values, None
-    calendar = Calendar(units, str(variable.attrs.get("calendar", "standard")).lower())
+    units = re.sub(r"(since\s+-?\d{1,4})\s*$", r"\1-01-01", units)
+    if units.lower().startswith("week"):
+        values, units = 7 * values, re.sub(r"^\w+", "days", units)
+    name = str(variable.attrs.get("calendar", "standard")).lower()
+    if name in _REAL_CALENDARS and re.search(r"since\s+0+-", units):  # only this calendar has a year 0
+        name = "proleptic_gregorian"
+    calendar = Calendar(units, name)
     if (
         np.isnan(values).any()
         or calendar.name not in _REAL_CALENDARS

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from models import InputError
-from models.arrays import Array
+from models.numerics.arrays import Array
 from pipeline.data.options import listed
 
 

@@ -124,6 +124,8 @@ def _without_row_names(rows: Rows, lines: list[str]) -> Rows:
     if not first:
         return rows
     (top, header), width = filled[first - 1], len(filled[first][1])
+    if lines[top - 1].startswith('"",'):  # write.csv leaves an empty heading
+        header = header[1:]
     body = dict(row for row in filled[first:] if len(row[1]) == width)
     labels = [cells[0] for cells in body.values()]
     if len(header) != width - 1 or any(map(is_value, header)) or len(set(labels)) < len(labels):
@@ -135,8 +137,8 @@ def _without_row_names(rows: Rows, lines: list[str]) -> Rows:
     if not (is_quoted or (are_counted and width > 2 and has_times)):
         return rows
     if holds_dates(np.array(labels[:1])):
-        return [(line, ["", *cells] if line == top else cells) for line, cells in rows]
-    return [(line, cells[1:] if line in body else cells) for line, cells in rows]
+        return [(line, ["", *header] if line == top else cells) for line, cells in rows]
+    return [(line, header if line == top else cells[1:] if line in body else cells) for line, cells in rows]
 
 
 def _never_falls(cells: list[str]) -> bool:

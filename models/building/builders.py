@@ -1,0 +1,169 @@
+"""`sde` and `discrete`: a checked model from plain functions and numbers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from models.arguments.settings import InputError
+from models.building.assembly import assemble
+from models.distributions.errors import DistributionName
+from models.dynamics.continuous import Integrator
+from models.model import Model
+
+_Function = Callable[..., Any]
+_ONLY_CONTINUOUS = ("drift", "diffusion", "substeps", "integrator", "divergence")
+
+
+def sde(
+    drift: _Function,
+    diffusion: ArrayLike | _Function = 0.0,
+    observe: _Function | None = None,
+    *,
+    obs_std: ArrayLike | _Function | None = None,
+    obs_cov: ArrayLike | _Function | None = None,
+    obs_noise: DistributionName = "gaussian",
+    angles: ArrayLike | None = None,
+    state_angles: ArrayLike | None = None,
+    log_likelihood: _Function | None = None,
+    sample_observation: _Function | None = None,
+    prior_mean: ArrayLike = 0.0,
+    prior_std: ArrayLike | None = None,
+    prior_cov: ArrayLike | None = None,
+    prior_weights: ArrayLike | None = None,
+    sample_prior: _Function | None = None,
+    prior_time: float | None = None,
+    dim: int | None = None,
+    input_dim: int | None = None,
+    inputs: ArrayLike | _Function | None = None,
+    dt: float = 0.1,
+    steps: int = 100,
+    substeps: int = 1,
+    integrator: Integrator = "rk4",
+    divergence: _Function | float | None = None,
+    positions: ArrayLike | None = None,
+    channel_positions: ArrayLike | _Function | None = None,
+    period: float | None = None,
+    to_state: _Function | None = None,
+    compile: bool = True,
+) -> Model:
+    """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
+
+    Functions map arrays (..., d) row by row, so index them with x[..., i]. Any of them may also name an
+    argument `t` to get the time, and `u` to get the inputs. They are tried on a few points here. After each
+    integrator step of length h, diffusion · √h · N(0, I) is added.
+
+    Args:
+        drift: The function b, from (..., d) to (..., d).
+        diffusion: σ, as a number, a vector (d,) or a matrix (d, m). Zeros are allowed. It may be a function
+            of `t` or `u` that gives one of these. A function that names `x` gives (..., d) or (..., d, m),
+            and makes the equation Itô's.
+        observe: The function h, from (..., d) to (..., r). By default the state itself is observed.
+        obs_std: Standard deviation of the observation noise, as a number, a vector (r,) or a matrix root, or
+            a function of `t` or `u` that gives one. By default 1. Only the Kalman filters take 0.
+        obs_cov: The noise's covariance matrix (r, r), in place of obs_std.
+        obs_noise: The noise's distribution. A distribution other than the Gaussian needs uncorrelated channels.
+        angles: The numbers of the channels that are angles in radians. They are compared modulo 2π.
+        state_angles: The numbers of the state's components that are angles in radians. Their means, spreads,
+            errors and updates are taken on the circle. Functions get them between −π and π.
+        log_likelihood: In place of added noise, any log p(y | x) with its constants. It maps x (..., d) and y
+            (r,) to (...), and must skip the channels of y that are NaN. If obs_std or obs_cov is given too,
+            Gaussian methods use that noise and `observe` instead.
+        sample_observation: Draws observations (..., r) from x (..., d) and a generator. A model with its own
+            likelihood needs this to be simulated.
+        prior_mean: Mean of the Gaussian prior, as a number or a vector (d,).
+        prior_std: Its standard deviation, as a number, a vector (d,) or a matrix root. By default 1.
+        prior_cov: Its covariance matrix (d, d), in place of prior_std.
+        prior_weights: The weights (K,) of a prior that is a Gaussian mixture. prior_mean, and prior_std or
+            prior_cov, then have an entry for each kernel.
+        sample_prior: In place of those, a function of a count and a generator that draws points (count, d).
+        prior_time: When the prior holds. By default, one dt before the first observation.
+        dim: The number d of components. By default it is the length of the vectors given, or else the least
+            that the functions accept.
+        input_dim: Number of inputs. A function that names `u` gets an array (input_dim,).
+        inputs: The inputs of simulations, as an array (steps, input_dim) or a function of the observation's
+            time. Row n holds over the interval that ends at observation n, and at that observation.
+        dt: Time between observations.
+        steps: Number of observations in a simulation.
+        substeps: Integrator steps in one dt.
+        integrator: Runge–Kutta of order four, Euler, or "exact" for a drift that is linear in x.
+        divergence: div b, as a constant or a function from (..., d) to (...). Only `bsdef_paper` and the
+            ablations of `bsdef` use it. By default it is found by finite differences.
+        positions: Where the components lie, (d,) or (d, k), for localisation.
+        channel_positions: Where the channels lie, (r,) or (r, k). By default the same as positions. For
+            channels that move, give a function of `t` or `u`.
+        period: The length of the ring, if the positions lie on one.
+        to_state: For a model that serves as the truth of another: maps (..., d) to that model's state.
+        compile: Whether filters trace the drift and the sensor, to run them at compiled speed.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If a value or a function's result has the wrong shape or range.
+
+    Examples:
+        >>> model = models.sde(lambda x: x - x**3, diffusion=0.9, observe=np.square, obs_std=0.3, steps=20)
+        >>> model.simulate(seed=0).observations.shape
+        (20, 1)
+    """
+    return assemble("drift", dict(locals()))
+
+
+def discrete(
+    transition: _Function | None = None,
+    noise_std: ArrayLike | _Function | None = None,
+    observe: _Function | None = None,
+    *,
+    noise_cov: ArrayLike | _Function | None = None,
+    sample_transition: _Function | None = None,
+    counts: ArrayLike | None = None,
+    dt: float = 1.0,
+    by_clock: bool = False,
+    **others: Any,
+) -> Model:
+    """Build a model in discrete time: x′ = transition(x) + noise, or any simulator.
+
+    By default there is one transition from each observation to the next, whatever their times are. Functions
+    may name `t` and `u`, as for `sde`. In a transition, `t` is the time of the state that it is given.
+
+    Args:
+        transition: The map, from (..., d) to (..., d).
+        noise_std: Standard deviation of its Gaussian noise, in any form that `diffusion` has in `sde`. By
+            default 0.
+        observe: As for `sde`.
+        noise_cov: The noise's covariance matrix (d, d), or a function of `t` or `u` that gives it, in place
+            of noise_std.
+        sample_transition: In place of those three, a function of points (n, d) and a generator that draws the
+            next points (n, d).
+        counts: The numbers of a simulator's components that are whole numbers. Methods that make states of
+            their own round these first. By default, those that stay whole in some trial paths.
+        dt: The time between observations, where they have no times of their own.
+        by_clock: Whether to take one transition for each dt that has passed, and not one for each observation.
+            From a `prior_time` to the first observation, that is always done.
+        **others: The arguments of `sde` for the sensor, the prior, the inputs and the simulation, such as
+            obs_std, log_likelihood, prior_mean, dim and steps.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = models.discrete(lambda x: 0.9 * x, noise_std=0.5, obs_std=1.0, steps=20)
+        >>> model.simulate(seed=0).truth.shape
+        (20, 1)
+    """
+    given = dict(locals())
+    usual = {
+        name: value for name, value in (sde.__kwdefaults__ or {}).items() if name not in _ONLY_CONTINUOUS
+    }
+    for name in others.keys() - usual.keys():
+        raise InputError(f"{name} is not an argument of models.discrete: the others are {', '.join(usual)}")
+    if (transition is None) == (sample_transition is None):
+        raise InputError(
+            "give either transition, a map with Gaussian noise, or sample_transition, a simulator"
+        )
+    if sample_transition is not None and not (noise_std is None is noise_cov):
+        raise InputError("sample_transition draws its own noise, so it takes neither noise_std nor noise_cov")
+    if transition is not None and counts is not None:
+        raise InputError("counts goes with sample_transition")
+    return assemble("sample_transition" if transition is None else "transition", {**usual, **others, **given})

@@ -1,0 +1,1 @@
+"""Trials of a finished model, which give warnings before a run."""

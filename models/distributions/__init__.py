@@ -1,0 +1,1 @@
+"""Priors, process noise and observation errors."""

@@ -1,0 +1,40 @@
+"""What the running thread has asked of models. The time loop reads it before and after a filter's step."""
+
+import threading
+
+import numpy as np
+
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
+
+
+@compiled
+def _has_nan(x: Array, log_likelihoods: Array) -> bool:
+    total = 0.0
+    for value in x.ravel():
+        total += value
+    for value in log_likelihoods:
+        total += value
+    return total != total
+
+
+class _Tally(threading.local):
+    steps = 0  # integrator steps of single points
+    weighed = 0.0  # samples whose likelihood was asked for
+    nan_states = 0.0
+    nan_likelihoods = 0.0  # at states that are numbers
+
+    def weigh(self, x: Array, log_likelihoods: Array, shares: Array | None = None) -> None:
+        """Count points (n, d) and those that a filter will drop. With `shares` (n,), each counts as that much."""
+        self.weighed += len(x) if shares is None else shares.sum()
+        if _has_nan(rows(x), log_likelihoods):
+            is_nan, shares = np.isnan(log_likelihoods), np.ones(len(x)) if shares is None else shares
+            has_bad_state = np.isnan(x).any(axis=1) | (is_nan & np.isinf(x).any(axis=1))
+            self.nan_states += shares[has_bad_state].sum()
+            self.nan_likelihoods += shares[is_nan & ~has_bad_state].sum()
+
+    def samples(self) -> tuple[float, float, float]:
+        return self.weighed, self.nan_states, self.nan_likelihoods
+
+
+TALLY = _Tally()

@@ -1,0 +1,1 @@
+"""How the state is observed, and one observation with its likelihood."""

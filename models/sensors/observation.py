@@ -1,0 +1,251 @@
+"""One observation, with its likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from models.arguments.settings import Unsupported
+from models.distributions.errors import GAUSSIAN
+from models.numerics.angles import wrapped
+from models.numerics.arrays import Array, rows
+from models.numerics.differences import partial_derivative
+from models.numerics.jit import compiled
+from models.numerics.tally import TALLY
+from models.sensors.operators import Operator
+from models.sensors.sensor import Sensor, Whitening
+
+
+@compiled
+def _standardise(predicted: Array, values: Array, precision_root: Array) -> Array:
+    out = np.empty_like(predicted)
+    for j in range(predicted.shape[0]):
+        value, scale = values[j], precision_root[j]
+        for i in range(predicted.shape[1]):
+            out[j, i] = (predicted[j, i] - value) * scale
+    return out
+
+
+@compiled
+def _log_normal(predicted: Array, values: Array, precision_root: Array, constant: float) -> Array:
+    out = np.full(predicted.shape[1], constant)
+    for j in range(predicted.shape[0]):
+        value, scale = values[j], precision_root[j]
+        for i in range(predicted.shape[1]):
+            out[i] -= 0.5 * ((predicted[j, i] - value) * scale) ** 2
+    return out
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Observation:
+    """One observation y, with its likelihood. A filter's step is given one of these. It cannot be changed.
+
+    Args:
+        sensor: The model's `sensor`.
+        values: The measured values (r,), with NaN for the channels that were not observed.
+        start: The time of the filter's last belief.
+        time: The time of this observation.
+        inputs: The inputs (input_dim,) that hold from `start` to `time`, if the model has any.
+
+    Attributes:
+        seen: For each channel, whether it was observed, with shape (r,).
+        count: The number of channels that were observed.
+
+    Examples:
+        >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+        >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+        >>> observation.seen
+        array([ True, False])
+    """
+
+    sensor: Sensor
+    values: Array
+    start: float
+    time: float
+    inputs: Array | None
+    seen: Array
+    count: int
+
+    def __init__(
+        self, sensor: Sensor, values: Array, start: float, time: float, inputs: Array | None = None
+    ) -> None:
+        values = np.array(values, np.float64)
+        seen = values == values
+        values.flags.writeable = seen.flags.writeable = False
+        count = int(np.count_nonzero(seen))
+        if sensor.at is not None and count:
+            sensor = sensor.at(time, inputs)
+        vars(self).update(
+            sensor=sensor, values=values, start=start, time=time, inputs=inputs, seen=seen, count=count
+        )
+
+    @property
+    def missing(self) -> bool:
+        """Whether no channel was observed."""
+        return self.count == 0
+
+    @property
+    def places(self) -> Array | None:
+        """Where the channels lie at this time, with shape (r, k). None if they have no places."""
+        return self.sensor.places
+
+    @property
+    def _complete(self) -> bool:
+        return self.count == len(self.values)
+
+    @cached_property
+    def _seen_values(self) -> Array:
+        return self.values[self.seen]
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """R^(−1/2) on the seen channels, and which of its rows have noise."""
+        if self.sensor.noise is None:
+            raise Unsupported(
+                "it needs Gaussian observation noise for the residuals, and this model has only its own "
+                "log_likelihood: give the model obs_std too, or use observation.log_likelihood"
+            )
+        if self.missing:
+            raise ValueError("nothing was observed at this time: check observation.missing first")
+        return self.sensor.full_whitening if self._complete else self.sensor.whitening(self.seen)
+
+    @property
+    def log_constant(self) -> float:
+        """The log of the Gaussian density's constant on the seen channels. It needs what `residuals` needs."""
+        return self.whitening.log_constant
+
+    @property
+    def _root(self) -> Array:
+        if not (whitening := self.whitening).has_density:
+            raise Unsupported(
+                f"it needs noise on every observed channel, and at time {self.time:g} one has none"
+            )
+        return whitening.root
+
+    def _predict(self, x: Array, together: bool = False) -> Array:
+        """h(x) as (seen, n), with each angle within π of its observed value.
+
+        That would cut a cloud of points in two. If they belong `together`, only their circular mean is wrapped.
+        """
+        predicted, angles = rows(self.sensor.observe(x)), self.sensor.angles
+        if angles is not None:
+            values, turns = self.values[:, None], self.sensor.turns
+            centres = values
+            if together:
+                # What a channel takes from the state's own angles is never wrapped, however wide the cloud is.
+                followed = np.zeros((1, 1)) if turns is None else turns.counts @ x.T[turns.components]
+                centres = followed + np.angle(
+                    np.nansum(np.exp(1j * (predicted - followed)), axis=1, keepdims=True)
+                )
+                offsets = np.nanmean(centres, axis=1, keepdims=True) - values
+                centres = centres - (offsets - wrapped(offsets))
+            predicted = np.where(angles[:, None], centres + wrapped(predicted - centres), predicted)
+        return predicted if self._complete else predicted[self.seen]
+
+    def _scaled(self, x: Array, root: Array, together: bool = False) -> Array:
+        if root.ndim == 1:
+            return _standardise(self._predict(x, together), self._seen_values, root).T
+        return (root @ (self._predict(x, together) - self._seen_values[:, None])).T
+
+    def scaled_residuals(self, x: Array) -> Array:
+        """Compute the residuals, also where a channel has no noise. That channel's residual is left unscaled.
+
+        `whitening.variances` gives the variance of the noise in each column, which is 1 or 0.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            An array (n, seen channels).
+
+        Examples:
+            >>> sensor = models.sde(lambda x: -x, obs_std=[0.5, 0.0], dim=2).sensor
+            >>> models.Observation(sensor, np.ones(2), 0.0, 0.1).scaled_residuals(np.zeros((1, 2)))
+            array([[-2., -1.]])
+        """
+        return self._scaled(x, self.whitening.root, together=True)
+
+    def residuals(self, x: Array) -> Array:
+        """Compute R^(−1/2)(h(x) − y), which is the whitened innovation with its sign reversed.
+
+        The sensor must have added noise, and some channel must have been observed. The points are taken to
+        be one cloud, so the residuals of an angle stay on the same turn as their mean.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            An array (n, seen channels).
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.residuals(np.zeros((1, 2)))
+            array([[-2.]])
+        """
+        return self._scaled(x, self._root, together=True)
+
+    def log_likelihood(self, x: Array) -> Array:
+        """Compute log p(y | x) on the seen channels, with its constants.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            Values (n,). They are 0 when nothing was observed.
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.log_likelihood(np.zeros((1, 2))).round(3)
+            array([-2.226])
+        """
+        values = self._log_likelihood(x)
+        TALLY.weigh(x, values)
+        return values
+
+    def _log_likelihood(self, x: Array) -> Array:
+        if self.missing:
+            return np.zeros(len(x))
+        if self.sensor.log_likelihood is not None:
+            return np.array(self.sensor.log_likelihood(x, self.values.copy()), dtype=np.float64)
+        if self.sensor.distribution is not GAUSSIAN:
+            return (
+                self.sensor.distribution.log_density(self._scaled(x, self._root)).sum(axis=1)
+                + np.log(self._root).sum()
+            )
+        if self._root.ndim == 1:
+            return _log_normal(self._predict(x), self._seen_values, self._root, self.log_constant)
+        return self.log_constant - 0.5 * np.square(self._scaled(x, self._root)).sum(axis=1)
+
+    def score(self, x: Array) -> Array:
+        """Compute the gradient of log p(y | x) with respect to x.
+
+        Args:
+            x: Points (n, d).
+
+        Returns:
+            Gradients (n, d).
+
+        Examples:
+            >>> sensor = models.linear(dim=2, obs_std=0.5).sensor
+            >>> observation = models.Observation(sensor, np.array([1.0, np.nan]), start=0.0, time=0.1)
+            >>> observation.score(np.zeros((1, 2)))
+            array([[4., 0.]])
+        """
+        operator = self.sensor.observe
+        if self.missing:
+            return np.zeros_like(x)
+        if not self.sensor.is_additive or not isinstance(operator, Operator) or self._root.ndim == 2:
+            return np.array(
+                [
+                    partial_derivative(self.log_likelihood, x, j, self.sensor.precision)
+                    for j in range(x.shape[1])
+                ]
+            ).T
+        slopes = self.sensor.distribution.slope(self._scaled(x, self._root)) * self._root
+        if self._complete and operator.stride == 1:
+            return slopes * operator.slope(x)
+        score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)
+        score[:, observed] = slopes * operator.slope(x[:, observed])
+        return score

@@ -1,0 +1,108 @@
+"""How a state is measured."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from models.distributions.errors import GAUSSIAN, Distribution
+from models.distributions.noise import Noise
+from models.numerics.angles import wrapped
+from models.numerics.arrays import Array, Field
+from models.numerics.differences import DOUBLE
+
+
+class Turns(NamedTuple):
+    """How often each channel goes round when one of the state's angles does, (r, k), and those k `components`."""
+
+    counts: Array
+    components: Array
+
+
+class Whitening(NamedTuple):
+    """`root` is R^(−1/2), a vector if R is diagonal. `variances` is 1 for each row of it, or 0 if it has no noise."""
+
+    root: Array
+    log_constant: float
+    variances: Array
+    has_density: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """y = observe(x) + noise, which follows `distribution`; or any other sensor, given by `log_likelihood`.
+
+    With both, the noise is what Gaussian methods take the sensor to be. `angles` (r,) marks the channels that
+    wrap around. If the sensor depends on the time or the inputs, `at` gives it for those.
+    """
+
+    observe: Field
+    channels: int | None
+    noise: Noise | None
+    log_likelihood: Callable[[Array, Array], Array] | None = None
+    sample: Callable[[Array, np.random.Generator], Array] | None = None
+    distribution: Distribution = GAUSSIAN
+    angles: Array | None = None
+    at: Callable[[float, Array | None], "Sensor"] | None = None
+    takes_inputs: bool = False
+    interpreter: Any = None  # `observe` as a tape, during a filter's run
+    places: Array | None = None  # (r, k)
+    moves: bool = False  # whether the places depend on the time or the inputs
+    precision: float = DOUBLE
+    turns: Turns | None = None
+
+    @property
+    def is_additive(self) -> bool:
+        return self.log_likelihood is None
+
+    def whitening(self, seen: Array | slice) -> Whitening:
+        """On the seen channels. A direction that has no noise is left unscaled."""
+        assert self.noise is not None
+        root: Array
+        if self.noise.root.ndim == 1:
+            noisy = self.noise.root[seen] != 0
+            root = diagonal = 1 / np.where(noisy, self.noise.root[seen], 1.0)
+        elif self.noise.has_density:
+            root = np.linalg.inv(np.linalg.cholesky(self.noise.cov[seen][:, seen]))
+            diagonal, noisy = np.diag(root), np.ones(len(root), bool)
+        else:
+            values, vectors = np.linalg.eigh(self.noise.cov[seen][:, seen])
+            noisy = values > 1e-13 * values[-1]  # anything less is rounding error
+            diagonal = 1 / np.sqrt(np.where(noisy, values, 1.0))
+            root = (vectors * diagonal).T
+        constant = float(np.log(diagonal).sum()) - 0.5 * len(root) * math.log(2 * math.pi)
+        return Whitening(root, constant, noisy.astype(np.float64), bool(noisy.all()))
+
+    @cached_property
+    def full_whitening(self) -> Whitening:
+        return self.whitening(slice(None))
+
+
+def measure(
+    sensor: Sensor, truth: Array, times: Array, inputs: Array | None, rng: np.random.Generator
+) -> Array:
+    """Simulated observations (time, r) of the states (time, d)."""
+    if sensor.at is None:
+        return _draw(sensor, truth, rng)
+    sensors = (
+        sensor.at(time, None if inputs is None else inputs[i]) for i, time in enumerate(times.tolist())
+    )
+    return np.concatenate([_draw(each, state[None], rng) for each, state in zip(sensors, truth, strict=True)])
+
+
+def _draw(sensor: Sensor, truth: Array, rng: np.random.Generator) -> Array:
+    if sensor.sample is not None:
+        finite = np.isfinite(truth).all(axis=1)  # a sampler may refuse a truth that has run away
+        values = np.full((len(truth), sensor.channels or 0), np.nan)
+        values[finite] = sensor.sample(truth[finite], rng) if finite.any() else np.nan
+        return values
+    assert sensor.noise is not None
+    values = sensor.observe(truth) + sensor.noise.colour(
+        sensor.distribution.draw(rng, (len(truth), sensor.noise.width))
+    )
+    return np.ascontiguousarray(
+        values if sensor.angles is None else np.where(sensor.angles, wrapped(values), values)
+    )

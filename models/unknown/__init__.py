@@ -1,0 +1,1 @@
+"""Unknown parameters as further components of the state."""
