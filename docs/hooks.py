@@ -1,12 +1,26 @@
-"""MkDocs hooks. They make the README the home page, and put the files that pages link to into the site."""
+"""MkDocs hooks. They make the README the home page, add the files that pages link to, and typeset equations."""
 
+import html
 import re
 from pathlib import Path
 
 import yaml
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
+EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_config(config):
+    """Arithmatex finds the equations between dollar signs, and leaves those in code alone."""
+    config.markdown_extensions.append("pymdownx.arithmatex")
+    config.mdx_configs["pymdownx.arithmatex"] = {
+        "generic": True,
+        "inline_syntax": ["dollar"],
+        "block_syntax": ["dollar"],
+    }
+    return config
 
 
 def on_files(files, config):
@@ -32,3 +46,15 @@ def on_page_markdown(markdown, **_):
         own = [target for target in targets if target.startswith(f"{module}.")]
         entries += [f"::: {target}\n    options: {{members: false, heading_level: 4}}" for target in own]
     return markdown.replace("<!-- methods -->", "\n\n".join(entries)).replace("](../", "](")
+
+
+def on_page_content(content, **_):
+    """Browsers draw MathML themselves, so the site needs no script and no network."""
+    return EQUATION.sub(_as_mathml, content)
+
+
+def _as_mathml(match):
+    tag, latex = match[1], html.unescape(match[2]).strip()
+    if tag == "span":
+        return convert(latex)
+    return f'<div style="overflow-x: auto; padding: 0.4em 0">{convert(latex, display="block")}</div>'
