@@ -55,6 +55,7 @@ def on_page_content(content, **_):
 
 def _as_mathml(match):
     tag, latex = match[1], html.unescape(match[2]).strip()
+    latex = latex.replace(r"\ln ", r"\,\ln\, ")  # MathML puts no space around a function's name
     if tag == "span":
         return convert(latex)
     return f'<div style="overflow-x: auto; padding: 0.4em 0">{convert(latex, display="block")}</div>'
