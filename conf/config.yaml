@@ -27,6 +27,10 @@ smooth: null
 # fit.NAME=[low,high] estimates a model's parameter by maximum likelihood. unknown.NAME=[mean,std] lets the filter
 # estimate it along with the state. docs/fitting.md has both, and the keys fitting.starts, .draws and .chains.
 
+# Store the states at every Nth time only, and whether to store them in single precision. Scores stay at every time.
+keep_every: null
+single_precision: null
+
 # Seconds after which a run is stopped and marked as failed.
 time_limit: null
 

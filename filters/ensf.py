@@ -8,11 +8,12 @@ where xᵢ is that member's forecast, α(τ) = 1 − τ/2 and β²(τ) = 0.025 +
 """
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from filters.core.base import Filter
 from filters.core.beliefs import Ensemble
 from filters.core.ensemble_filter import EnsembleFilter
 from filters.core.needs import (
@@ -25,19 +26,33 @@ from models.arguments.settings import Count, Positive
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
 
-_LAST_ALPHA = 0.5  # α(1). This and the next two are the settings of the method's authors
-_FIRST_BETA2 = 0.025
-_SCORE_LIMIT = 1000.0
+_SCORE_LIMIT = 1000.0  # that of the method's authors
+
+
+class Schedule(NamedTuple):
+    """α(1), β²(0), and the τ at which the diffusion stops."""
+
+    last_alpha: float
+    first_beta2: float
+    end: float
+
+    def at(self, tau: float) -> tuple[float, float, float, float]:
+        """α and β², and the forward diffusion's drift and squared noise."""
+        alpha = 1 - (1 - self.last_alpha) * tau
+        beta2 = self.first_beta2 + (1 - self.first_beta2) * tau
+        drift = -(1 - self.last_alpha) / alpha
+        return alpha, beta2, drift, 1 - self.first_beta2 - 2 * drift * beta2
+
+
+# The authors' settings for Lorenz-96, and for surface quasi-geostrophic flow (arXiv 2404.00844).
+_PLAIN, _STANDARDISED = Schedule(0.5, 0.025, 0.0), Schedule(0.05, 0.0, 0.5)
 
 
 @compiled
 def _reverse_step(
-    z: Array, forecast: Array, likelihood_score: Array, draws: Array, tau: float, step: float
+    z: Array, forecast: Array, likelihood_score: Array, draws: Array, tau: float, step: float, terms: Array
 ) -> None:
-    alpha = 1 - (1 - _LAST_ALPHA) * tau
-    beta2 = _FIRST_BETA2 + (1 - _FIRST_BETA2) * tau
-    drift = -(1 - _LAST_ALPHA) / alpha
-    g2 = 1 - _FIRST_BETA2 - 2 * drift * beta2
+    alpha, beta2, drift, g2 = terms[0], terms[1], terms[2], terms[3]
     for j in range(z.shape[0]):
         for i in range(z.shape[1]):
             score = (alpha * forecast[j, i] - z[j, i]) / beta2 + (1 - tau) * likelihood_score[j, i]
@@ -57,6 +72,9 @@ class EnsembleScoreFilter(EnsembleFilter):
             a factor is learned from the innovations and acts before each analysis.
         diffusion_steps: Euler steps of the reverse diffusion. A sharp likelihood needs more.
         clip: Bound on the absolute values of the forecasts. By default there is none.
+        standardise: Whether it runs as its authors ran it on fields. Each component is then measured in the
+            forecast's deviations from its mean, the diffusion stops halfway, and the forecast's spread is
+            restored. By default it does if the model has a layout.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -66,8 +84,13 @@ class EnsembleScoreFilter(EnsembleFilter):
 
     diffusion_steps: Count = 200
     clip: Positive | None = None
+    standardise: bool = None  # type: ignore[assignment]  # for_model fills it in
     has_likelihood: ClassVar[bool] = False
     usual_samples: ClassVar[int] = 100
+
+    def for_model(self, model: Model) -> Filter:
+        standardise = model.layout is not None if self.standardise is None else self.standardise
+        return EnsembleFilter.for_model(replace(self, standardise=standardise), model)
 
     def check(self, model: Model) -> None:
         """Any likelihood will do, since its score is found by differences. Only adapting needs innovations."""
@@ -83,13 +106,25 @@ class EnsembleScoreFilter(EnsembleFilter):
         dim, count = members.shape
         if self.clip is not None:
             members = np.clip(members, -self.clip, self.clip)
+        mean, std = members.mean(axis=1, keepdims=True), members.std(axis=1, ddof=1, keepdims=True)
+        schedule, step = _STANDARDISED if self.standardise else _PLAIN, 1 / self.diffusion_steps
+        forecast = (members - mean) / np.where(std > 0, std, 1.0) if self.standardise else members
         z = rng.normals(count, dim).T
         centre(z)
         z /= z.std(axis=1, ddof=1, keepdims=True)
-        step = 1 / self.diffusion_steps
-        for index in range(self.diffusion_steps):
-            score = rows(observation.score(z.T))
-            _reverse_step(z, members, score, rng.normals(count, dim).T, 1 - index * step, step)
+        for index in range(math.ceil(self.diffusion_steps * (1 - schedule.end))):
+            tau = 1 - index * step
+            terms = np.array(schedule.at(tau))
+            if self.standardise:
+                # No step goes further than its own noise, so that a sharp likelihood cannot make it unstable.
+                limit = 1 / math.sqrt(step * terms[3])
+                score = np.clip(std * observation.score((mean + std * z).T).T, -limit, limit)
+            else:
+                score = observation.score(z.T).T
+            _reverse_step(z, forecast, rows(score.T), rng.normals(count, dim).T, tau, step, terms)
+        if self.standardise:
+            shift = centre(z)[:, None]
+            z = mean + std * (shift + z / z.std(axis=1, ddof=1, keepdims=True))
         return Step(Ensemble(z.T), {"loglik": math.nan}, forecast=(members.T, None))
 
     def work(self, model: Model) -> float:

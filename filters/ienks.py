@@ -22,9 +22,9 @@ from filters.core.needs import (
 )
 from filters.core.smoothing.ensemble import EnsembleBackwardKernel
 from filters.core.step import Diagnostics, Step
-from filters.etkf import rotated
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
+from filters.numerics.rotation import rotated
 from models import Model, Observation, Stream
 from models.arguments.settings import Count, NonNegative, Range
 from models.numerics.arrays import Array, rows

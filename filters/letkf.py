@@ -2,7 +2,7 @@
 
 Each component has an analysis of its own, with the equations of `etkf`. In it, a channel's inverse variance
 is multiplied by the Gaspari–Cohn taper of its distance: R⁻¹ ← taper(distance) · R⁻¹. The analyses are
-computed in batches.
+computed in batches. On a layout they are made on a coarser grid, as core/local describes.
 """
 
 import functools
@@ -12,14 +12,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.core.ensemble_filter import EnsembleFilter, predict
-from filters.core.step import Step
-from filters.etkf import rotated
+from filters.core.ensemble_filter import Prediction
+from filters.core.local.base import LocalEnsembleFilter, transformed
 from filters.numerics.eigen import batched_eigh
 from filters.numerics.gaussians import centre
-from filters.numerics.localisation import in_reach, require_separate_channels
-from models import Model, Observation, Stream
-from models.arguments.settings import Positive
+from filters.numerics.localisation import in_reach
+from models import Model, Observation
 from models.model import Geometry
 from models.numerics.arrays import Array
 
@@ -34,7 +32,7 @@ def _neighbours(geometry: Geometry, radius: float) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class LocalEnsembleTransformFilter(EnsembleFilter):
+class LocalEnsembleTransformFilter(LocalEnsembleFilter):
     """The local ETKF, for large models with spatial structure.
 
     Local analyses give no joint log-likelihood.
@@ -43,10 +41,13 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
         samples: Number of members. By default 40.
         inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
             a factor is learned from the innovations and acts before each analysis.
-        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. A
-            model without `positions` is not localised.
+        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
+            "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A
+            model with neither a layout nor `positions` is not localised.
         rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
             covariance.
+        rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.5
+            with a layout and no process noise, and else 0.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -54,19 +55,15 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
         (5, 2)
     """
 
-    radius: Positive = 4.0
-    rotate: bool = True
     has_likelihood: ClassVar[bool] = False
-    usual_samples: ClassVar[int] = 40
 
-    def check(self, model: Model) -> None:
-        super().check(model)
-        require_separate_channels(model)
-
-    def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
+    def update(
+        self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
+    ) -> tuple[Array, float]:
+        if model.layout:
+            return transformed(model, members, observation, prediction, radius), math.nan
         (dim, count), channels = members.shape, len(observation.values)
         residual, obs_anomalies = np.zeros(channels), np.zeros((channels, count))
-        prediction = predict(members, observation)
         residual[observation.seen], obs_anomalies[observation.seen] = (
             prediction.residual,
             prediction.anomalies,
@@ -76,7 +73,7 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
             shift, members = _transform(members[None], obs_anomalies[None], residual[None])
             mean, members = mean + shift[0], members[0]
         else:
-            indices, tapers = _neighbours(model.geometry, self.radius)
+            indices, tapers = _neighbours(model.geometry, radius)
             batch = max(_BATCH_NUMBERS // (count * indices.shape[1]), 1)
             for start in range(0, dim, batch):
                 part = slice(start, start + batch)
@@ -86,11 +83,11 @@ class LocalEnsembleTransformFilter(EnsembleFilter):
                 )
                 mean[part] += shift[:, 0]
                 members[part] = moved[:, 0]
-        members = rotated(members, rng) if self.rotate else members
-        return prediction.step(members + mean[:, None], math.nan)
+        return members + mean[:, None], math.nan
 
     def work(self, model: Model) -> float:
-        return super().work(model) + 150.0 * model.dim * min(self.samples, 8 * self.radius) ** 2
+        size = min(self.samples, 8 * self.radius) if isinstance(self.radius, int | float) else self.samples
+        return super().work(model) + 150.0 * model.dim * size**2
 
 
 def _transform(anomalies: Array, obs_anomalies: Array, residual: Array) -> tuple[Array, Array]:

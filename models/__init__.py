@@ -10,6 +10,9 @@ from models.model import Model, Simulation
 from models.numerics.draws import Stream
 from models.problems.bearings import bearings
 from models.problems.double_well import double_well
+from models.problems.flows.kolmogorov import kolmogorov
+from models.problems.flows.qg import qg
+from models.problems.flows.sqg import sqg
 from models.problems.kuramoto_sivashinsky import kuramoto_sivashinsky
 from models.problems.linear import linear
 from models.problems.lorenz63 import lorenz63
@@ -30,13 +33,16 @@ __all__ = [
     "bearings",
     "discrete",
     "double_well",
+    "kolmogorov",
     "kuramoto_sivashinsky",
     "lennard_jones",
     "linear",
     "lorenz63",
     "lorenz96",
+    "qg",
     "ricker",
     "sde",
+    "sqg",
     "stochastic_volatility",
     "synthetic",
     "two_scale",

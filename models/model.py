@@ -14,21 +14,28 @@ from models.distributions.noise import Noise, StateNoise
 from models.distributions.priors import Sampler
 from models.dynamics.continuous import Dynamics
 from models.dynamics.discrete import Map, Simulator, whole_steps
+from models.fields.instrument import Instrument
+from models.fields.layout import Layout
 from models.numerics.angles import nearest
 from models.numerics.arrays import Array, Field
 from models.numerics.draws import Stream, normals
 from models.sensors.sensor import Sensor, measure
 
+_BLOCK_NUMBERS = 2**21  # in the truth and the observations of one block; its results then take about 100 MB
 _SLACK = 0.005  # share by which a step may be too long: dt=0.083 stands for a month in years
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where components and channels lie, for localisation: (d, k) and (r, k), on a ring if `period`."""
+    """Where components and channels lie, for localisation: (d, k) and (r, k).
+
+    `period` is one for all the coordinates, or else one for each, with 0 for those that do not wrap.
+    """
 
     states: Array
     channels: Array
-    period: float | None = None
+    period: float | Array | None = None
+    layout: Layout | None = None  # if the components are those of a grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,8 @@ class Model:
         compile: Whether a filter may run the model's functions in a compiled form.
         scratch: During one run, a place for what a method has worked out about the model.
         state_angles: The numbers of the components that are angles, or None if there are none.
+        layout: The variables and their grid, if the state is made of fields.
+        instrument: Makes the sensor for reports at any places, if the model has a layout and no `observe`.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -89,6 +98,8 @@ class Model:
     compile: bool = True
     scratch: dict[Any, Any] | None = None
     state_angles: Array | None = None
+    layout: Layout | None = None
+    instrument: Instrument | None = None
 
     @property
     def dim(self) -> int:
@@ -320,7 +331,9 @@ class Model:
             >>> wrong.simulate(seed=0, truth=right).truth.shape
             (4, 10)
         """
-        return _simulate(self, seed, inputs, truth)
+        twin = Twin(self, seed, inputs, truth)
+        states, observations = zip(*(twin.block() for _ in range(0, self.steps, twin.rows)), strict=True)
+        return Simulation(twin.model, twin.times, np.concatenate(states), np.concatenate(observations))
 
     def private(self) -> "Model":
         """Copy the model for code that might write into its arrays.
@@ -393,31 +406,58 @@ class Simulation(NamedTuple):
         return self.model.inputs if isinstance(self.model.inputs, np.ndarray) else None
 
 
-def _simulate(model: Model, seed: int, inputs: Any, source: Model | None) -> Simulation:
-    """`source` makes the truth, if that is not the model itself."""
-    source = source or model.source or model
-    check_simulated(model, source, inputs is not None)
-    rng, times = Stream.of(seed, "truth"), model.times(model.steps)
-    inputs = inputs_of(model, source, inputs)
-    with np.errstate(all="ignore"):
-        origin, guessed = (
-            source.start(source, rng) if source.start else (source.sample_prior(1, rng)[0], source)
-        )
-        truth = np.empty((len(times), source.dim))
-        x, now = origin[None], source.prior_time or 0.0
-        for index, time in enumerate(times.tolist()):
-            x, now = (
-                (source if inputs is None else source.given(inputs[index])).advance(x, now, time, rng),
-                time,
+def block_rows(model: Model, channels: int) -> int:
+    """How many times of a run are simulated, and held in memory, at once."""
+    return max(_BLOCK_NUMBERS // (model.dim + channels), 1)
+
+
+class Twin:
+    """A simulation that is made in blocks of times, so that a long one need not fit in memory.
+
+    `model` is the one to filter with. `source` makes the truth, if that is not the model itself.
+    """
+
+    def __init__(self, model: Model, seed: int, inputs: Any = None, source: Model | None = None) -> None:
+        self._source = source = source or model.source or model
+        check_simulated(model, source, inputs is not None)
+        self._rngs = rng, _ = Stream.of(seed, "truth"), Stream.of(seed, "sensor")
+        self.times, self.inputs = model.times(model.steps), inputs_of(model, source, inputs)
+        with np.errstate(all="ignore"):
+            origin, guessed = (
+                source.start(source, rng) if source.start else (source.sample_prior(1, rng)[0], source)
             )
-            truth[index] = x[0]
-        observations = measure(source.sensor, truth, times, inputs, Stream.of(seed, "sensor"))
-        if source is not model:
-            truth, guessed = _mapped(source, truth), _with_guess(model, source, guessed, origin, seed)
-        truth = nearest(truth, 0.0, model.state_angles)
-    return Simulation(
-        replace(guessed, inputs=inputs) if model.input_dim else guessed, times, truth, observations
-    )
+            if source is not model:
+                guessed = _with_guess(model, source, guessed, origin, seed)
+        self.model = replace(guessed, inputs=self.inputs) if model.input_dim else guessed
+        self._x, self._row, self._is_mapped = origin[None], 0, source is not model
+        # A user's sampler would give other draws if it were called for one block after another.
+        is_whole = source.sensor.sample is not None
+        self.rows = len(self.times) if is_whole else block_rows(model, source.sensor.channels or 0)
+
+    def block(self) -> tuple[Array, Array]:
+        """The truth and the observations of the next `rows` times."""
+        source, part = self._source, slice(self._row, self._row + self.rows)
+        times, inputs = self.times[part], None if self.inputs is None else self.inputs[part]
+        now = float(self.times[self._row - 1]) if self._row else source.prior_time or 0.0
+        truth = np.empty((len(times), source.dim))
+        with np.errstate(all="ignore"):
+            for index, time in enumerate(times.tolist()):
+                own = source if inputs is None else source.given(inputs[index])
+                self._x, now = own.advance(self._x, now, time, self._rngs[0]), time
+                truth[index] = self._x[0]
+            observations = measure(source.sensor, truth, times, inputs, self._rngs[1])
+            truth = _mapped(source, truth) if self._is_mapped else truth
+            self._row += len(times)
+            return nearest(truth, 0.0, self.model.state_angles), observations
+
+    def saved(self) -> tuple[list[Any], Array]:
+        """Where it stands, as plain data and the true state."""
+        return [self._row, *(rng.bit_generator.state for rng in self._rngs)], self._x
+
+    def restore(self, plain: list[Any], state: Array) -> None:
+        self._row, self._x = plain[0], state
+        for rng, saved in zip(self._rngs, plain[1:], strict=True):
+            rng.bit_generator.state = saved
 
 
 def inputs_of(model: Model, source: Model, given: Any) -> Array | None:

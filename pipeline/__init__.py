@@ -9,9 +9,11 @@ from pipeline.runtime.version import __version__
 if TYPE_CHECKING:
     from pipeline.api.assimilate import assimilate
     from pipeline.api.density import density
+    from pipeline.api.fields import fields
     from pipeline.api.fit import Fit, fit
     from pipeline.api.online import Online
     from pipeline.report.fit_plots import plot_profiles
+    from pipeline.report.maps import plot_fields
     from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
@@ -27,6 +29,8 @@ _HOMES = {
     "api.fit": ["Fit", "fit"],
     "report.fit_plots": ["plot_profiles"],
     "scoring.fits": ["fits"],
+    "api.fields": ["fields"],
+    "report.maps": ["plot_fields"],
     "api.online": ["Online"],
     "api.density": ["density"],
     "report.score_plots": ["plot_cost", "plot_error", "plot_scores", "plot_sweep"],
@@ -42,12 +46,14 @@ __all__ = [
     "assimilate",
     "compare",
     "density",
+    "fields",
     "fit",
     "fits",
     "load",
     "plot_cost",
     "plot_error",
     "plot_estimates",
+    "plot_fields",
     "plot_kernels",
     "plot_profiles",
     "plot_scores",

@@ -2,7 +2,8 @@
 _target_: filters.bsdef.BackwardSDEFilter
 
 # Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and at least 1,000.
-# With localise it is 8 for each neighbour, or 16 with process noise.
+# With localise it is 8 for each neighbour, or 16 with process noise. On a field it is 50, or a third of a
+# larger budget.
 samples: null
 
 # The most kernels in the mixture. By default 16.
@@ -58,10 +59,14 @@ pending: true
 keep_paths: 0
 
 # Whether the kernel has a banded precision, so that the work is linear in d. By default it has if d is over
-# 256 and the model allows it.
+# 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned patch by patch,
+# and that is the default if d is over 64.
 localise: null
 
 # With localise, how many of the nearest components each component and channel depends on.
 neighbours: 32
+
+# On a field, the most runs of the model for each observation. By default 160, or three passes of the samples.
+budget: null
 
 # `make conf` writes the lines above from the code.

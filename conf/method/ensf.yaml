@@ -14,4 +14,9 @@ diffusion_steps: 200
 # Bound on the absolute values of the forecasts. By default there is none.
 clip: null
 
+# Whether it runs as its authors ran it on fields. Each component is then measured in the forecast's
+# deviations from its mean, the diffusion stops halfway, and the forecast's spread is restored. By default it
+# does if the model has a layout.
+standardise: null
+
 # `make conf` writes the lines above from the code.

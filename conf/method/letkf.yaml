@@ -8,11 +8,16 @@ samples: null
 # learned from the innovations and acts before each analysis.
 inflation: 1.0
 
-# Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. A model without
-# `positions` is not localised.
-radius: 4.0
+# Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
+# chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A model with neither a
+# layout nor `positions` is not localised.
+radius: null
 
 # Whether to mix the members by a random rotation after each analysis. It keeps their mean and covariance.
 rotate: true
+
+# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
+# layout and no process noise, and else 0.
+rtps: null
 
 # `make conf` writes the lines above from the code.

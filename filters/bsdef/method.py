@@ -1,23 +1,51 @@
 """The settings of BSDEF. Its step is in step.py."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
+from filters.bsdef.field.step import field_step
 from filters.bsdef.kernel_filter import KernelFilter
 from filters.bsdef.learning import supports_mixture
 from filters.bsdef.local import LocalStep, local_start, unfit
 from filters.bsdef.step import Step
 from filters.bsdef.vague import marked, vague_step
 from filters.core.base import Filter
+from filters.core.beliefs import Ensemble
 from filters.core.needs import (
     require_likelihood,
 )
 from filters.core.step import Diagnostics, writable
 from models import InputError, Model, Observation, Stream
-from models.arguments.settings import Count, Fraction, NonNegative, Range
+from models.arguments.settings import Count, Fraction, ModelWarning, NonNegative, Range
 
 _MOST_DENSE = 256  # components; a step with full covariances then takes some seconds
 _Whole = Annotated[int, Range(0)]
+_FIELD_BUDGET, _FIELD_SAMPLES = (
+    160,
+    50,
+)  # three passes, which is what a long interval of a turbulent flow needs
+_MOST_DENSE_FIELD = 64  # components; full covariances then take ten times a field's budget
+_NOT_ON_FIELDS = (
+    "kernels",
+    "ess_target",
+    "floor",
+    "antithetic",
+    "fallback",
+    "lag",
+    "widening",
+    "density_values",
+    "pending",
+    "neighbours",
+)
+
+
+def _unfit(model: Model) -> str:
+    """Why the model cannot be localised, or nothing."""
+    if model.layout is None:
+        return unfit(model)
+    noise = model.sensor.noise
+    return "" if noise is not None and noise.root.ndim == 1 else "it needs added noise that is not correlated"
 
 
 @dataclass(frozen=True)
@@ -29,7 +57,8 @@ class BackwardSDEFilter(KernelFilter):
 
     Args:
         samples: Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and
-            at least 1,000. With localise it is 8 for each neighbour, or 16 with process noise.
+            at least 1,000. With localise it is 8 for each neighbour, or 16 with process noise. On a field it is
+            50, or a third of a larger budget.
         kernels: The most kernels in the mixture. By default 16.
         keep_kernels: Whether to store the kernels of every step, for `pipeline.density`.
         rounds: The most rounds of the guide, and also the most rounds of weighing.
@@ -52,8 +81,11 @@ class BackwardSDEFilter(KernelFilter):
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
         localise: Whether the kernel has a banded precision, so that the work is linear in d. By default it has if
-            d is over 256 and the model allows it.
+            d is over 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned
+            patch by patch, and that is the default if d is over 64.
         neighbours: With localise, how many of the nearest components each component and channel depends on.
+        budget: On a field, the most runs of the model for each observation. By default 160, or three
+            passes of the samples.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -78,10 +110,14 @@ class BackwardSDEFilter(KernelFilter):
     keep_paths: _Whole = 0
     localise: bool = None  # type: ignore[assignment]  # for_model fills it in
     neighbours: Annotated[int, Range(2)] = 32
+    budget: Count | None = None
     has_smoother: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
         """Without a guide the proposal is learned from the weights, which takes more samples."""
+        if self._is_on_field(model):
+            budget = self.budget or _FIELD_BUDGET
+            return max(min(budget, _FIELD_SAMPLES), budget * _FIELD_SAMPLES // _FIELD_BUDGET)
         if self.localise:
             return (8 if model.is_deterministic else 16) * self.neighbours
         return max(1000, (25 if model.sensor.is_additive else 100) * model.dim)
@@ -89,10 +125,18 @@ class BackwardSDEFilter(KernelFilter):
     def for_model(self, model: Model) -> Filter:
         localise = self.localise
         if localise is None:
-            localise = model.dim > _MOST_DENSE and not self._needs_dense and not unfit(model)
+            localise = self._is_too_large(model) and not self._needs_dense and not _unfit(model)
         return super(
             BackwardSDEFilter, replace(self, kernels=self.kernels or 16, localise=localise)
         ).for_model(model)
+
+    def _is_too_large(self, model: Model) -> bool:
+        """For full covariances, which need some samples for each component."""
+        if model.dim > _MOST_DENSE or model.layout is None:
+            return model.dim > _MOST_DENSE
+        if self.budget is not None:
+            return True
+        return self.samples < 4 * model.dim if self.samples else model.dim > _MOST_DENSE_FIELD
 
     @property
     def _needs_dense(self) -> bool:
@@ -107,10 +151,17 @@ class BackwardSDEFilter(KernelFilter):
     def check(self, model: Model) -> None:
         require_likelihood(model)
         if self.localise and (
-            reason := unfit(model)
+            reason := _unfit(model)
             or self._needs_dense * "it goes with neither keep_kernels nor the ablations"
         ):
             raise InputError(f"localise=true is not possible: {reason}")
+        if self._is_on_field(model):
+            self._check_field_settings()
+            return
+        if self.budget is not None:
+            raise InputError(
+                "budget needs a model with a layout and localise=true; here samples bounds the cost"
+            )
         least = 2 * (1 if model.is_deterministic else 2) * (min(self.neighbours, model.dim) + 2)
         if self.localise and (self.samples or least) < least:
             raise InputError(
@@ -129,7 +180,19 @@ class BackwardSDEFilter(KernelFilter):
                 "than none, and added observation noise (obs_std or obs_cov)"
             )
 
+    def _is_on_field(self, model: Model) -> bool:
+        return bool(self.localise and model.layout)
+
+    def _check_field_settings(self) -> None:
+        if self.budget is not None and self.budget < (self.samples or 2):
+            raise InputError(f"budget={self.budget} is too small: each of the samples is run at least once")
+        usual = replace(BackwardSDEFilter(), kernels=16)
+        if idle := [name for name in _NOT_ON_FIELDS if getattr(self, name) != getattr(usual, name)]:
+            warnings.warn(f"on a field, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2)
+
     def start(self, model: Model, rng: Stream) -> Any:
+        if self._is_on_field(model):
+            return Ensemble(model.sample_prior(self.samples, rng))
         if self.localise:
             return local_start(self, model, rng)
         return marked(model, super().start(model, rng))
@@ -138,6 +201,13 @@ class BackwardSDEFilter(KernelFilter):
         self, model: Model, belief: Any, observation: Observation, rng: Stream
     ) -> tuple[Any, Diagnostics]:
         observation = writable(observation)
+        if self._is_on_field(model):
+            budget = min(
+                self.budget or max(_FIELD_BUDGET, 3 * self.samples + 2), self.rounds * (self.samples + 1)
+            )
+            found = field_step(model, belief, observation, rng, budget, observation.wants_link)
+            observation.note(found)
+            return found.belief, dict(found.diagnostics)
         if self.localise:
             return LocalStep(self, model, belief, observation, rng).taken()
         exact = vague_step(model, belief, observation, self.samples) if "roots" in belief.carried else None
@@ -151,6 +221,8 @@ class BackwardSDEFilter(KernelFilter):
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
+        if self._is_on_field(model):
+            return 100.0 * model.dim * self.samples
         if self.localise:
             return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)
         rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1

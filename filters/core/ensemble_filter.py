@@ -49,11 +49,13 @@ class EnsembleFilter(SamplingFilter, MakesStates):
             factor = step.diagnostics["adapted_inflation"]
         else:
             step, factor = self.analyse(model, members, observation, rng), self.inflation
-            step = Step(Ensemble(_inflated(rows(step.belief.points), factor).T), *step[1:])
+            step = Step(Ensemble(inflated(rows(step.belief.points), factor).T), *step[1:])
         if not smooth:
             return step
-        radius = getattr(self, "radius", 0.0)
+        radius = step.diagnostics.get("chosen_radius", getattr(self, "radius", 0.0) or 0.0)
+        radius = 0.0 if radius == "auto" else radius  # nothing was observed
         geometry = model.geometry if radius else None
+        factor *= step.diagnostics.get("relaxation", 1.0)
         kernel = EnsembleBackwardKernel(
             belief.points.T, forecast.T, step.belief.points.T, factor, geometry, radius
         )
@@ -63,7 +65,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         self, model: Model, members: Array, factor: float, observation: Observation, rng: Stream
     ) -> Step:
         """`factor` multiplies the forecast's variance."""
-        prediction = predict(_inflated(members, factor**0.5), observation)
+        prediction = predict(inflated(members, factor**0.5), observation)
         carried = next_inflation(factor, prediction.residual, prediction.anomalies.var(axis=1, ddof=1))
         step = self.analyse(model, members, observation, rng)
         diagnostics = {**step.diagnostics, "adapted_inflation": factor**0.5}
@@ -71,7 +73,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         return Step(belief, diagnostics, prediction.innovations, doubt=prediction.doubt)
 
 
-def _inflated(members: Array, factor: float) -> Array:
+def inflated(members: Array, factor: float) -> Array:
     """In place."""
     if factor != 1:
         mean = centre(members)

@@ -99,6 +99,8 @@ def _scan(
 
 def _crossing(model: Model, before: Array, values: Array) -> tuple[int, int] | None:
     """The first row, and the channel, where an angle that is not declared jumps by a turn."""
+    if model.layout:
+        return None
     # In place, because the observations can be as large as the results.
     sensor, jumps = model.sensor, np.vstack([before, values[:-1]], dtype=float)
     np.abs(np.subtract(values, jumps, out=jumps), out=jumps)
@@ -178,9 +180,9 @@ class Health:
             self.since, self.cause, self.channel = min(findings, key=lambda finding: finding[0])
 
     def _tested(self, times: Array, values: Array, evidence: Evidence) -> list[tuple[float, str, int]]:
-        sums, began, previous = map(
-            np.array, (self.sums, self.began, self.previous or [0.0] * values.shape[1])
-        )
+        sums, began, previous = np.array(self.sums), np.array(self.began), np.array(self.previous)
+        if len(previous) != values.shape[1]:  # at the start, and when the reports are others
+            previous = np.zeros(values.shape[1])
         limits = _LIMITS if self.is_sequential else np.inf * _LIMITS
         row, test = _scan(sums, began, previous, limits, self.rows, times, *evidence[:3])
         self.rows += len(times)

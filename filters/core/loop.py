@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from filters.core.beliefs.mixture import gaussian_summaries
 from filters.core.gaussian_filter import GaussianFilter
 from filters.core.health import Evidence, Health
 from filters.core.smoothing.backward import Smoother
-from filters.core.tracker import Tracker, is_foreign
+from filters.core.tracker import Saved, Tracker, is_foreign
 from filters.numerics.strides import Results
 from filters.numerics.weights import Diverged
-from models import Model
+from models import Model, Observation
 from models.arguments.settings import Unsupported
 from models.compilation.interpreter import mismatch_in
 from models.dynamics.discrete import Map
@@ -48,6 +49,20 @@ class Track:
     health: Health = field(default_factory=Health)
     angles: Array | None = None  # the numbers of the components that are angles
     mismatch: str = ""  # on a tape that was wrong, so that the run was made again
+    tracker: Tracker | None = None  # as the last row has left it
+
+    def shorten(self, rows: int) -> None:
+        assert self.evidence is not None
+        self.summaries = self.summaries[:, :rows]
+        self.diagnostics = {name: values[:rows] for name, values in self.diagnostics.items()}
+        innovations, squares, collapses, doubts = self.evidence
+        self.evidence = Evidence(innovations[:rows], squares[:rows], collapses[:rows], doubts)
+
+    def saved(self) -> Saved:
+        """What a later stretch of the run goes on from."""
+        assert self.tracker is not None
+        plain, arrays = self.tracker.saved()
+        return Saved({**plain, "health": asdict(self.health), "breakdown": self.breakdown}, arrays)
 
     def add_stride(self, first: int, results: Results, observations: Array, truth: Array | None) -> int:
         """Returns its last row, or the first that is not finite."""
@@ -127,26 +142,32 @@ def run(
     truth: Array | None = None,
     inputs: Array | None = None,
     smooth: bool | int = False,
+    held_out: Array | None = None,
+    saved: Saved | None = None,
+    deadline: float = math.inf,
+    breakdown: str = "",
 ) -> Track:
-    """Filter observations (time, r). The truth is used for the CRPS alone: the method never sees it.
+    """Filter observations (time, r). The method never sees the truth or the `held_out` values, which are for scores.
 
-    `smooth` is True for all the observations, or else a lag.
+    `smooth` is True for all the observations, or else a lag. A run goes on from a `saved` track. It stops at
+    the first new time after the `deadline`, and its track is then shorter. With a `breakdown` that is known
+    already, no row is taken.
     """
     track = Track(np.full((6, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
-    track.angles = model.state_angles
-    keep_kernels, known = (
-        getattr(method, "keep_kernels", False),
-        [None] * len(times) if truth is None else truth,
-    )
-    track.health, track.evidence = Health.of(method), Evidence.blank(len(times), observations.shape[1])
+    track.evidence = Evidence.blank(len(times), observations.shape[1])
+    track.angles, keep_kernels = model.state_angles, getattr(method, "keep_kernels", False)
+    known = [None] * len(times) if truth is None else truth
+    track.health = Health(**saved.plain["health"]) if saved else Health.of(method)
+    track.breakdown = (saved.plain["breakdown"] if saved else "") or breakdown
     smoother = Smoother(None if smooth is True else smooth, seed, last_rows(times)) if smooth else None
+    may_stride = inputs is None and not smooth and not model.layout
     with np.errstate(all="ignore"):
-        tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth))
+        track.tracker = tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth), saved)
         if smoother:
             track.smoothed = np.full_like(track.summaries, np.nan)
             track.paths = np.full((len(times), getattr(method, "keep_paths", 0), model.dim), np.nan)
         try:
-            for index, strode in _rows(tracker, observations, times, inputs is None and not smooth):
+            for index, strode in () if track.breakdown else _rows(tracker, observations, times, may_stride):
                 time = float(times[index])
                 if strode:
                     time = float(times[track.add_stride(index, strode, observations, truth)])
@@ -159,6 +180,8 @@ def run(
                     tracker.belief, known[index], track.angles
                 )
                 tracker.examine(track.evidence, index, summary, diagnostics)
+                if held_out is not None:
+                    diagnostics["holdout_rmse"] = _error_at(model, tracker.belief, held_out[index], time)
                 for name, value in diagnostics.items():
                     if name not in track.diagnostics:
                         track.diagnostics[name] = np.full(len(times), np.nan)
@@ -167,7 +190,10 @@ def run(
                     track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
                 if smoother:
                     track.add_smoothed(tracker.smoothed(smoother.add), known, method)
-            if smoother and track.smoothed is not None:
+                if monotonic() > deadline and index + 1 < len(times) and times[index + 1] > time:
+                    track.shorten(index + 1)
+                    break
+            if smoother and track.smoothed is not None and not track.breakdown:
                 track.add_smoothed(
                     tracker.smoothed(lambda _: smoother.finish(bool(np.size(track.paths)))), known, method
                 )
@@ -175,14 +201,22 @@ def run(
         except BREAKDOWNS as error:
             track.breakdown = f"at time {time:g}: {error}"
         if mismatch := mismatch_in(tracker.model, at_end=True):
-            again = run(
-                replace(model, compile=False), method, observations, times, seed, truth, inputs, smooth
-            )
+            plain = replace(model, compile=False)
+            again = run(plain, method, observations, times, seed, truth, inputs, smooth, held_out, saved)
             return replace(again, mismatch=mismatch)
         track.evidence.finish(model.sensor.distribution)
-        track.health.watch(model, times, observations[: len(times)], track.evidence)
+        done = len(track.evidence.squares)
+        track.health.watch(model, times[:done], observations[:done], track.evidence)
     track.cpu_seconds, track.model_steps, track.note = tracker.cpu_seconds, tracker.model_steps, tracker.note
     return track
+
+
+def _error_at(model: Model, belief: Belief, values: Array, time: float) -> float:
+    """The root mean square error of the belief's predictions of these values."""
+    observation = Observation(model.sensor, values, time, time)
+    if observation.missing:
+        return math.nan
+    return math.sqrt(np.nanmean(np.square(belief.expect(observation.sensor.observe) - values)))
 
 
 def log_likelihood(
@@ -193,7 +227,7 @@ def log_likelihood(
     with np.errstate(all="ignore"):
         tracker = Tracker(model, method, seed, prior_time(model, times))
         try:
-            for index, strode in _rows(tracker, observations, times, inputs is None):
+            for index, strode in _rows(tracker, observations, times, inputs is None and not model.layout):
                 if strode:
                     total += strode[2].sum()
                     continue

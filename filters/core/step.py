@@ -62,7 +62,8 @@ class WritableObservation(Observation):
     def with_findings(self, result: Any) -> Step:
         """From what a step has returned: a `Step`, a belief with its diagnostics, or a belief alone."""
         if isinstance(result, Step):
-            return result
+            innovations = self.innovations if result.innovations is None else result.innovations
+            return result._replace(innovations=innovations, doubt=result.doubt or self.doubt)
         belief, diagnostics = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
         return Step(belief, diagnostics, self.innovations, self.forecast, self.doubt, self.link)
 

@@ -5,17 +5,19 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from filters.core.base import Filter, MakesStates
 from filters.core.beliefs import Belief, Ensemble
 from filters.core.beliefs.circle import on_one_turn
+from filters.core.beliefs.saving import as_arrays, from_arrays
 from filters.core.clock import cpu_seconds
 from filters.core.doubts import SensorWatch, dropped_samples
 from filters.core.function import FunctionFilter
 from filters.core.gaussian_filter import GaussianFilter
+from filters.core.gross_errors import doubt_if_many, gross_errors
 from filters.core.health import Evidence, collapse_of
 from filters.core.innovations import of_forecast, sampled_forecast, squared_shift
 from filters.core.results import checked_belief, checked_step
@@ -28,6 +30,7 @@ from models.compilation.interpreter import taped
 from models.dynamics.discrete import Map, Simulator, whole_steps
 from models.numerics.arrays import Array
 from models.numerics.tally import TALLY
+from models.sensors.sensor import Sensor
 
 
 def is_foreign(method: Filter) -> bool:
@@ -35,10 +38,27 @@ def is_foreign(method: Filter) -> bool:
     return isinstance(method, FunctionFilter) or not type(method).__module__.startswith("filters.")
 
 
-class Tracker:
-    """A method's belief, moved on one observation at a time."""
+class Saved(NamedTuple):
+    """A state that a file can hold: data that JSON can write, and arrays by name."""
 
-    def __init__(self, model: Model, method: Filter, seed: int, time: float, smooths: bool = False) -> None:
+    plain: dict[str, Any]
+    arrays: dict[str, Array]
+
+
+class Tracker:
+    """A method's belief, moved on one observation at a time. It goes on from a `saved` state, if there is one."""
+
+    def __init__(
+        self,
+        model: Model,
+        method: Filter,
+        seed: int,
+        time: float,
+        smooths: bool = False,
+        saved: "Saved | None" = None,
+    ) -> None:
+        if saved and not saved.plain["compile"]:
+            model = replace(model, compile=False)
         self._foreign = is_foreign(method)
         self._plain, self.method, self.time = model.private() if self._foreign else model, method, time
         if isinstance(model.dynamics, Simulator) and isinstance(method, MakesStates):
@@ -46,10 +66,23 @@ class Tracker:
         self.model, self.note = taped(self._plain)
         self.rng, self._checks = Stream.of(seed, "filter"), Stream.of(seed, "health")
         self.cpu_seconds, self.model_steps, self._smooths = 0.0, 0, smooths
-        self.belief: Belief = self._metered(method.start, self.model, self.rng)
+        self.is_at_prior, self._sensor_watch = saved is None, SensorWatch(model, method)
+        if saved:
+            self.belief: Belief = from_arrays(saved.arrays)
+            self.time, self.cpu_seconds, self.model_steps = saved.plain["progress"]
+            self.rng.bit_generator.state, self._checks.bit_generator.state = saved.plain["rngs"]
+        else:
+            self.belief = self._metered(method.start, self.model, self.rng)
         if self._foreign:
             self.belief = checked_belief(self.belief, model)
-        self.is_at_prior, self._sensor_watch = True, SensorWatch(model, method)
+
+    def saved(self) -> "Saved":
+        plain = {
+            "progress": [self.time, self.cpu_seconds, self.model_steps],
+            "rngs": [rng.bit_generator.state for rng in (self.rng, self._checks)],
+            "compile": self._plain.compile,
+        }
+        return Saved(plain, as_arrays(self.belief))
 
     def without_tapes(self) -> "Tracker":
         other = copy.copy(self)
@@ -86,19 +119,32 @@ class Tracker:
             return whole_steps(start, stop, dt)
         return max(round((stop - start) / dt), 1) if from_prior else 1
 
-    def update(self, values: Array, time: float, inputs: Array | None = None) -> Diagnostics:
+    def update(
+        self, values: Array, time: float, inputs: Array | None = None, sensor: Sensor | None = None
+    ) -> Diagnostics:
+        """A `sensor` takes the place of the model's for this observation."""
+        sensor = sensor or self.model.sensor
         start, self._backward_kernels, before = self.time, Chain(), TALLY.samples()
         for index in range(1, self.transitions(start, time, self.is_at_prior)):
-            self._take(np.full_like(values, np.nan), start + index * self.model.dt, inputs)
-        diagnostics = self._take(values, time, inputs)
+            self._take(np.full_like(values, np.nan), start + index * self.model.dt, inputs, sensor)
+        counts, doubt = {}, ""
+        if sensor.reject:
+            observation = Observation(sensor, values, self.time, time, inputs)
+            if not observation.missing:
+                own = self.model.given(inputs)
+                is_gross = self._metered(gross_errors, own, self.belief, observation, self._checks)
+                values = np.where(is_gross, np.nan, values)
+            counts["rejected"] = observation.count - np.count_nonzero(values == values)
+            doubt = doubt_if_many(counts["rejected"], observation.count)
+        diagnostics = {**self._take(values, time, inputs, sensor), **counts}
         weighed, *dropped = map(operator.sub, TALLY.samples(), before)
-        self._dropped = dropped_samples(self.model, weighed, *dropped)
+        self._doubt = doubt or dropped_samples(self.model, weighed, *dropped)
         if sum(dropped) >= 1:
             diagnostics["invalid"] = max(diagnostics.get("invalid", 0), sum(dropped))
         return diagnostics
 
-    def _take(self, values: Array, time: float, inputs: Array | None) -> Diagnostics:
-        model, observation = self.model, Observation(self.model.sensor, values, self.time, time, inputs)
+    def _take(self, values: Array, time: float, inputs: Array | None, sensor: Sensor) -> Diagnostics:
+        model, observation = self.model, Observation(sensor, values, self.time, time, inputs)
         if inputs is not None or observation.sensor is not model.sensor:
             model = replace(model, sensor=observation.sensor, u=inputs)
         if model.geometry and observation.sensor.moves:
@@ -136,7 +182,7 @@ class Tracker:
     def examine(self, evidence: Evidence, row: int, summary: Array, diagnostics: Diagnostics) -> None:
         """Note down how the last step's observation compares with its prediction."""
         model, former, observation, step = self._last
-        if not evidence.doubts and (doubt := self._dropped or step.doubt or self._sensor_watch(observation)):
+        if not evidence.doubts and (doubt := self._doubt or step.doubt or self._sensor_watch(observation)):
             evidence.doubts[row] = doubt
         if observation.missing:
             return

@@ -74,7 +74,7 @@ def assemble(kind: str, given: Arguments) -> Model:
         sampler = gaussian_sampler(mean, prior)
     if angles is not None and sampler is not None:
         mean, prior, sampler = gathered_prior(sampler, angles)
-    points = probe_points(mean, prior.root if prior.root.ndim == 1 else np.sqrt(np.diag(prior.cov)))
+    points = probe_points(mean, prior.std)
     if sampler is not None:  # only true draws are sure to be valid states
         points = sampler(len(points), np.random.default_rng(0))
     check_vectorised(kind, moved, points, (len(mean),), not is_random)
@@ -164,7 +164,9 @@ def _prior(given: Arguments, inferred_size: Callable[[], int]) -> tuple[Array, N
             "give either sample_prior or prior_mean, prior_std, prior_cov and prior_weights, not both"
         )
     prior = (
-        sampled_prior(given["sample_prior"]) if weights is None else mixture_prior(weights, mean, std, cov)
+        sampled_prior(given["sample_prior"], dim if given["layout"] is not None else None)
+        if weights is None
+        else mixture_prior(weights, mean, std, cov)
     )
     if dim not in (None, len(prior[0])):
         raise SettingError(f"dim={dim} is not valid: the prior has {len(prior[0])} component(s)")

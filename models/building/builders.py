@@ -1,12 +1,12 @@
 """`sde` and `discrete`: a checked model from plain functions and numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from models.arguments.settings import InputError
-from models.building.assembly import assemble
+from models.building.fields import built
 from models.distributions.errors import DistributionName
 from models.dynamics.continuous import Integrator
 from models.model import Model
@@ -46,6 +46,10 @@ def sde(
     period: float | None = None,
     to_state: _Function | None = None,
     compile: bool = True,
+    layout: Any = None,
+    periodic: Mapping[str, float] | None = None,
+    sensor: _Function | None = None,
+    network: Any = None,
 ) -> Model:
     """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
 
@@ -95,6 +99,12 @@ def sde(
         period: The length of the ring, if the positions lie on one.
         to_state: For a model that serves as the truth of another: maps (..., d) to that model's state.
         compile: Whether filters trace the drift and the sensor, to run them at compiled speed.
+        layout: An xarray DataArray or Dataset whose variables and coordinates are those of the state. Functions
+            then get and return arrays of its shape, or dicts of them. Means and deviations have its shape too.
+        periodic: The period of each of the layout's axes that wraps, by its name.
+        sensor: With a layout, the function through which each reported value is seen, such as np.arctan.
+        network: With a layout, where a simulation is observed: a number of random grid points, a table with a
+            column for each axis, or a function of the time that gives such a table. By default everywhere.
 
     Returns:
         The model.
@@ -107,7 +117,7 @@ def sde(
         >>> model.simulate(seed=0).observations.shape
         (20, 1)
     """
-    return assemble("drift", dict(locals()))
+    return built("drift", dict(locals()))
 
 
 def discrete(
@@ -166,4 +176,4 @@ def discrete(
         raise InputError("sample_transition draws its own noise, so it takes neither noise_std nor noise_cov")
     if transition is not None and counts is not None:
         raise InputError("counts goes with sample_transition")
-    return assemble("sample_transition" if transition is None else "transition", {**usual, **others, **given})
+    return built("sample_transition" if transition is None else "transition", {**usual, **others, **given})

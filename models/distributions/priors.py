@@ -12,6 +12,7 @@ from models.numerics.angles import circular_mean, gathered, nearest
 from models.numerics.arrays import Array
 
 Sampler = Callable[[int, np.random.Generator], Array]
+_MOST_NUMBERS = 2_000_000
 _DRAWS = 40_000  # for a sampler's moments: the mean is then good to 0.005 deviations
 
 
@@ -75,8 +76,9 @@ def mixture_prior(weights: Any, mean: Any, std: Any, cov: Any) -> tuple[Array, N
     return centre, Noise.from_cov("prior_cov", total, len(centre)), kernels
 
 
-def sampled_prior(sample: Any) -> tuple[Array, Noise, Sampler]:
-    """Its mean, its spread, and the checked sampler."""
+def sampled_prior(sample: Any, field_size: int | None = None) -> tuple[Array, Noise, Sampler]:
+    """Its mean, its spread, and the checked sampler. A large field's spread is the anomalies of fewer draws."""
+    draws = _DRAWS if field_size is None else min(max(_MOST_NUMBERS // field_size, 20), _DRAWS)
 
     def sampler(count: int, rng: np.random.Generator) -> Array:
         points = np.array(sample(count, rng), dtype=np.float64, order="F")
@@ -88,9 +90,12 @@ def sampled_prior(sample: Any) -> tuple[Array, Noise, Sampler]:
         return points
 
     try:
-        points = sampler(_DRAWS, np.random.default_rng(0))
+        points = sampler(draws, np.random.default_rng(0))
     except (TypeError, AttributeError) as error:
         raise InputError(f"sample_prior must be a function of (count, rng): {error}") from error
+    if field_size and field_size > 256:
+        mean = points.mean(axis=0)
+        return mean, Noise(np.ascontiguousarray((points - mean).T) / np.sqrt(draws - 1)), sampler
     cov = np.atleast_2d(np.cov((points - points[0]).T))  # the shift keeps a fixed component's variance at 0
     return (
         points[0] + (points - points[0]).mean(axis=0),

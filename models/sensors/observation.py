@@ -7,6 +7,7 @@ import numpy as np
 
 from models.arguments.settings import Unsupported
 from models.distributions.errors import GAUSSIAN
+from models.fields.reports import PointOperator
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, rows
 from models.numerics.differences import partial_derivative
@@ -236,6 +237,9 @@ class Observation:
         operator = self.sensor.observe
         if self.missing:
             return np.zeros_like(x)
+        if isinstance(operator, PointOperator):
+            slopes = self.sensor.distribution.slope(self._scaled(x, self._root)) * self._root
+            return (slopes * operator.slope(x)[:, self.seen]) @ operator.matrix[np.flatnonzero(self.seen)]
         if not self.sensor.is_additive or not isinstance(operator, Operator) or self._root.ndim == 2:
             return np.array(
                 [

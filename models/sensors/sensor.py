@@ -10,6 +10,7 @@ import numpy as np
 
 from models.distributions.errors import GAUSSIAN, Distribution
 from models.distributions.noise import Noise
+from models.fields.reports import Sites
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, Field
 from models.numerics.differences import DOUBLE
@@ -53,6 +54,8 @@ class Sensor:
     moves: bool = False  # whether the places depend on the time or the inputs
     precision: float = DOUBLE
     turns: Turns | None = None
+    sites: Sites | None = None  # if the channels are reports
+    reject: float | None = None  # deviations from its prediction, beyond which a report is left out
 
     @property
     def is_additive(self) -> bool:

@@ -82,6 +82,8 @@ def with_unknown(
             raise InputError(
                 f"{name} has no effect on the model's drift, sensor or noises, so no filter can learn it"
             )
+    if base.layout:
+        raise InputError("unknown parameters cannot be added to a model with a layout")
     model = replace(
         base,
         dynamics=parts.dynamics(walk),

@@ -4,6 +4,8 @@ import functools
 import json
 import logging
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,20 +13,23 @@ import pandas as pd
 import xarray as xr
 
 from filters import Filter
-from filters.core.loop import run
 from filters.core.needs import require_smoother
 from models import InputError, Model
 from models.arguments.inputs import as_inputs
-from models.arguments.settings import Range, check
+from models.arguments.settings import Positive, Range, check
 from models.checks.stepping import step_caution
 from models.checks.wrapping import wrapping_caution
+from models.fields.layout import Layout
 from pipeline.cells.cell import Smooth, directly_observed
 from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
-from pipeline.cells.record import attributes, dimensions, kernels_kept, to_record
+from pipeline.cells.record import Record, attributes, dimensions
+from pipeline.cells.storage import Storage, is_field
+from pipeline.cells.stretches import Run, Stretch
 from pipeline.data.matching.inputs import hardest
 from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.reading import series_from
+from pipeline.data.reports.sources import holds_reports
 from pipeline.data.series import Series
 from pipeline.runtime.threads import one_thread
 from pipeline.runtime.version import __version__
@@ -43,6 +48,10 @@ def assimilate(
     time_unit: str | None = None,
     inputs: Any = None,
     smooth: Any = None,
+    holdout: Any = None,
+    reject: Any = None,
+    keep_every: Any = None,
+    single_precision: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
@@ -53,7 +62,7 @@ def assimilate(
     Args:
         model: The model, from `models.sde` or a built-in builder.
         observations: An array (time, channel), a pandas or xarray object, or a file's path. NaN means not
-            observed.
+            observed. For a model with a layout, all but an array hold reports, with their times and places.
         method: A built-in name, the path of a .py file, a step function, or a `Filter` class or instance.
         seed: Seed of the filter's random numbers.
         times: Numbers or dates (time,). By default those of the data, or else one `model.dt` apart.
@@ -63,6 +72,13 @@ def assimilate(
             observations. Row n holds over the interval that ends at observation n, and at that observation.
         smooth: True also estimates each state from all the observations, and a number N from those up to N
             later.
+        holdout: With reports, a share of the stations or a list of their names. The filter does not get those,
+            and `holdout_rmse` is its error there.
+        reject: With reports, the number of standard deviations from its prediction beyond which a report is left
+            out. `rejected` counts those.
+        keep_every: Keep the states at every Nth time and at the last. They are NaN at the others, which take no
+            memory. Scores stay at every time.
+        single_precision: Whether to keep the states in single precision.
         **settings: The method's settings, such as samples=500.
 
     Returns:
@@ -79,9 +95,17 @@ def assimilate(
         [[0.79], [0.71], [0.56]]
     """
     settings, (inputs, smooth) = own_words(method, settings, inputs=inputs, smooth=smooth)
-    series = read_series(checked_kind(model), observations, times, truth, time_unit, inputs)
+    settings, (holdout, reject) = own_words(method, settings, holdout=holdout, reject=reject)
+    settings, kept = own_words(method, settings, keep_every=keep_every, single_precision=single_precision)
+    options = ReadOptions(
+        time_unit=time_unit, holdout=holdout, reject=check("reject", Positive | None, reject)
+    )
+    series = read_series(checked_kind(model), observations, times, truth, options, inputs)
     warn_about(model, series)
-    return as_dataset(model, series, method, settings, seed, check("smooth", Smooth, smooth or False))
+    storage = Storage.checked(dict(zip(Storage._fields, kept, strict=True)))
+    return as_dataset(
+        model, series, method, settings, seed, check("smooth", Smooth, smooth or False), storage
+    )
 
 
 def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict[str, Any], list[Any]]:
@@ -91,11 +115,11 @@ def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict
 
 
 def read_series(
-    model: Model, observations: Any, times: Any, truth: Any, time_unit: str | None, inputs: Any
+    model: Model, observations: Any, times: Any, truth: Any, options: ReadOptions, inputs: Any
 ) -> Series:
     """Matched to the model. `inputs` are the names of columns, or else rows of their own."""
     are_names = isinstance(inputs, str | list | tuple) and all(isinstance(each, str) for each in inputs)
-    options, rows = ReadOptions(time_unit=time_unit, inputs=inputs if are_names else None), None
+    options, rows = replace(options, inputs=inputs if are_names else None), None
     if inputs is not None and not are_names:
         indexes = [getattr(each, "index", None) for each in (inputs, observations)]
         are_labelled = all(
@@ -106,7 +130,19 @@ def read_series(
                 "inputs are taken row by row, but their index differs from that of the observations"
             )
         rows = as_inputs(inputs, None, model.input_dim)
-    return matched(reading_for(series_from(observations, options, times, truth, rows), model), model)
+    if model.layout:
+        truth = _flat(model.layout, "truth", truth)
+        observations = observations if holds_reports(observations) else _flat(model.layout, "", observations)
+    series = series_from(observations, options, times, truth, rows, model.instrument and model.layout)
+    return matched(reading_for(series, model), model)
+
+
+def _flat(layout: Layout, what: str, states: Any) -> Any:
+    """Fields with the time in front, as an array (time, state). Anything else stays as it is."""
+    first = next(iter(states.values()), None) if isinstance(states, Mapping) else states
+    if first is states and np.ndim(states) < 3 and not set(getattr(states, "dims", ())) & {*layout.names}:
+        return states
+    return layout.flat(what or "observations", states, (getattr(first, "sizes", {}).get("time", len(first)),))
 
 
 @functools.cache
@@ -128,6 +164,7 @@ def warn_about(model: Model, series: Series) -> None:
 def checked_method(
     model: Model, series: Series, method: Any, settings: dict[str, Any], smooth: bool | int
 ) -> tuple[str, Filter]:
+    model = series.observed_by(model)
     name, made = named_method(method, model, settings)
     if (noiseless := hardest(model, series.values, series.times, series.inputs)) is not model:
         named_method(method, noiseless, settings)
@@ -138,24 +175,54 @@ def checked_method(
     return name, made
 
 
+def _thinned(own: Run) -> tuple[Record, Stretch]:
+    """The whole record and the last stretch. Only the fields that are kept are in memory."""
+    import dask.array as da
+
+    total, parts = len(np.unique(own.source.times)), []
+    for stretch in own.stretches():
+        is_kept = own.storage.is_kept(stretch.first, len(stretch.record["loglik"]), total)
+        parts.append(
+            {key: value[is_kept] if is_field(key) else value for key, value in stretch.record.items()}
+        )
+    record, is_kept = dict(parts[-1]), own.storage.is_kept(0, total, total)
+    for key in {key: None for part in parts for key in part if dimensions(key)}:
+        record[key] = np.concatenate([part.get(key, np.nan * part["loglik"]) for part in parts])
+        if is_field(key) and not is_kept.all():
+            padded = np.concatenate([np.full_like(record[key][:1], np.nan), record[key]])
+            rows = da.from_array(padded, (1, *padded.shape[1:]), name=False)
+            record[key] = rows[np.where(is_kept, np.cumsum(is_kept), 0)]
+    return record, stretch
+
+
 def as_dataset(
-    model: Model, series: Series, method: Any, settings: dict[str, Any], seed: int, smooth: bool | int
+    model: Model,
+    series: Series,
+    method: Any,
+    settings: dict[str, Any],
+    seed: int,
+    smooth: bool | int,
+    storage: Storage = Storage(),  # noqa: B008  # it is immutable
 ) -> xr.Dataset:
     """The run on a series that has been fitted to the model."""
     (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
+    own = Run(series.observed_by(model), made, seed, series, smooth, storage)
     with one_thread():
-        track = run(model, made, series.values, series.times, seed, series.truth, series.inputs, smooth)
-    note_once(track.note)
-    note_once(track.mismatch)
-    if track.breakdown:
-        warnings.warn(f"{name} diverged {track.breakdown}", RuntimeWarning, stacklevel=3)
-    record = to_record(track, series.values, series.truth, kernels_kept(made), series)
-    if record["suspect"] and not track.breakdown:
+        if storage.describe():
+            record, last = _thinned(own)
+        else:
+            record = (last := own.stretch(is_whole=True)).record
+    for note in last.notes:
+        note_once(note)
+    if last.breakdown:
+        warnings.warn(f"{name} diverged {last.breakdown}", RuntimeWarning, stacklevel=3)
+    elif record["suspect"]:
         warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=3)
     config = {
         "method": {**settings_of(made), "name": name},
         "seed": seed,
         **({"smooth": smooth} if smooth else {}),
+        **storage.describe(),
     }
     return xr.Dataset(
         {key: (dimensions(key), value, attributes(key)) for key, value in record.items()},
@@ -172,6 +239,7 @@ def as_dataset(
             "direct": list(directly_observed(model, len(series.names))),
             **({} if model.state_angles is None else {"state_angles": model.state_angles.tolist()}),
             "channel_names": list(series.names),
+            **({"layout": json.dumps(model.layout.describe())} if model.layout else {}),
             "filterbench_version": __version__,
         },
     )

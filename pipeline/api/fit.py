@@ -19,6 +19,7 @@ from pipeline.cells.cell import Smooth
 from pipeline.cells.components import checked_kind
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import attributes, dimensions
+from pipeline.data.options import ReadOptions
 from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import piece_count, plan
 from pipeline.fitting.posterior import posterior_tree
@@ -118,9 +119,9 @@ def fit(
     fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, given, strict=True) if v is not None})
     seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
     first, model = _first_model(build, fitting)
-    series = read_series(model, observations, times, truth, time_unit, inputs)
+    series = read_series(model, observations, times, truth, ReadOptions(time_unit=time_unit), inputs)
     name, made = checked_method(model, series, method, settings, smooth)
-    builder = with_clock_of(model, lambda values: build(**values))
+    builder = with_clock_of(model, lambda values: series.observed_by(build(**values)))
     objective = Objective(
         fitting, builder, made, series.values, series.times, series.inputs, Stream.of(seed, "")
     )

@@ -14,10 +14,11 @@ from filters.core.health import Evidence, Health
 from filters.core.tracker import Tracker
 from models import InputError, Model
 from models.arguments.inputs import as_inputs
-from models.arguments.settings import NonNegative, check
+from models.arguments.settings import NonNegative, Positive, check
 from models.checks.stepping import step_caution
 from models.checks.wrapping import wrapping_caution
 from models.dynamics.discrete import Map
+from models.fields.reports import Sites
 from models.numerics.arrays import Array
 from pipeline.api import progress
 from pipeline.api.assimilate import Seed, note_once, own_words
@@ -27,9 +28,29 @@ from pipeline.data.markers import is_usual_marker
 from pipeline.data.matching.channels import check_likelihood, misfit
 from pipeline.data.matching.repeats import can_join
 from pipeline.data.matching.spacing import SKIPPING
+from pipeline.data.options import ReadOptions
+from pipeline.data.reports.arranging import in_order
+from pipeline.data.reports.rows import rows_of
+from pipeline.data.reports.sources import holds_reports, table_from
+from pipeline.data.times import times_of
 from pipeline.runtime.threads import one_thread
 
 _FAR = 4.0  # deviations from its prediction, at which a value such as −999 is worth a word
+
+
+def _reports(time: float, values: Array, inputs: Array | None, sites: Sites) -> Reading:
+    order = in_order(sites, values)
+    return Reading(time, values[order], inputs, Sites(*(column[order] for column in sites)))
+
+
+def _joined(first: Reading, second: Reading) -> Reading | None:
+    """Two readings of one time as one, if that loses nothing."""
+    if first.sites and second.sites:
+        sites = Sites(*map(np.concatenate, zip(first.sites, second.sites, strict=True)))
+        return _reports(second.time, np.append(first.values, second.values), second.inputs, sites)
+    if first.sites or second.sites or not can_join(first.values, second.values, first.inputs, second.inputs):
+        return None
+    return second._replace(values=np.fmax(first.values, second.values))
 
 
 class Online:
@@ -42,6 +63,8 @@ class Online:
         seed: Seed of the filter's random numbers.
         lateness: A reading may be this much older than the present. It is then put in its place, and the later
             readings are taken in again. The beliefs of that stretch of time are kept in memory. By default 0.
+        reject: For a model that takes reports, the number of standard deviations from its prediction beyond which
+            a report is left out. The diagnostic `rejected` counts those.
         **settings: The method's settings, such as samples=500.
 
     Examples:
@@ -59,9 +82,14 @@ class Online:
         seed: int = 0,
         *,
         lateness: float | None = None,
+        reject: float | None = None,
         **settings: Any,
     ) -> None:
-        settings, (lateness,) = own_words(method, settings, lateness=lateness)
+        settings, (lateness, reject) = own_words(method, settings, lateness=lateness, reject=reject)
+        if check("reject", Positive | None, reject):
+            if model.instrument is None:
+                raise InputError("reject is for reports, and a model with a layout and no `observe`")
+            model = replace(model, sensor=replace(model.sensor, reject=reject))
         self._lateness = check("lateness", NonNegative, lateness or 0.0)
         self._name, made = named_method(method, model, settings)
         self._built_in = isinstance(method, str) and not method.endswith(".py")
@@ -130,6 +158,35 @@ class Online:
             warnings.warn(f"in the first observation, {reason}", stacklevel=3)  # a later one may use them
         return values
 
+    def _readings(self, observation: Any, time: float | None, inputs: Array | None) -> list[Reading]:
+        """One for each time of a table of reports, and else just one."""
+        layout = self._model.instrument and self._model.layout
+        usual = check("time", float, self._next_time() if time is None else time)
+        if not layout or not holds_reports(observation):
+            return [Reading(usual, self._checked(observation), inputs)]
+        table = replace(table_from(observation, ReadOptions(), layout), is_unordered=True)
+        if not table.lines:
+            return [Reading(usual, np.full(self._now.channels or 1, np.nan), inputs)]
+        reports, times = rows_of(table, ReadOptions(), layout, False), np.full(len(table.lines), usual)
+        if reports.roles.time and time is None:
+            own = times_of(table, reports.roles, ReadOptions(), None)
+            if own.labels.dtype.kind == "M":
+                raise InputError(
+                    "Online needs the reports' times as numbers: give time=, or convert the dates"
+                )
+            times[own.order] = own.times
+        elif reports.roles.time and len(set(table.columns[reports.roles.time[0]])) > 1:
+            raise InputError("these reports have several times, so they do not go with time=")
+        for caution in reports.cautions:
+            warnings.warn(caution, stacklevel=3)
+        readings = []
+        for each in np.unique(times).tolist():
+            is_own = times[reports.rows] == each
+            sites = Sites(*(column[is_own] for column in reports.sites))
+            blank = Reading(each, np.full(self._now.channels or 1, np.nan), inputs)
+            readings.append(_reports(each, reports.values[is_own], inputs, sites) if is_own.any() else blank)
+        return readings
+
     def _in_order(self, reading: Reading) -> tuple[History, Progress, list[Reading]]:
         """The history that stays as it is, the progress at its end, and the readings to take in from there."""
         history = self._history
@@ -141,27 +198,23 @@ class Online:
         place = bisect.bisect_right([each.time for _, each in history], reading.time)
         readings = [reading, *(each for _, each in history[place:])]
         last = history[place - 1][1] if place else None
-        if (
-            last
-            and last.time == reading.time
-            and can_join(last.values, reading.values, last.inputs, reading.inputs)
-        ):
-            place, readings[0] = place - 1, reading._replace(values=np.fmax(last.values, reading.values))
+        if last and last.time == reading.time and (both := _joined(last, reading)):
+            place, readings[0] = place - 1, both
         return history[:place], history[place][0] if place < len(history) else self._now, readings
 
     def _warn(self, now: Progress, values: Array, evidence: Evidence, final: History) -> None:
         """`final` holds the readings before which no other can be put any more."""
         if now.health.cause and not self.suspect:
-            warnings.warn(f"{self._name} is suspect {now.health.reason()}", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"{self._name} is suspect {now.health.reason()}", RuntimeWarning, stacklevel=4)
         elif evidence.squares[0] * len(values) > _FAR**2:
             for value in filter(is_usual_marker, values[values == values].tolist()):
                 message = f"{value:.7g} is used as a measurement. If it marks a missing value, give NaN"
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, stacklevel=4)
         for before, reading in final:
             steps = (reading.time - before.time) / self._model.dt
             if self._warns_of_skips and before.count and steps > 1.5:
                 warnings.warn(
-                    f"time={reading.time:g} comes after {steps:.3g} steps, but {SKIPPING}", stacklevel=3
+                    f"time={reading.time:g} comes after {steps:.3g} steps, but {SKIPPING}", stacklevel=4
                 )
                 self._warns_of_skips = False
 
@@ -169,7 +222,8 @@ class Online:
         """Take in one observation. If this raises, the filter stays as it was.
 
         Args:
-            observation: The values (channel,), with NaN for those that were not observed.
+            observation: The values (channel,), with NaN for those that were not observed. For a model with a
+                layout it may be a table of reports, with or without their times.
             time: Their time, as a number. By default one `dt` after the last. It may equal the last, or
                 be earlier by up to `lateness`.
             inputs: The inputs (input_dim,) since the last observation, for a model that has some.
@@ -185,18 +239,26 @@ class Online:
             >>> online.update([1.0]).mean.round(2)
             array([0.79])
         """
-        values = self._checked(observation)
-        time = check("time", float, self._next_time() if time is None else time)
-        reading = Reading(time, values, None if inputs is None else np.array(inputs, ndmin=1))
-        (history, now, readings), evidence = self._in_order(reading), []
+        before = self._now, self._history
+        try:
+            for reading in self._readings(
+                observation, time, None if inputs is None else np.array(inputs, ndmin=1)
+            ):
+                self._take(reading)
+        except BaseException:
+            self._now, self._history = before
+            raise
+        return self.belief
+
+    def _take(self, new: Reading) -> None:
+        (history, now, readings), evidence = self._in_order(new), []
         for reading in readings:
             history.append((now, reading))
             now, found = now.after(reading)
             evidence.append(found)
         earliest = now.time - self._lateness * (1 + 1e-9)
-        self._warn(now, values, evidence[0], [entry for entry in history if entry[1].time <= earliest])
+        self._warn(now, new.values, evidence[0], [entry for entry in history if entry[1].time <= earliest])
         self._now, self._history = now, [entry for entry in history if entry[1].time >= earliest]
-        return self.belief
 
     def forecast(self, steps: int = 1, *, time: float | None = None, inputs: Any = None) -> Belief:
         """Look ahead without moving the filter.
@@ -250,6 +312,7 @@ class Online:
             "settings": settings_of(self._now.tracker.method),
             "dim": self._model.dim,
             "lateness": self._lateness,
+            "reject": self._model.sensor.reject,
         }
         progress.write(path, header, self._now, self._history if self._lateness else [])
 
@@ -278,7 +341,7 @@ class Online:
             )
         if method is None and not state["built_in"]:
             raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
-        online = cls(model, method or state["method"], **state["settings"])
+        online = cls(model, method or state["method"], **{"reject": state.get("reject"), **state["settings"]})
         online._lateness = state.get("lateness", 0.0)
         online._now, online._history = progress.restored(online._now, state, arrays)
         return online

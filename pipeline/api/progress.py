@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filters import Ensemble, Mixture
+from filters.core.beliefs.saving import as_arrays, from_arrays
 from filters.core.health import Evidence, Health
 from filters.core.loop import checked_summary
 from filters.core.tracker import Tracker
 from models import InputError
 from models.arguments.inputs import as_inputs
 from models.compilation.interpreter import mismatch_in
+from models.fields.reports import Sites
 from models.numerics.arrays import Array
 from pipeline.api.assimilate import note_once
 from pipeline.data.matching.inputs import filled
@@ -25,13 +26,14 @@ from pipeline.data.matching.rounding import Grid
 from pipeline.runtime.threads import one_thread
 
 _FORMAT = 3  # format 1 had no carried arrays, and format 2 no earlier readings
-_CARRIED, _HISTORY = "carried.", "history."
+_HISTORY = "history."
 
 
 class Reading(NamedTuple):
     time: float
     values: Array
     inputs: Array | None
+    sites: Sites | None = None  # if the values are reports
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class Progress:
         health = copy.copy(self.health)
         health.watch(model, np.array([reading.time]), reading.values[None], evidence)
         count, loglik = self.count + (not is_again), self.loglik + diagnostics.get("loglik", np.nan)
-        return Progress(tracker, health, len(reading.values), count, loglik, grid, diagnostics), evidence
+        channels = self.channels if reading.sites else len(reading.values)
+        return Progress(tracker, health, channels, count, loglik, grid, diagnostics), evidence
 
 
 History = list[tuple[Progress, Reading]]  # each reading, and the progress before it
@@ -68,7 +71,7 @@ History = list[tuple[Progress, Reading]]  # each reading, and the progress befor
 
 def moved(before: Tracker, reading: Reading) -> tuple[Tracker, dict[str, float], Evidence]:
     """A copy of the tracker after one step, so that an error or a forecast leaves the first as it was."""
-    (time, values, inputs), tracker = reading, before.copy()
+    (time, values, inputs, sites), tracker = reading, before.copy()
     model, evidence = tracker.model, Evidence.blank(1, len(values))
     if time < tracker.time:
         raise InputError(f"time={time:g} is before the filter's present time, {tracker.time:g}")
@@ -76,7 +79,8 @@ def moved(before: Tracker, reading: Reading) -> tuple[Tracker, dict[str, float],
         given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
         inputs = filled(model, values[None], np.array([time]), as_inputs(given[None], 1, model.input_dim))
     with one_thread(), np.errstate(all="ignore"):
-        diagnostics = tracker.update(values, time, None if inputs is None else inputs[0])
+        sensor = model.instrument.once(sites, model.sensor.reject) if sites and model.instrument else None
+        diagnostics = tracker.update(values, time, None if inputs is None else inputs[0], sensor)
         if mismatch := mismatch_in(model, at_end=True):
             note_once(mismatch)
             return moved(before.without_tapes(), reading)
@@ -94,18 +98,12 @@ def _packed(progress: Progress, prefix: str = "") -> tuple[dict[str, Any], dict[
         "grid": progress.grid,
         "compile": tracker.model.compile,
     }
-    arrays = {each.name: getattr(tracker.belief, each.name) for each in dataclasses.fields(tracker.belief)}
-    arrays.update({_CARRIED + name: array for name, array in arrays.pop("carried").items()})
-    return plain, {prefix + name: array for name, array in arrays.items() if array is not None}
+    return plain, {prefix + name: array for name, array in as_arrays(tracker.belief).items()}
 
 
 def _unpacked(first: Progress, plain: dict[str, Any], arrays: dict[str, Array]) -> Progress:
     tracker = first.tracker.copy() if plain.get("compile", True) else first.tracker.without_tapes()
-    carried = {
-        name.removeprefix(_CARRIED): array for name, array in arrays.items() if name.startswith(_CARRIED)
-    }
-    parts = {name: array for name, array in arrays.items() if "." not in name}
-    tracker.belief = (Ensemble if "points" in parts else Mixture)(**parts, carried=carried)
+    tracker.belief = from_arrays(arrays)
     tracker.rng.bit_generator.state = plain["rng"]
     tracker.time, count, channels, loglik = plain["progress"]
     tracker.is_at_prior = count == 0
@@ -116,10 +114,10 @@ def _unpacked(first: Progress, plain: dict[str, Any], arrays: dict[str, Array]) 
 def write(path: str | Path, header: dict[str, Any], progress: Progress, history: History) -> None:
     plain, arrays = _packed(progress)
     plain["history"] = []
-    for index, (before, (time, values, inputs)) in enumerate(history):
+    for index, (before, (time, values, inputs, sites)) in enumerate(history):
         earlier, more = _packed(before, f"{_HISTORY}{index}.")
         reading = [time, values.tolist(), None if inputs is None else inputs.tolist()]
-        plain["history"].append({**earlier, "reading": reading})
+        plain["history"].append({**earlier, "reading": reading, "sites": [c.tolist() for c in sites or ()]})
         arrays.update(more)
     partial = Path(f"{path}.partial")
     with partial.open("wb") as file:
@@ -147,6 +145,7 @@ def restored(first: Progress, state: dict[str, Any], arrays: dict[str, Array]) -
         its_arrays = {
             name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)
         }
-        reading = Reading(time, np.array(values), None if inputs is None else np.array(inputs))
+        sites = Sites(*map(np.array, earlier["sites"])) if earlier.get("sites") else None
+        reading = Reading(time, np.array(values), None if inputs is None else np.array(inputs), sites)
         history.append((_unpacked(first, earlier, its_arrays), reading))
     return _unpacked(first, state, arrays), history

@@ -16,12 +16,13 @@ from models.numerics.arrays import Array
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.revisions import revision
+from pipeline.cells.storage import Storage
 from pipeline.cells.userfiles import UserFile
 from pipeline.data.series import Series
 
 Smooth = bool | Annotated[int, Range(0)]
-# Model settings that came after store format 1. At these values they leave a cell's name as it was.
-_UNNAMED = {"observe_every": 1, "obs_noise": "gaussian"}
+# Built-in settings that came after store format 1. At these values they leave a cell's name as it was.
+_UNNAMED = {"observe_every": 1, "obs_noise": "gaussian", "rtps": 0, "budget": None, "standardise": False}
 
 
 def _canonical(value: Any) -> Any:
@@ -68,6 +69,8 @@ class Cell:
     # "method" or "model", and the code, if it gives other results than a stored cell without a new revision
     edited: tuple[str, str] | None = None
     state_angles: tuple[int, ...] = ()
+    storage: Storage = Storage()  # noqa: RUF009  # it is immutable
+    layout: dict[str, Any] | None = None  # from `Layout.describe`
 
     @property
     def dim(self) -> int:
@@ -119,6 +122,7 @@ class Cell:
             **group,
             **truth,
             **asked,
+            **self.storage.describe(),
             **self._versions,
         }
 
@@ -134,12 +138,13 @@ class Cell:
     @cached_property
     def name(self) -> str:
         """The store's group: readable, and then unique."""
-        model = self.config["model"]
-        if isinstance(self.model.source, str):
-            model = {key: value for key, value in model.items() if (key, value) not in _UNNAMED.items()}
+        config = dict(self.config)
+        for part, component in (("model", self.model), ("method", self.method)):
+            if isinstance(component.source, str):
+                config[part] = {key: v for key, v in config[part].items() if (key, v) not in _UNNAMED.items()}
         # The parameters' order decides their places in the results, and the digest's keys are sorted.
         order = [*self.model.unknown, *(self.fitting.bounds if self.fitting else ())]
-        identity = _canonical({**self.config, "model": model, **({"order": order} if order else {})})
+        identity = _canonical({**config, **({"order": order} if order else {})})
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return f"{_slug(self.model.name)}_{self.label}_{digest[:10]}"
 
@@ -156,7 +161,8 @@ class Cell:
 
 def directly_observed(model: Model, channels: int) -> tuple[int, ...]:
     """So that figures can draw the data over the estimate of the same quantity."""
-    if model.sensor.noise is None or channels > 100:  # a figure shows a few, and the search is quadratic
+    is_too_many = channels > 100  # a figure shows a few, and the search is quadratic
+    if model.sensor.noise is None or is_too_many or model.layout:
         return ()
     points = probe_points(model.prior_mean, 30 * (np.abs(model.prior_mean) + 1))
     try:

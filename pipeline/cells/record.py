@@ -1,7 +1,8 @@
 """The variables of one run: what a store keeps for a seed, and what `assimilate` returns."""
 
 import re
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "coverage": (("time",), "share of components inside the 95% band"),
     "truth_rank": (_BY_STATE, "probability that the belief gives to values below the truth"),
     "truth_std": ((), "root mean variance of the truth over time"),
+    "report_place": (("time", "channel", "axis"), "each report's coordinate along each axis of the layout"),
+    "report_variable": (("time", "channel"), "each report's variable, by its number in the layout"),
     "kernel_weight": (("time", "kernel"), "kernel weights; 0 for an unused kernel"),
     "kernel_mean": (("time", "kernel", "state"), "kernel centres"),
     "kernel_cov": (("time", "kernel", "state", "state2"), "kernel covariances"),
@@ -86,6 +89,7 @@ OWN_DIMENSIONS = (
     "point",
     "chain",
     "draw",
+    "axis",
 )
 OF_TRUTH = (
     "truth",
@@ -103,7 +107,9 @@ OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
 OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
-OPTIONAL = tuple(name for name in VARIABLES if name.startswith(("smoothed", "fit_", "profile_", "posterior")))
+OPTIONAL = tuple(
+    name for name in VARIABLES if name.startswith(("smoothed", "fit_", "profile_", "posterior", "report_"))
+)
 _LATER = {
     "model_steps",
     "code",
@@ -128,9 +134,14 @@ def attributes(name: str) -> dict[str, Any]:
 
 
 def to_record(
-    track: Track, observations: Array, truth: Array | None, kernels: int = 0, data: Series | None = None
+    track: Track,
+    observations: Array,
+    truth: Array | None,
+    kernels: int = 0,
+    data: Series | None = None,
+    first: int = 0,
 ) -> Record:
-    """`data` is the user's series, if the observations were not simulated."""
+    """`data` is the user's series, if the observations were not simulated. The track begins at its row `first`."""
     mean = track.summaries[0]
     dim, suspicion = mean.shape[1], reason_for(track.health, data)
     diagnostics = {f"{name}_" if name in _LATER else name: value for name, value in track.diagnostics.items()}
@@ -162,7 +173,8 @@ def to_record(
     if data is None:
         return record
     assert track.evidence is not None
-    return _by_time({**record, "normalised_innovation": track.evidence.innovations}, data.times)
+    times = data.times[first : first + len(mean)]
+    return _by_time({**record, "normalised_innovation": track.evidence.innovations}, times)
 
 
 def _estimates(summaries: Array, truth: Array | None, angles: Array | None) -> Record:
@@ -178,6 +190,8 @@ def reason_for(health: Health, data: Series | None) -> str:
     if data is None or not health.cause:
         return health.reason()
     label = data.labels[np.searchsorted(data.times, health.since)]
+    if data.sites is not None:
+        data = replace(data, names=data.report_names(health.since), is_file=True)
     when = str(np.datetime_as_string(label, "auto")) if data.labels.dtype.kind == "M" else f"{label:.12g}"
     return health.reason(when, data.names if data.is_file or not data.names[0].isdigit() else ())
 
@@ -192,21 +206,45 @@ def _by_time(record: Record, times: Array) -> Record:
     return {**record, **shortened, "loglik": np.add.reduceat(record["loglik"], np.append(0, ends[:-1] + 1))}
 
 
+class Scatter(NamedTuple):
+    """Of the truth over time: each component's number of values and their mean, and the squares about those means."""
+
+    counts: Array
+    means: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, truth: Array, angles: Array | None) -> "Scatter":
+        known, together = ~np.isnan(truth), gathered(truth, angles)
+        with np.errstate(all="ignore"):
+            means = together.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+            return cls(known.sum(axis=0), means, np.square(together - means).sum(where=known))
+
+    def joined(self, other: "Scatter", angles: Array | None) -> "Scatter":
+        counts, apart = self.counts + other.counts, nearest(other.means, self.means, angles) - self.means
+        share = other.counts / np.maximum(counts, 1)
+        between = np.sum(self.counts * share * apart**2)
+        return Scatter(counts, self.means + share * apart, self.squares + other.squares + between)
+
+    @property
+    def std(self) -> float:
+        return float(np.sqrt(self.squares / self.counts.sum())) if self.counts.any() else np.nan
+
+
 def errors_against(truth: Array, summaries: Array, angles: Array | None) -> Record:
     """Scores over the components whose truth is known at each time. `summaries` is (5, time, d)."""
     mean, std, lower, upper, crps = summaries
     known = ~np.isnan(truth)
-    counts, near, together = known.sum(axis=1), nearest(truth, mean, angles), gathered(truth, angles)
+    counts, near = known.sum(axis=1), nearest(truth, mean, angles)
     with np.errstate(all="ignore"):
         rmse = np.sqrt(np.square(mean - near).sum(axis=1, where=known) / counts)
-        deviations = together - together.sum(axis=0, where=known) / known.sum(axis=0)
         return {
             "truth": truth,
             "rmse": rmse,
             "rms_spread": np.sqrt(np.square(std).mean(axis=1, where=known | (counts == 0)[:, None])),
             "crps": crps.sum(axis=1, where=known) / counts,
             "coverage": ((lower <= near) & (near <= upper)).sum(axis=1) / counts + 0 * rmse,
-            "truth_std": np.sqrt(np.square(deviations).sum(where=known) / counts.sum()),
+            "truth_std": Scatter.of(truth, angles).std,
         }
 
 

@@ -16,12 +16,15 @@ from models.arguments.settings import ModelWarning, SettingError, Unsupported, r
 from models.checks.stepping import step_caution
 from models.checks.wrapping import wrapping_caution
 from models.compilation.interpreter import taped
-from models.model import check_simulated, inputs_of
+from models.fields.layout import Layout
+from models.model import block_rows, check_simulated, inputs_of
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
+from pipeline.cells.storage import Storage
+from pipeline.cells.stretches import can_pause
 from pipeline.data.matching.inputs import hardest
 from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
@@ -62,7 +65,8 @@ def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tupl
     return component.with_data(), model
 
 
-def read_data(settings: Mapping[str, Any]) -> Series | None:
+def read_data(settings: Mapping[str, Any], layout: Layout | None = None) -> Series | None:
+    """`layout` is that of a model which takes reports."""
     options = {key: value for key, value in settings.items() if key != "path"}
     try:
         checked = ReadOptions(**resolve(ReadOptions, options))
@@ -74,7 +78,7 @@ def read_data(settings: Mapping[str, Any]) -> Series | None:
         return None
     from pipeline.data.reading import series_from  # pandas is slow to import
 
-    series = series_from(Path(str(settings["path"])), checked)
+    series = series_from(Path(str(settings["path"])), checked, layout=layout)
     shown = tuple(f"{key}={value}" for key, value in options.items())
     return replace(series, file=str(Path(str(settings["path"])).expanduser()), options=shown)
 
@@ -115,7 +119,7 @@ def checked_problem(
             say_once(f"warning: {data.file}{where}: {caution}")
     if caution := step_caution(model, max(part.usual_gap or 0.0 for part in parts)):
         say_once(f"warning: model={model_spec.name}: {caution}")
-    return [(hardest(model, part.values, part.times, part.inputs), part) for part in parts]
+    return [(hardest(part.observed_by(model), part.values, part.times, part.inputs), part) for part in parts]
 
 
 def checked_cell(
@@ -124,11 +128,11 @@ def checked_cell(
     method_spec: Component,
     data: Series | None,
     truth: tuple[Truth, Model] | None,
-    asked: tuple[bool | int, Fitting | None],
+    asked: tuple[bool | int, Fitting | None, Storage],
     local: bool,
 ) -> Cell:
-    """`asked` holds `smooth` and the fit."""
-    target, (smooth, fitting) = method_spec.target(), asked
+    """`asked` holds `smooth`, the fit and the storage."""
+    target, (smooth, fitting, storage) = method_spec.target(), asked
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
         method = with_presets(method, model, method_spec.presets.get("_by_model_"))
@@ -151,6 +155,7 @@ def checked_cell(
         data.values.shape[1] if data else (truth[1] if truth else model.source or model).sensor.channels or 0
     )
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
+    others.update({"axis": len(model.layout.axes)} if model.layout else {})
     cell = Cell(
         model_spec,
         method_spec.with_settings(settings_of(method)).with_data(),
@@ -164,10 +169,14 @@ def checked_cell(
         smooth,
         fitting,
         state_angles=() if model.state_angles is None else tuple(model.state_angles.tolist()),
+        storage=storage,
+        layout=model.layout and model.layout.describe(),
     )
+    held = min(block_rows(model, channels) / len(times), 1) if can_pause(model, method, smooth) else 1
     links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
     cell = replace(
-        cell, memory=cell.memory + 3 * cell.result_bytes + links * _backward_kernel_bytes(method, model)
+        cell,
+        memory=cell.memory + 3 * held * cell.result_bytes + links * _backward_kernel_bytes(method, model),
     )
     if fitting:
         _check_bounds(model_spec, model, fitting)

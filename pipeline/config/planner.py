@@ -13,6 +13,7 @@ from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell, Smooth, Truth
 from pipeline.cells.components import Component
 from pipeline.cells.job import NO_BURN_IN, Job
+from pipeline.cells.storage import Storage
 from pipeline.config.cells import Unsuitable, checked_cell, checked_model, checked_problem, read_data
 from pipeline.config.estimated import checked_fitting, with_estimated, with_priors
 from pipeline.config.experiments import Line
@@ -34,6 +35,7 @@ _TOP_KEYS = (
     "seed",
     "burn_in",
     "smooth",
+    *Storage._fields,
     "time_limit",
     "recompute",
     "store",
@@ -139,6 +141,7 @@ class Planner:
     def _cells(self, values: Values, given: Values) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
+        self._resolve(values, Storage._fields)
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
@@ -152,7 +155,8 @@ class Planner:
         spec = with_estimated(spec, fitting, unknown, values.get("data.path") is not None)
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
-        data, truth = self._once(read_data, _section(values, "data")), self._truth(spec, values, top)
+        layout = model.instrument and model.instrument.layout
+        data, truth = self._once(read_data, _section(values, "data"), layout), self._truth(spec, values, top)
         if unknown:
             spec, model = self._once(with_priors, spec, unknown, truth is not None, self._local)
         key = repr((spec, _section(values, "data"), truth and truth[0]))
@@ -160,7 +164,11 @@ class Planner:
             self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
         self._resolve(values, ["method"])
         method = self._component("method", values, given)
-        asked = check("smooth", Smooth | None, values.get("smooth")) or False, fitting
+        asked = (
+            check("smooth", Smooth | None, values.get("smooth")) or False,
+            fitting,
+            Storage.checked(values),
+        )
         return [
             checked_cell(spec, own, method, series, truth, asked, self._local)
             for own, series in self._made[key]

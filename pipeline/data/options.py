@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from models.arguments.settings import Positive
+
 MOST_BYTES = 100 * 2**20
 MOST_VALUES = 20_000_000
 
@@ -25,6 +27,8 @@ class ReadOptions:
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    holdout: Any = None
+    reject: Positive | None = None
 
 
 def listed(value: Any) -> list[Any]:

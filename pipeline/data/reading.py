@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
+from models.fields.layout import Layout
 from models.numerics.arrays import Array
 from pipeline.data.options import ReadOptions
+from pipeline.data.reports.arranging import reports_from
+from pipeline.data.reports.sources import holds_reports
 from pipeline.data.roles import Roles, roles_of
 from pipeline.data.series import Series
 from pipeline.data.stations import likely_station, widened
@@ -24,9 +27,25 @@ from pipeline.data.values import Values, doubt_about, values_of
 
 
 def series_from(
-    observations: Any, options: ReadOptions, times: Any = None, truth: Any = None, inputs: Array | None = None
+    observations: Any,
+    options: ReadOptions,
+    times: Any = None,
+    truth: Any = None,
+    inputs: Array | None = None,
+    layout: Layout | None = None,
 ) -> Series:
-    """`times`, `truth` and `inputs` have a row for each of the observations', and replace any that those carry."""
+    """`times`, `truth` and `inputs` have a row for each of the observations', and replace any that those carry.
+
+    With the `layout` of a model that takes reports, they have a row for each distinct time.
+    """
+    if layout and holds_reports(observations):
+        if times is not None:
+            raise InputError("reports have their own times, so they do not go with times=")
+        truth = None if truth is None else np.asarray(truth, np.float64)
+        return replace(reports_from(observations, options, layout), truth=truth, inputs=inputs)
+    for key in ("holdout", "reject"):
+        if getattr(options, key) is not None:
+            raise InputError(f"{key} is for a table of reports, and a model with a layout and no `observe`")
     is_file = isinstance(observations, str | os.PathLike)
     table = _table_of(observations, options, has_times=times is not None)
     if options.station is not None:

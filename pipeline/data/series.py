@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from models import Model
+from models.fields.layout import Layout
+from models.fields.reports import Sites
 from models.numerics.arrays import Array, last_rows
 
 
@@ -38,6 +41,10 @@ class Series:
     whole: str = ""  # the digest of all the groups
     wide: "Series | None" = None  # the other reading, if a column may name stations
     unless_wide: str = ""  # why it cannot be read in any other way than with a column for each station
+    sites: Sites | None = None  # those of each row, if the values are reports
+    held_out: Array | None = None  # like `values`, which has NaN in their places
+    reject: float | None = None
+    layout: Layout | None = None  # to which the reports were matched
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""
@@ -46,6 +53,9 @@ class Series:
         digest = hashlib.sha256(repr(self.values.shape).encode())
         dates = self.labels.astype(np.int64) if self.labels.dtype.kind == "M" else None
         for array in (self.values, self.times, self.truth, dates, self.groups):
+            if array is not None:
+                digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
+        for array in (*(self.sites or ()), self.held_out, self.reject):
             if array is not None:
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
         if self.inputs is not None:
@@ -62,6 +72,23 @@ class Series:
         """Between distinct times. It is on the long side, since the long gaps take the long steps."""
         gaps = np.diff(np.unique(self.times))
         return float(np.quantile(gaps, 0.9)) if len(gaps) else None
+
+    def sites_at(self, time: float) -> Sites:
+        assert self.sites is not None
+        row = min(int(np.searchsorted(self.times, time)), len(self.times) - 1)
+        return Sites(*(column[row] for column in self.sites))
+
+    def observed_by(self, model: Model) -> Model:
+        """The model with a sensor that makes these reports, if they are reports."""
+        if self.sites is None or model.instrument is None:
+            return model
+        return replace(model, sensor=model.instrument.moving(self.sites_at, self.times[0], self.reject))
+
+    def report_names(self, time: float) -> tuple[str, ...]:
+        assert self.layout is not None
+        (places, variables, _), names = self.sites_at(time), list(self.layout.variables)
+        form = ", ".join(f"{name}=%.6g" for name in (axis.replace("%", "%%") for axis in self.layout.names))
+        return tuple(f"{names[v]} at {form % tuple(p)}" for p, v in zip(places, variables, strict=True))
 
     def rows(self, mask: Array) -> "Series":
         arrays = {name: getattr(self, name) for name in ("values", "times", "labels", "truth", "inputs")}
@@ -86,6 +113,8 @@ class Series:
 
     def roles(self) -> str:
         """Which column went where."""
+        if self.sites is not None:
+            return f"there are {np.isfinite(self.values).sum():,} reports at {len(self.values):,} times"
         channels = [f"{name} is channel {index}" for index, name in enumerate(self.names)]
         shown = channels if len(channels) <= 12 else [*channels[:10], "…", channels[-1]]
         return ", ".join(shown)

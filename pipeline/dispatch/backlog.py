@@ -4,12 +4,17 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
+from pipeline.cells.stretches import Checkpoint
+from pipeline.dispatch.realize import Onward
 from pipeline.dispatch.task import Task
 
 _BATCH_SECONDS = 0.3  # a Dask task costs about 4 ms
 _BATCH_BYTES = 8 * 2**20
+_STRETCH_SECONDS = 20.0  # about the most of one run that a kill can lose
 _MOST_LOSSES = 3  # as in Dask's own default for `allowed-failures`
 
 
@@ -41,7 +46,16 @@ class Backlog:
         seconds = min(_BATCH_SECONDS, max(left / (2 * slots), _BATCH_SECONDS / 8))
         count = max(int(min(seconds / longest.seconds, _BATCH_BYTES / longest.cell.result_bytes)), 1)
         seeds, longest.seeds = longest.seeds[:count], longest.seeds[count:]
-        return Task(longest.cell, seeds, longest.guarded, self._time_limit)
+        return Task(longest.cell, seeds, longest.guarded, self._time_limit, Onward(_STRETCH_SECONDS))
+
+    def resume(self, cell: Cell, seed: int, checkpoint: Checkpoint, spent: float = 0.0) -> None:
+        """The next stretch of a run goes first, so that few checkpoints are held."""
+        pending = self._cells[cell.name]
+        pending.seeds, part = (
+            pending.seeds[pending.seeds != seed],
+            Onward(_STRETCH_SECONDS, checkpoint, spent),
+        )
+        self._returned.appendleft(Task(cell, np.array([seed]), pending.guarded, self._time_limit, part))
 
     def finished(self, task: Task, count: int, seconds_each: float) -> None:
         # A task cut short may have been compiling, which says nothing about the next one.

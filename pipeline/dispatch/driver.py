@@ -10,16 +10,18 @@ from tqdm import tqdm
 
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import FAILED
+from pipeline.cells.record import FAILED, Record
 from pipeline.dispatch.backlog import Backlog
 from pipeline.dispatch.courier import Courier
-from pipeline.dispatch.realize import failure
+from pipeline.dispatch.realize import STRETCH, Onward, failure
 from pipeline.dispatch.task import stacked
 from pipeline.runtime.exits import shielded
+from pipeline.store.pieces import Pieces
 from pipeline.store.writer import Writer
 
 _FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose
 _FLUSH_BYTES = 16 * 2**20
+_CHECKPOINT = "checkpoint"
 
 
 class Buffer:
@@ -65,10 +67,39 @@ def drive(
     `prepare` readies the store, while the workers are already busy with the first tasks.
     """
     backlog, buffer, failures = Backlog(work, time_limit), Buffer(writer), Counter[tuple[str, str]]()
+    pieces = Pieces(writer.path)
+    for cell, seeds in work:
+        for seed in np.intersect1d(pieces.seeds(cell.name), seeds).astype(int).tolist():
+            if checkpoint := pieces.load(cell.name, seed, _CHECKPOINT):
+                backlog.resume(cell, seed, checkpoint)
 
     def top_up() -> None:
         while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
             executor.submit(task)
+
+    def take_runs(cell: Cell, seeds: Array, results: dict[str, Array]) -> None:
+        buffer.add(cell, seeds, results)
+        reasons = results["reason"][results["status"] == FAILED]
+        failures.update((cell.name, reason.splitlines()[0]) for reason in reasons)
+        for seed in seeds[results["status"] == FAILED].tolist():
+            pieces.clear(cell.name, seed)
+        progress.update(len(seeds))
+
+    def take_stretch(cell: Cell, seed: int, record: Record, spent: float) -> None:
+        """Its rows are stored before its checkpoint, so a run never goes on from beyond them."""
+        first, checkpoint = record.pop(STRETCH)
+        if time_limit and spent > time_limit:
+            reason = f"timed out: over the time limit of {time_limit:g} s"
+            return take_runs(cell, np.array([seed]), stacked([failure(reason)]))
+        writer.write_stretch(cell, seed, first, record, checkpoint is None)
+        if checkpoint:
+            pieces.save(cell.name, seed, _CHECKPOINT, checkpoint)
+            backlog.resume(cell, seed, checkpoint, spent)
+        else:
+            pieces.clear(cell.name, seed)
+        done = f"{cell.label}, seed {seed}: time {first + len(record['loglik']):,} of {len(cell.times):,}"
+        progress.set_postfix_str(done if checkpoint else "")
+        progress.update(checkpoint is None)
 
     top_up()
     prepare()
@@ -86,11 +117,11 @@ def drive(
                             continue
                         outcome = stacked([failure(outcome)]), task.cell.seconds
                     results, seconds = outcome
-                    count = len(results["status"])
-                    buffer.add(task.cell, task.seeds[:count], results)
-                    backlog.finished(task, count, seconds)
-                    reasons = results["reason"][results["status"] == FAILED]
-                    failures.update((task.cell.name, reason.splitlines()[0]) for reason in reasons)
-                    progress.update(count)
+                    stretch, count = results.pop(STRETCH, None), len(results.get("status", ()))
+                    if count:
+                        take_runs(task.cell, task.seeds[:count], results)
+                    if stretch and isinstance(task.part, Onward):
+                        take_stretch(task.cell, int(task.seeds[count]), stretch, task.part.spent + seconds)
+                    backlog.finished(task, count + bool(stretch), seconds)
     finally:
         buffer.flush()

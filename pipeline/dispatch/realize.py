@@ -1,6 +1,7 @@
 """One run: a cell and a seed, from the simulation to the record. Or one piece of that run's fit."""
 
 import functools
+import time
 import traceback
 import warnings
 from dataclasses import replace
@@ -8,38 +9,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filters.core.loop import Track, run
+from filters.core.loop import run
 from models import Model, Stream
 from models.arguments.settings import ModelWarning
+from models.model import Twin
 from models.numerics.arrays import Array, last_rows
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import DONE, FAILED, Record, to_record
+from pipeline.cells.record import DONE, FAILED, Record
+from pipeline.cells.stretches import Checkpoint, Run
 from pipeline.dispatch.staging import Contents, Lacking, staged
 from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import Piece
 from pipeline.runtime.threads import dedicate_process
 from pipeline.runtime.version import code
 
-OPENED, LACKING, MISMATCH = "_opened", "_lacking", "_mismatch"  # entries of a record that are not stored
+# The entries of a record that are not stored. STRETCH has its first time and its checkpoint, if it is no whole run.
+OPENED, LACKING, MISMATCH, STRETCH = "_opened", "_lacking", "_mismatch", "_stretch"
 _built: dict[tuple[str, ...], Any] = {}
-# What to do in place of the plain run: its first steps only, a piece of its fit, or the run at a fit's estimate.
-Part = int | Piece | Record | None
 
 
-class _Problem(NamedTuple):
-    model: Model
-    times: Array
-    truth: Array | None
-    observations: Array
-    inputs: Array | None
+class Onward(NamedTuple):
+    """One stretch of a run, which ends after about so many `seconds`. The earlier ones have `spent` some."""
+
+    seconds: float
+    checkpoint: Checkpoint | None = None
+    spent: float = 0.0
+
+
+# What to do in place of the whole run: a stretch, its first steps, a piece of its fit, or the run at a fit's estimate.
+Part = Onward | int | Piece | Record | None
 
 
 def failure(reason: str) -> Record:
     return {"status": FAILED, "reason": reason}
 
 
-def _problem(cell: Cell, seed: int) -> tuple[_Problem, Any]:
-    """And the method."""
+def _run_of(cell: Cell, seed: int) -> Run:
     key = cell.name, *(file.copy for file in cell.user_files.values())
     if (built := _built.get(key)) is None:
         _built.clear()
@@ -51,17 +56,17 @@ def _problem(cell: Cell, seed: int) -> tuple[_Problem, Any]:
             )
     model, method, source = built
     if cell.data is not None:
-        return _Problem(model, cell.data.times, cell.data.truth, cell.data.values, cell.data.inputs), method
-    simulation = model.simulate(seed, truth=source)
-    return _Problem._make([*simulation, simulation.inputs]), method
+        return Run(cell.data.observed_by(model), method, seed, cell.data, cell.smooth, cell.storage)
+    twin = Twin(model, seed, source=source)
+    return Run(twin.model, method, seed, twin, cell.smooth, cell.storage)
 
 
 def _rebuilt(cell: Cell, simulated: Model, values: dict[str, float]) -> Model:
     """With other parameters. A prior that is this seed's first guess stays."""
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
         model = replace(cell.model, settings={**cell.model.settings, **values}).build()
-    if model.start is None or simulated.start is not None:
-        return model
+    if cell.data or model.start is None or simulated.start is not None:
+        return cell.data.observed_by(model) if cell.data else model
     return replace(
         model, prior_mean=simulated.prior_mean, prior=simulated.prior, prior_sampler=simulated.prior_sampler
     )
@@ -75,36 +80,41 @@ def _true_values(cell: Cell) -> Array:
     return np.array([settings.get(name) for name in cell.fitting.bounds], float)
 
 
+def _beginning(own: Run, count: int) -> Record:
+    """The estimates from the first `count` rows."""
+    (_, observations), times, ends = own.block(0, count), own.source.times, last_rows(own.source.times)
+    track = run(own.model, own.method, observations[:count], times[:count], own.seed, None, own.inputs)
+    estimate, spread = track.summaries[:2, ends[ends < count]]
+    record = own.storage.thinned({"estimate": estimate, "spread": spread}, 0, len(ends))
+    simulated = {"observation": observations[:count]} if isinstance(own.source, Twin) else {}
+    return {**record, **simulated, "reason": "", "status": DONE}
+
+
 def _record(cell: Cell, seed: int, part: Part) -> Record:
-    (model, times, truth, observations, inputs), method = _problem(cell, seed)
+    began, own = time.monotonic(), _run_of(cell, seed)
     if isinstance(part, int):
-        track, ends = (
-            run(model, method, observations[:part], times[:part], seed, None, inputs),
-            last_rows(times),
-        )
-        (estimate, spread), ends = track.summaries[:2], ends[ends < part]
-        simulated = {} if cell.data else {"observation": observations[:part]}
-        return {"estimate": estimate[ends], "spread": spread[ends], **simulated, "reason": "", "status": DONE}
-    if cell.data is None and truth is not None and not np.isfinite(truth).all() and not cell.fitting:
-        summaries, loglik = np.full((6, *truth.shape), np.nan), np.full(len(times), np.nan)
-        track = Track(summaries, {"loglik": loglik}, breakdown="the simulated truth is not finite")
-        return to_record(track, observations, truth, cell.sizes["kernel"])
+        return _beginning(own, part)
+    if isinstance(part, Onward):
+        first, record, checkpoint, (_, mismatch), _ = own.stretch(part.checkpoint, began + part.seconds)
+        return {
+            **record,
+            MISMATCH: mismatch,
+            **({STRETCH: (first, checkpoint)} if first or checkpoint else {}),
+        }
     fitted: Record = {}
     if cell.fitting and part is not None:
-        build = with_clock_of(model, functools.partial(_rebuilt, cell, model))
+        build, times = (
+            with_clock_of(own.model, functools.partial(_rebuilt, cell, own.model)),
+            own.source.times,
+        )
         if isinstance(part, Piece):
-            objective = Objective(
-                cell.fitting, build, method, observations, times, inputs, Stream.of(seed, part.name)
-            )
+            (_, observations), rng = own.block(0, len(times)), Stream.of(seed, part.name)
+            objective = Objective(cell.fitting, build, own.method, observations, times, own.inputs, rng)
             return {**part.function(objective, **part.arguments), "status": DONE, "reason": ""}
-        model = build(dict(zip(cell.fitting.bounds, part["fit_estimate"].tolist(), strict=True)))
-        fitted = {**part, "fit_truth": _true_values(cell)}
-    track = run(model, method, observations, times, seed, truth, inputs, cell.smooth)
-    return {
-        **to_record(track, observations, truth, cell.sizes["kernel"], cell.data),
-        **fitted,
-        MISMATCH: track.mismatch,
-    }
+        estimate = dict(zip(cell.fitting.bounds, part["fit_estimate"].tolist(), strict=True))
+        own, fitted = replace(own, model=build(estimate)), {**part, "fit_truth": _true_values(cell)}
+    whole = own.stretch(is_whole=True)
+    return {**whole.record, **fitted, MISMATCH: whole.notes[1]}
 
 
 def realize(cell: Cell, seed: int, part: Part = None, contents: Contents | None = None) -> Record:

@@ -4,7 +4,7 @@ import pickle
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import TEXTS, Record
 from pipeline.dispatch.guard import guard
-from pipeline.dispatch.realize import LACKING, MISMATCH, OPENED, Part, realize
+from pipeline.dispatch.realize import LACKING, MISMATCH, OPENED, STRETCH, Part, realize
 from pipeline.dispatch.staging import Contents
 
 _BUDGET_SECONDS = 1.5  # a task returns what it has after this long, so that little can be lost
@@ -38,7 +38,7 @@ class Remarks(NamedTuple):
     mismatch: str
 
 
-Results = tuple[dict[str, Array], float, Remarks]
+Results = tuple[dict[str, Any], float, Remarks]
 
 
 def stacked(records: Sequence[Record]) -> dict[str, Array]:
@@ -52,20 +52,25 @@ def stacked(records: Sequence[Record]) -> dict[str, Array]:
 
 
 def perform(task: Task) -> Results:
-    """Results for the first seeds, as many as there was time for, and the usual seconds that one took."""
+    """Results for the first seeds, as many as there was time for, and the usual seconds that one took.
+
+    If the seed after those gave only a stretch of its run, the results have that record under STRETCH.
+    """
     compute = guard(task.time_limit).realize if task.guarded else realize
     records, clock = [], [time.perf_counter()]
     for seed in task.seeds.tolist():
         records.append(compute(task.cell, seed, task.part, task.contents))
         clock.append(time.perf_counter())
-        if clock[-1] - clock[0] > _BUDGET_SECONDS:
+        if clock[-1] - clock[0] > _BUDGET_SECONDS or STRETCH in records[-1]:
             break
     opened: dict[str, dict[str, str | None]] = {}
     for record in records:
         for part, digests in record.pop(OPENED, {}).items():
             opened.setdefault(part, {}).update(digests)
     lacks, mismatches = ([record.pop(key, "") for record in records] for key in (LACKING, MISMATCH))
-    return stacked(records), float(np.median(np.diff(clock))), Remarks(opened, any(lacks), max(mismatches))
+    stretch = {STRETCH: records.pop()} if STRETCH in records[-1] else {}
+    remarks = Remarks(opened, any(lacks), max(mismatches))
+    return {**stacked(records), **stretch}, float(np.median(np.diff(clock))), remarks
 
 
 def perform_pickled(payload: bytes) -> Results:

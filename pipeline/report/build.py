@@ -7,7 +7,8 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from filelock import FileLock
 from models import InputError
 from pipeline.cells.record import FAILED
 from pipeline.fitting.posterior import posterior_tree
-from pipeline.report.estimates import estimates_csv
+from pipeline.report.estimates import estimates_csv, write_fields
 from pipeline.report.findings import finding_of
 from pipeline.report.fit_tables import fit_table, unknown_table
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
@@ -57,10 +58,14 @@ class _Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.names = path, list[str]()
 
-    def write(self, name: str, content: str | bytes) -> None:
-        partial = self.path / ".partial"
-        partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
-        os.replace(partial, self.path / name)
+    def write(self, name: str, content: str | bytes | Callable[[Path], None]) -> None:
+        """`content` may be a function that writes a file."""
+        draft = self.path / ".partial"
+        if callable(content):
+            content(draft)
+        else:
+            draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        os.replace(draft, self.path / name)
         self.names.append(name)
 
     def tidy(self) -> None:
@@ -125,11 +130,10 @@ def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
             estimates.append((f"posterior by {names[leaf]}, for ArviZ", f"posterior_{leaf.name}.nc"))
             tree = posterior_tree(leaf.dataset.isel(seed=runs[0]))
             folder.write(estimates[-1][1], bytes(tree.to_netcdf(engine="h5netcdf")))
-        if leaf.config["data"] and (text := estimates_csv(leaf)):
-            estimates.append(
-                (f"{names[leaf]} ({problem_name(leaf, section.leaves)})", f"estimates_{leaf.name}.csv")
-            )
-            folder.write(estimates[-1][1], text)
+        if leaf.config["data"] and len(leaf.finished_seeds):
+            name = f"estimates_{leaf.name}.{'nc' if leaf.layout else 'csv'}"
+            estimates.append((f"{names[leaf]} ({problem_name(leaf, section.leaves)})", name))
+            folder.write(name, partial(write_fields, leaf) if leaf.layout else estimates_csv(leaf))
     return {
         "section": section,
         "title": proper(section.title)
@@ -164,6 +168,8 @@ def _write_figures(section: Section, folder: _Folder) -> list[tuple[Any, str, in
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
             folder.write(f"{section.slug}_{drawing.name}.png", png.getvalue())
             folder.write(f"{section.slug}_{drawing.name}.pdf", pdf.getvalue())
+            if drawing.animate:
+                folder.write(f"{section.slug}_{drawing.name}.gif", drawing.animate())
             figures.append(
                 (drawing, base64.b64encode(png.getvalue()).decode(), int(100 * figure.get_figwidth()))
             )

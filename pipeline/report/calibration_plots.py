@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from models.numerics.angles import nearest
 from pipeline.cells.record import DONE
+from pipeline.cells.storage import Storage
 from pipeline.report.frame import Frame
 from pipeline.report.score_plots import windows
 from pipeline.report.state_plots import chosen_runs, representatives
@@ -33,7 +34,10 @@ def _panels(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> tuple[Frame, list[
 def rank_counts(leaf: Leaf) -> np.ndarray:
     """The share of the true values in each tenth of the filter's own distribution, after the burn-in."""
     rows = leaf.positions[leaf.status == DONE][: max(_MOST_RANKS // leaf.dataset["truth_rank"][0].size, 1)]
-    ranks = leaf.read("truth_rank", rows)[:, leaf.burn_in_steps :]
+    every = leaf.settings["keep_every"]
+    times = np.arange(leaf.dataset.sizes["time"])[leaf.burn_in_steps :]
+    times = times[(times + 1) % every == 0][-max(_MOST_RANKS // leaf.settings["dim"], 1) :]
+    ranks = leaf.dataset["truth_rank"].isel(seed=rows, time=times).to_numpy()
     ranks, members = ranks[np.isfinite(ranks)], leaf.settings.get("method.samples") or np.inf
     # N members give N + 1 ranks, which do not fall evenly into the bins unless each is spread over its own share.
     ranks = ranks + (np.random.default_rng(0).random(len(ranks)) - ranks) / (members + 1)
@@ -81,11 +85,13 @@ def plot_spread(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> Figure:
     return frame.legend({"the filter's own spread; the coloured curve is its RMSE": spread})
 
 
-def plot_fields(cells: Sequence[Leaf], seed: int) -> Figure:
+def plot_space_time(cells: Sequence[Leaf], seed: int) -> Figure:
     """Components against time: the truth, and each method's estimate and error."""
     runs, names, title = chosen_runs(list(cells), seed)
     chosen = sorted(runs, key=badness)[:_MOST_PICTURED]
-    shown = {leaf: runs[leaf].isel(time=slice(-_MOST_TIMES, None)) for leaf in chosen}
+    count = runs[chosen[0]].sizes["time"]
+    kept = np.flatnonzero(Storage(chosen[0].settings["keep_every"]).is_kept(0, count, count))
+    shown = {leaf: runs[leaf].isel(time=kept[-_MOST_TIMES:]) for leaf in chosen}
     first = shown[chosen[0]]
     truth, times = first["truth"].to_numpy().T, first["time"].to_numpy()
     angles = np.flatnonzero(np.isin(first["state"], next(iter(shown)).notes.get("state_angles", [])))

@@ -1,19 +1,29 @@
-"""A filter's estimates on a user's data, as CSV with the user's own times."""
+"""A filter's estimates on a user's data, with the user's own times: as CSV, or as NetCDF if they are fields."""
+
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pipeline.cells.record import DIVERGED, DONE, SMOOTHED
+from pipeline.api.fields import fields
+from pipeline.cells.record import SMOOTHED
 from pipeline.report.formats import inert
 from pipeline.store.reader import Leaf
 
 
-def estimates_csv(leaf: Leaf) -> str | None:
-    """From the lowest finished seed, or None if there is none."""
-    finished = leaf.seeds[np.isin(leaf.status, (DONE, DIVERGED))]
-    if not len(finished):
-        return None
-    run = leaf.dataset.sel(seed=finished[0])
+def write_fields(leaf: Leaf, path: Path) -> None:
+    """From the lowest finished seed, a few times at once."""
+    run = leaf.dataset.sel(seed=leaf.finished_seeds[0], drop=True).chunk(time="auto")
+    laid_out = fields(run.assign_attrs(layout=json.dumps(leaf.notes["layout"])))
+    laid_out.drop_encoding().to_netcdf(path, engine="h5netcdf", compute=False).compute(
+        scheduler="synchronous"
+    )
+
+
+def estimates_csv(leaf: Leaf) -> str:
+    """From the lowest finished seed."""
+    run = leaf.dataset.sel(seed=leaf.finished_seeds[0])
     times = run["time"].to_numpy()
     whole = times.dtype.kind == "f" and (times == np.round(times)).all() and np.abs(times).max() < 2**53
     names = ["estimate", "spread", "lower", "upper"]

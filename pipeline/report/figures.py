@@ -7,9 +7,10 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from pipeline.report.calibration_plots import plot_fields, plot_ranks, plot_spread
+from pipeline.report.calibration_plots import plot_ranks, plot_space_time, plot_spread
 from pipeline.report.fit_plots import plot_parameters, plot_profiles
 from pipeline.report.health_plots import plot_checks
+from pipeline.report.maps import animation, has_maps, plot_fields, plot_spectra
 from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
 from pipeline.report.sections import Section
 from pipeline.report.state_plots import (
@@ -36,6 +37,7 @@ class Drawing:
     name: str
     caption: str
     draw: Callable[[], Figure]
+    animate: Callable[[], bytes] | None = None
 
 
 def drawings_of(section: Section) -> list[Drawing]:
@@ -87,7 +89,7 @@ def drawings_of(section: Section) -> list[Drawing]:
         )
     drawings += _of_one_run(section) if one_model or not section.experiment else []
     # The first of these that there is leads the section.
-    leading = ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
+    leading = ["maps"] + ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
     leading += [each.name for each in drawings if each.name.startswith("by_model")] + ["estimates"]
     main = next((each for name in leading for each in drawings if each.name == name), None)
     return sorted(drawings, key=lambda each: each is not main)
@@ -101,9 +103,23 @@ def _of_calibration(cells: list[Leaf], leaves: list[Leaf], seed: int, which: str
     if ranked := [leaf for leaf in scored if "truth_rank" in leaf.dataset]:
         caption = "Rank histograms. A U shape means too little spread, a hump too much, and a slope a bias."
         drawings.append(Drawing("ranks", caption, partial(plot_ranks, ranked, leaves)))
-    if cells[0].settings["dim"] >= _LARGE and any(seed in leaf.seeds for leaf in representatives(scored)):
+    is_large = cells[0].settings["dim"] >= _LARGE and not cells[0].layout
+    if is_large and any(seed in leaf.seeds for leaf in representatives(scored)):
         caption = f"The state in space and time, over at most the last 300 times. {which}"
-        drawings.append(Drawing("fields", caption, partial(plot_fields, scored, seed)))
+        drawings.append(Drawing("fields", caption, partial(plot_space_time, scored, seed)))
+    return drawings
+
+
+def _of_fields(cells: list[Leaf], seed: int, which: str) -> list[Drawing]:
+    caption = f"The fields at the last time. Dots mark the reports, unless they would hide the map. {which}"
+    drawings = [
+        Drawing("maps", caption, partial(plot_fields, cells, seed=seed), partial(animation, cells, seed))
+    ]
+    if cells[0].has_truth:
+        caption = (
+            f"The error at each scale. Where it meets the truth's curve, that scale is not known. {which}"
+        )
+        drawings.append(Drawing("spectra", caption, partial(plot_spectra, cells, seed)))
     return drawings
 
 
@@ -116,6 +132,8 @@ def _of_one_run(section: Section) -> list[Drawing]:
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
+    if cells[0].layout:
+        drawings = _of_fields(cells, seed, which) if has_maps(cells, seed) else []
     drawings += _of_calibration(cells, section.leaves, seed, which)
     checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset and not section.is_smoothed]
     if any(seed in leaf.seeds for leaf in representatives(checked)):

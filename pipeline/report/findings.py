@@ -112,7 +112,11 @@ def finding_of(section: Section) -> str:
         return "No run has a score yet."
     if len(pairs) == 1:
         sentences = _of_one_problem(section, pairs[0], names)
-    elif leaves[0].series and len({leaf.config["data"] for leaf in leaves}) == 1 and not leaves[0].has_truth:
+    elif (
+        leaves[0].series
+        and len({leaf.config["data"] for leaf in leaves}) == 1
+        and headline(leaves[0]) == "loglik"
+    ):
         pairs, sentences = _of_data(section, names)
     else:
         sentences = _of_several(section, pairs) or [

@@ -4,6 +4,8 @@ import re
 
 _PROPER = {
     **{name: name.upper() for name in ("bsdef", "apf", "pf", "etkf", "letkf", "eakf", "ekf", "ukf")},
+    **{"lienks": "Local iEnKS", "rhf": "RHF", "lpf": "Local PF"},
+    **{"qg": "QG ocean", "sqg": "SQG turbulence", "kolmogorov": "Kolmogorov flow"},
     **{"bsdef_paper": "BSDEF as printed", "enkf": "EnKF", "ienks": "iEnKS", "engmf": "EnGMF", "ensf": "EnSF"},
     **{"kalman": "Kalman filter", "var3d": "3D-Var", "climatology": "Climatology", "grid": "Grid filter"},
     **{

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from models import InputError
 from pipeline.api.density import density
-from pipeline.cells.record import DIVERGED, DONE
+from pipeline.cells.record import DIVERGED
 from pipeline.report.frame import Frame, Where
 from pipeline.report.style import label, lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
@@ -27,7 +27,7 @@ _TIME_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
 
 def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
     """Of each method that has a finished run, its best cell among those with most samples."""
-    ready = [leaf for leaf in cells if np.isin(leaf.status, (DONE, DIVERGED)).any()]
+    ready = [leaf for leaf in cells if len(leaf.finished_seeds)]
     return [
         min(rivals, key=lambda leaf: (-leaf.settings.get("method.samples", 0), badness(leaf)))
         for rivals in grouped(ready, lambda leaf: (leaf.method, leaf.version)).values()
@@ -36,7 +36,7 @@ def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
 
 def shown_seed(cells: Sequence[Leaf], kick: float | None = None) -> tuple[int, str]:
     """A seed picked without a look at the estimates, and the rule that picked it."""
-    finished = [leaf.seeds[np.isin(leaf.status, (DONE, DIVERGED))] for leaf in cells]
+    finished = [leaf.finished_seeds for leaf in cells]
     shared = functools.reduce(np.intersect1d, finished)
     if kick and cells[0].has_truth:
         for seed in shared[:200]:
@@ -132,7 +132,7 @@ def plot_estimates(
     direct = first.notes["direct"]
     indirect = (
         []
-        if first.has_truth or ax is not None
+        if first.has_truth or ax is not None or "layout" in first.notes
         else [
             c
             for c in first.dataset["channel"].to_numpy().tolist()
@@ -144,7 +144,10 @@ def plot_estimates(
     grid = np.array(frame.axes, object).reshape(-1, columns).repeat(len(runs) // columns, axis=1)
     styles, handles = styles_of(names), {}
     for column, (leaf, run) in zip(grid.T, runs.items(), strict=True):
-        run = run.isel(time=slice(_MOST_TIMES if leaf.config["data"] else 150))
+        every = leaf.settings["keep_every"]
+        run = run.isel(time=slice(every - 1, None, every)).isel(
+            time=slice(_MOST_TIMES if leaf.config["data"] else 150)
+        )
         times, colour = run["time"].to_numpy(), styles[leaf]["color"]
         dots = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "#555555"}
         for panel, component in zip(column, components, strict=False):

@@ -31,6 +31,7 @@ _CORRECTED = "The verdicts are corrected for the number of pairs, by Holm's meth
 TITLES = {
     "accumulated_rmse": "accumulated RMSE",
     "rmse": "mean RMSE",
+    "holdout_rmse": "held-out RMSE",
     "spread_over_error": "spread / error",
     "coverage": "95% coverage",
     "crps": "CRPS",
@@ -193,7 +194,7 @@ def main_table(section: Section) -> Table:
     records = [record for leaf in section.leaves if (record := section.record(leaf))]
     if records:  # a record is a mean RMSE, with or without a burn-in
         headlines.add("rmse")
-    for name in ("accumulated_rmse", "rmse", "loglik"):
+    for name in ("accumulated_rmse", "rmse", "holdout_rmse", "loglik"):
         if name in headlines:
             columns[f"{TITLES[name]} [95%]"] = _score(name)
     if "rmse" in headlines:

@@ -29,6 +29,7 @@ _LEVEL = 0.05  # the chance that any verdict of one table is false
 _LOWER_IS_BETTER = {
     "accumulated_rmse": True,
     "rmse": True,
+    "holdout_rmse": True,
     "crps": True,
     "cpu_seconds": True,
     "model_steps": True,

@@ -45,7 +45,7 @@ def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
         totals = totals_of(leaf)
         row = {"samples" if key == "method.samples" else key: leaf.settings.get(key) for key in keys}
         row.update(label=names[leaf], **totals.counts, median_rmse=totals.median_rmse)
-        for name in SCORES:
+        for name in (*SCORES, *["holdout_rmse"] * leaf.has_holdout):
             row.update(zip((name, f"{name}_low", f"{name}_high"), totals.score(name), strict=True))
         for name in _SMOOTHED if leaf.is_smoothed else ():
             columns = (f"smoothed_{name}{end}" for end in ("", "_low", "_high"))

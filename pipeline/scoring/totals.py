@@ -80,6 +80,10 @@ def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
         },  # format 1 counted no steps
         "loglik": loglik.sum(axis=1) if loglik.size else np.full(len(rows), np.nan),
     }
+    if leaf.has_holdout:
+        is_there = "holdout_rmse" in leaf.dataset
+        errors = leaf.read("holdout_rmse", rows)[:, scored] if is_there else np.full((len(rows), 1), np.nan)
+        values["holdout_rmse"] = np.nanmean(errors, axis=1)
     if leaf.has_truth:
         rmse, spread = leaf.read("rmse", rows), leaf.read("rms_spread", rows)[:, scored]
         known, error = ~np.isnan(rmse), rmse[:, scored]
@@ -138,7 +142,9 @@ def is_suspect(leaf: Leaf) -> bool:
 
 def headline(leaf: Leaf) -> str:
     """The score that ranks this cell's problem."""
-    return "loglik" if not leaf.has_truth else "rmse" if leaf.burn_in_steps else "accumulated_rmse"
+    if not leaf.has_truth:
+        return "holdout_rmse" if leaf.has_holdout else "loglik"
+    return "rmse" if leaf.burn_in_steps else "accumulated_rmse"
 
 
 def badness(leaf: Leaf) -> tuple[float, float]:
@@ -152,4 +158,4 @@ def badness(leaf: Leaf) -> tuple[float, float]:
         )
     if np.isnan(value):
         return np.inf, np.inf
-    return totals.counts["diverged"] / totals.counts["runs"], value if leaf.has_truth else -value
+    return totals.counts["diverged"] / totals.counts["runs"], -value if headline(leaf) == "loglik" else value

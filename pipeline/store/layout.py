@@ -75,7 +75,7 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
     sizes = {**cell.sizes, "state2": cell.dim, "time": len(cell.times)}
     shape = [sizes[dim] for dim in dims]
     chunk = [max(min(shape[0], _LONGEST_CHUNK // math.prod(shape[1:])), 1), *shape[1:]] if shape else []
-    dtype, fill = _TYPES.get(name, ("float64", np.nan))
+    dtype, fill = _TYPES.get(name, (cell.storage.dtype_of(name), np.nan))
     zarr.create_array(
         _folder(store, cell, name),
         shape=(seeds, *shape),

@@ -7,6 +7,7 @@ from typing import Any
 
 from pipeline.cells.cell import Cell
 from pipeline.cells.revisions import revision
+from pipeline.cells.storage import Storage
 from pipeline.cells.userfiles import UserFile
 from pipeline.runtime.version import code
 
@@ -18,6 +19,8 @@ def first_notes(cell: Cell, order: int) -> Notes:
     notes["codes"] = [code()]
     if cell.state_angles:
         notes["state_angles"] = list(cell.state_angles)
+    if cell.layout:
+        notes.update(layout=cell.layout, has_holdout=bool(cell.data and cell.data.held_out is not None))
     notes["origins"] = {
         part.group: _origin(
             [*(Path(path) for _, path, _ in file.sources), *(file.path_of(key) for key, _ in file.data)]
@@ -27,7 +30,9 @@ def first_notes(cell: Cell, order: int) -> Notes:
     }
     if cell.data:
         path = Path(cell.data.file)
-        notes.update(file=path.name, channels=cell.data.names, time_name=cell.data.time_name)
+        notes.update(
+            file=path.name, channels=() if cell.data.sites else cell.data.names, time_name=cell.data.time_name
+        )
         notes["origins"]["data"] = ", ".join([_origin([path]), *cell.data.options])
     return notes
 
@@ -43,6 +48,7 @@ def _origin(paths: list[Path]) -> str:
 def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
     model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
+    config = {key: value for key, value in config.items() if key not in Storage._fields}
     return json.dumps(
         {**config, "model": model, "method": None, "method_version": None, "smooth": None, "fit": None},
         sort_keys=True,

@@ -1,4 +1,4 @@
-"""The finished pieces of fits that are under way. They are kept in the store until their run is in it."""
+"""The finished pieces of fits, and the checkpoints of long runs. The store keeps them until their run is in it."""
 
 import contextlib
 import os
@@ -29,6 +29,10 @@ class Pieces:
                 return dict(file)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
+
+    def seeds(self, cell: str) -> list[int]:
+        """Those that have any."""
+        return [int(path.name) for path in (self._root / cell).glob("*") if path.name.isdigit()]
 
     def save(self, cell: str, seed: int, name: str, results: dict[str, Array]) -> None:
         path = self._path(cell, seed, name)

@@ -14,9 +14,11 @@ import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
 from models import InputError
+from models.fields.layout import Layout
 from models.numerics.arrays import Array
 from pipeline.cells.fitting import Fitting
-from pipeline.cells.record import SMOOTHED
+from pipeline.cells.record import DIVERGED, DONE, SMOOTHED
+from pipeline.cells.storage import Storage
 from pipeline.store.integrity import CheckedStore
 from pipeline.store.notes import assumed_only, problem_of, version_labels
 from pipeline.store.root import located, nodes_of, read_root
@@ -55,6 +57,7 @@ class Leaf:
         flat.update({"fit": _fit_text(config["fit"])} if "fit" in config else {})
         # As text, because True would count as the lag 1.
         flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
+        flat.update({key: config.get(key, usual) for key, usual in Storage()._asdict().items()})
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})
@@ -100,6 +103,16 @@ class Leaf:
         return "rmse" in self.dataset
 
     @property
+    def has_holdout(self) -> bool:
+        return bool(self.notes.get("has_holdout"))
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """None for a flat state, and for a selection of components."""
+        layout = Layout.described(self.notes["layout"]) if "layout" in self.notes else None
+        return layout if layout and layout.dim == self.dataset.sizes["state"] else None
+
+    @property
     def burn_in_steps(self) -> int:
         times = self.dataset["time"].to_numpy()
         first = self.notes.get("scored_from")
@@ -123,6 +136,10 @@ class Leaf:
     def status(self) -> Array:
         """Read once, and before any data: a run that it calls done is whole."""
         return self._all_status[self.positions]
+
+    @property
+    def finished_seeds(self) -> Array:
+        return self.seeds[np.isin(self.status, (DONE, DIVERGED))]
 
     def only(self, seeds: Array) -> "Leaf":
         leaf = replace(self, rows=self.positions[np.isin(self.seeds, seeds)])

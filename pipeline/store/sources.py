@@ -12,6 +12,7 @@ import xarray as xr
 
 from models import InputError
 from pipeline.cells.record import OF_TRUTH, SMOOTHED, dimensions, errors_against
+from pipeline.cells.storage import Storage
 from pipeline.store.reader import Leaf, open_leaves
 
 Source = str | os.PathLike | xr.Dataset | Sequence[xr.Dataset] | list[Leaf]
@@ -83,7 +84,7 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             "model": model,
             "method": own["method"],
             "data": data,
-            **{key: own[key] for key in ("smooth", "fit") if key in own},
+            **{key: own[key] for key in ("smooth", "fit", *Storage._fields) if key in own},
         }
         cell = cells[json.dumps(config)]
         if own["seed"] in cell:
@@ -105,6 +106,8 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             ("state_angles", "state_angles"),
         ):
             notes[name] = np.ravel(dataset.attrs.get(attribute, [])).tolist()
+        if "layout" in dataset.attrs:
+            notes.update(layout=json.loads(dataset.attrs["layout"]), has_holdout="holdout_rmse" in dataset)
         leaves.append(Leaf(dataset, config, notes))
     return leaves
 
@@ -114,7 +117,7 @@ def _data_names(runs: list[xr.Dataset]) -> list[str | None]:
 
     In such a study all runs have a truth and the same times, and each seed has one series of its own.
     """
-    digests = [_digest(run, "time", "observation", "truth") for run in runs]
+    digests = [_digest(run, "time", "observation", "truth", "report_place") for run in runs]
     seeds = [json.loads(run.attrs["config"])["seed"] for run in runs]
     paired = len(set(zip(seeds, digests, strict=True))) == len(set(seeds)) == len(set(digests))
     alike = (

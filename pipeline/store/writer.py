@@ -17,7 +17,7 @@ from models import InputError
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.job import Job
-from pipeline.cells.record import DIVERGED, DONE, PENDING
+from pipeline.cells.record import DIVERGED, DONE, PENDING, Record, dimensions
 from pipeline.runtime.exits import shielded
 from pipeline.store import layout
 from pipeline.store.integrity import chunks_of, is_lost, rows_of
@@ -144,6 +144,7 @@ class Writer:
         if cell.name not in self._nodes or not self._lost_chunks(cell):
             return None
         with self._locked():
+            shutil.rmtree(self.path / FOLDER / cell.name, ignore_errors=True)  # checkpoints need their rows
             is_hit = np.zeros(self._nodes[f"{cell.name}/seed"]["shape"], bool)
             while keys := self._lost_chunks(cell):
                 if any(
@@ -291,17 +292,36 @@ class Writer:
         """The results of some seeds of each cell. New diagnostics are committed first, all at once."""
         with self._locked():
             for cell, _, results in batches:
-                if cell.name not in self._nodes:
-                    raise InputError(f"store={self.path} was removed or replaced during the sweep")
-                (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
-                for name in results:
-                    if f"{cell.name}/{name}" not in self._nodes:
-                        layout.create_variable(self._store, cell, name, count)
-                        self._adopt(f"{cell.name}/{name}")
-                        self._blank(cell, name, np.flatnonzero(self._finished(cell)))
+                self._add_variables(cell, results)
             self._commit()
             for batch in batches:
                 self._fill(*batch)
+
+    def write_stretch(self, cell: Cell, seed: int, first: int, record: Record, is_last: bool) -> None:
+        """Some times of one run, from number `first` on. It stays pending until its last stretch."""
+        with self._locked():
+            self._add_variables(cell, record)
+            self._commit()
+            (row,) = self._rows(cell, np.array([seed]))
+            if self._finished(cell)[row]:  # by another sweep
+                return
+            times = slice(first, first + len(record["loglik"]))
+            for name in sorted(set(self._variables(cell)) - {"seed"}, key=lambda name: name == "status"):
+                array = self._array(cell, name)
+                if "time" in dimensions(name):
+                    array[row, times] = record.get(name, array.fill_value)
+                elif is_last:
+                    array[row] = record.get(name, array.fill_value)
+
+    def _add_variables(self, cell: Cell, names: Collection[str]) -> None:
+        if cell.name not in self._nodes:
+            raise InputError(f"store={self.path} was removed or replaced during the sweep")
+        (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
+        for name in names:
+            if f"{cell.name}/{name}" not in self._nodes:
+                layout.create_variable(self._store, cell, name, count)
+                self._adopt(f"{cell.name}/{name}")
+                self._blank(cell, name, np.flatnonzero(self._finished(cell)))
 
     def _fill(self, cell: Cell, seeds: Array, results: Mapping[str, Array]) -> None:
         """Data first and status last, so that a run is marked done only when it is whole."""

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from filters.core.beliefs import Ensemble
+from filters.core.local.patches import grid_patches, information_sums
 from filters.numerics.gaussians import centre
-from filters.numerics.localisation import in_reach
+from filters.numerics.localisation import in_reach, taper_matrix
 from models import Stream
 from models.model import Geometry
 from models.numerics.arrays import Array
@@ -20,6 +21,25 @@ _RANK = 1e-6  # singular values under this share of the largest are rounding err
 _NEIGHBOURS = functools.lru_cache(maxsize=4)(
     lambda geometry, radius: in_reach(geometry.states, geometry.states, radius, geometry.period)
 )
+_TAPERS = functools.lru_cache(maxsize=4)(
+    lambda patches, layout, radius: taper_matrix(
+        patches.centres, layout.positions(layout.places), radius, layout.periods
+    )
+)
+
+
+class _GridRegression:
+    """In the members' span and for each patch, because a component of a grid has too many neighbours."""
+
+    def __init__(self, earlier: Array, later: Array, geometry: Geometry, radius: float) -> None:
+        self._earlier, self._later, self._patches = earlier, later, grid_patches(geometry.layout, radius)
+        self._tapers = _TAPERS(self._patches, geometry.layout, radius)
+
+    def line(self, later: Array) -> Array:
+        count = self._later.shape[1]
+        sums = information_sums(self._tapers, np.hstack([self._later, later]), np.ones(len(later)))
+        weights = np.linalg.solve(sums[:, :count, :count] + np.eye(count), sums[:, :count, count:])
+        return self._patches.mix(weights, self._earlier)
 
 
 class EnsembleBackwardKernel:
@@ -43,11 +63,14 @@ class EnsembleBackwardKernel:
         self._scale[self._scale <= 1e-14 * np.abs(self._centre[:, None])] = np.inf
         later /= self._scale
         self._near = None
+        self._on_grid = (
+            _GridRegression(earlier, later, geometry, radius) if geometry and geometry.layout else None
+        )
         if geometry is None:
             left, values, right = np.linalg.svd(later, full_matrices=False)
             kept = values > _RANK * values[0]
             self._slopes: tuple[Array, ...] = earlier @ right[kept].T / values[kept], left[:, kept].T
-        else:
+        elif not self._on_grid:
             self._near, tapers = _NEIGHBOURS(geometry, radius)
             local = later[self._near] * tapers[..., None]
             # The ridge is that of one more member. Without it the tapers would cancel.
@@ -57,6 +80,8 @@ class EnsembleBackwardKernel:
         self._residuals = earlier - (1 - math.sqrt(1 - self._damping)) * self._line(later)
 
     def _line(self, later: Array) -> Array:
+        if self._on_grid:
+            return self._on_grid.line(later)
         if self._near is None:
             return self._slopes[0] @ (self._slopes[1] @ later)
         return np.einsum("jk,jkn->jn", self._slopes[0], later[self._near])

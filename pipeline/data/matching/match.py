@@ -59,7 +59,7 @@ def _check_sizes(series: Series, model: Model) -> None:
 def _with_channels(series: Series, model: Model) -> Series:
     """Without the doubtful columns, if that is what makes a file fit the model."""
     names, values, doubts = list(series.names), series.values, series.doubts
-    if series.channels_named and model.sensor.channels is None:
+    if series.sites is not None or (series.channels_named and model.sensor.channels is None):
         return series
     if reason := misfit(model, values, names):
         # A counter that skips may be the only record of the times.

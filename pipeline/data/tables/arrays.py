@@ -46,6 +46,14 @@ def _time_level(index: pd.MultiIndex, source: str) -> pd.Index:
     return clocks[0]
 
 
+def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index's named levels become columns. An index of dates is the time; any other only counts the rows."""
+    if frame.index.name is None and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis("time")
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return (frame.reset_index(named) if named else frame).reset_index(drop=True)
+
+
 def pandas_table(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     """The index gives the times if it holds dates or floats, or is named like a time."""
     frame = (

@@ -2,6 +2,7 @@
 
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,18 @@ import numpy as np
 
 from models import InputError
 from pipeline.data.options import MOST_BYTES, MOST_VALUES, ReadOptions
-from pipeline.data.tables.arrays import array_table
+from pipeline.data.tables.arrays import array_table, pandas_table, with_named_index
 from pipeline.data.tables.header import to_table
 from pipeline.data.tables.netcdf import xarray_table
 from pipeline.data.tables.prose import Rows
 from pipeline.data.tables.table import Table
 from pipeline.data.tables.text import read_rows
 
-_KINDS = "CSV, TSV, .xlsx, .npy or NetCDF"
+FromDataset = Callable[[Any, str, ReadOptions], Table]
+_KINDS = "CSV, TSV, .xlsx, Parquet, .npy or NetCDF"
 
 
-def read_table(path: Path, options: ReadOptions) -> Table:
+def read_table(path: Path, options: ReadOptions, from_dataset: FromDataset = xarray_table) -> Table:
     """The kind is told from the first bytes, since files are often misnamed."""
     try:
         if not path.is_file():
@@ -34,7 +36,9 @@ def read_table(path: Path, options: ReadOptions) -> Table:
             _limit(path, array.size, MOST_VALUES, "values")
             return array_table(np.array(array), str(path))
         if magic.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
-            return _netcdf(path, "scipy" if magic.startswith(b"CDF") else "h5netcdf", options)
+            return _netcdf(path, "scipy" if magic.startswith(b"CDF") else "h5netcdf", options, from_dataset)
+        if magic.startswith(b"PAR1\x15"):
+            return _parquet(path)
         if magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or password-protected Excel file: save it as .xlsx or CSV")
         rows, delimiter = read_rows(path, options.encoding)
@@ -99,9 +103,21 @@ def _sheet_rows(sheet: Any, formulas: Any) -> Rows:
     return rows
 
 
-def _netcdf(path: Path, engine: str, options: ReadOptions) -> Table:
+def _parquet(path: Path) -> Table:
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError(
+            f"{path} is a Parquet file, which needs: pip install 'filterbench[parquet]'"
+        ) from None
+    with parquet.ParquetFile(path) as file:
+        _limit(path, file.metadata.num_rows * file.metadata.num_columns, MOST_VALUES, "values")
+        return pandas_table(with_named_index(file.read().to_pandas()), str(path))
+
+
+def _netcdf(path: Path, engine: str, options: ReadOptions, from_dataset: FromDataset) -> Table:
     import xarray as xr
 
     with xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False) as dataset:
         _limit(path, sum(variable.size for variable in dataset.variables.values()), MOST_VALUES, "values")
-        return xarray_table(dataset, str(path), options)
+        return from_dataset(dataset, str(path), options)

@@ -68,7 +68,7 @@ def valid_values(variable: Any) -> Array:
     return np.where(is_invalid, np.nan, values) if is_invalid.any() else values
 
 
-def _is_time(variable: Any) -> bool:
+def is_time(variable: Any) -> bool:
     return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
 
 
@@ -80,7 +80,7 @@ def _time_of(dataset: Any, source: str, given: Any) -> tuple[str, str | None]:
         for name, line in lines.items()
         if line.attrs.get("axis") == "T" or line.attrs.get("standard_name") == "time"
     ]
-    dated = [name for name, line in lines.items() if _is_time(line)]
+    dated = [name for name, line in lines.items() if is_time(line)]
     named = [name for name in dict.fromkeys([*lines, *dataset.dims]) if is_time_name(name)]
     guesses = declared, [name for name in dated if name in named], dated, named, list(dataset.dims)
     for names in ([given],) if given in (*lines, *dataset.dims) else guesses:
@@ -93,10 +93,10 @@ def _time_of(dataset: Any, source: str, given: Any) -> tuple[str, str | None]:
     raise InputError(f"{source}: name the time dimension with data.time; there are {dims}")
 
 
-def _decoded(variable: Any, source: str) -> tuple[Array, Calendar | None]:
+def decoded(variable: Any, source: str) -> tuple[Array, Calendar | None]:
     """Dates, or else the numbers and their calendar."""
     values, units = valid_values(variable), str(variable.attrs.get("units", ""))
-    if variable.dtype.kind not in "fiu" or not _is_time(variable):
+    if variable.dtype.kind not in "fiu" or not is_time(variable):
         return values, None
     units = re.sub(r"(since\s+-?\d{1,4})\s*$", r"\1-01-01", units)
     if units.lower().startswith("week"):
@@ -162,11 +162,11 @@ def xarray_table(data: Any, source: str, options: ReadOptions) -> Table:
     axis, clock = _time_of(dataset, source, options.time if isinstance(options.time, str) else None)
     names, columns, cautions, calendar = [], [], [], None
     if clock is not None:
-        times, calendar = _decoded(dataset[clock], source)
+        times, calendar = decoded(dataset[clock], source)
         names, columns = [str(clock)], [times]
     bounds = {each.attrs.get(key) for each in dataset.variables.values() for key in ("bounds", "climatology")}
     for name, variable in dataset.data_vars.items():
-        if axis not in variable.dims or name in (clock, *bounds) or _is_time(variable):
+        if axis not in variable.dims or name in (clock, *bounds) or is_time(variable):
             continue
         dims = [dim for dim in variable.dims if dim != axis and variable.sizes[dim] > 1]
         dims, caution = _order_of(dataset, str(name), dims, listed(options.dims))

@@ -1,0 +1,27 @@
+# The local iterative ensemble Kalman smoother, for large models whose intervals are not linear.
+_target_: filters.lienks.LocalIterativeSmoother
+
+# Number of members. By default 40.
+samples: null
+
+# Factor on the anomalies (the members less their mean) after each analysis.
+inflation: 1.02
+
+# Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
+# chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
+radius: null
+
+# Whether to mix the members by a random rotation after each analysis. It keeps their mean and covariance.
+rotate: true
+
+# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
+# layout and no process noise, and else 0.
+rtps: null
+
+# Intervals in the window. A model with inputs has one.
+lag: 1
+
+# Runs through the window for each observation.
+iterations: 3
+
+# `make conf` writes the lines above from the code.

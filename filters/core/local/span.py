@@ -1,0 +1,122 @@
+"""A Gaussian update in the span of N members, for each patch.
+
+The members are written as mean + A Bᵀ, where the n = N − 1 columns of B are orthonormal and sum to 0. An analysis
+turns them into mean + A (w + T Bᵀ). With the information S = YᵀR⁻¹Y = V diag(λ) Vᵀ, Kalman's update is
+
+    w = V diag(g) Vᵀ YᵀR⁻¹(y − ȳ),    T = V diag(√(n g)) Vᵀ,    g = 1/(n + λ).
+
+That is a ridge regression across the members, so its residuals are too small: each member has helped to fit its
+own correction. Generalised cross-validation (Golub, Heath and Wahba, 1979) gives the errors that a member would
+have if it had been left out.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from filters.core.local.patches import Patches, information_sums
+from filters.numerics.eigen import batched_eigh
+from models.numerics.arrays import Array
+
+
+@functools.lru_cache(maxsize=4)
+def basis(count: int) -> Array:
+    """B, (N, N − 1)."""
+    return np.ascontiguousarray(linalg.helmert(count).T)
+
+
+class Span(NamedTuple):
+    """Members as their mean (d,) and their anomalies A (d, N − 1)."""
+
+    mean: Array
+    anomalies: Array
+
+    @classmethod
+    def of(cls, members: Array) -> "Span":
+        """From members (d, N)."""
+        return cls(members.mean(axis=1), members @ basis(members.shape[1]))
+
+    @property
+    def variance(self) -> Array:
+        return np.einsum("ij,ij->i", self.anomalies, self.anomalies) / self.anomalies.shape[1]
+
+    def scaled(self, factor: float) -> "Span":
+        return Span(self.mean, factor * self.anomalies)
+
+
+class Linearised(NamedTuple):
+    """Channels as linear Gaussian ones: their anomalies Y (r, n), precisions R⁻¹ (r,), and R⁻¹(y − ȳ) as `pull`."""
+
+    anomalies: Array
+    precision: Array
+    pull: Array
+
+    @classmethod
+    def of_residuals(cls, residual: Array, anomalies: Array) -> "Linearised":
+        """From the mean (r,) and the anomalies (r, N) of the members' whitened residuals."""
+        return cls(anomalies @ basis(anomalies.shape[1]), np.ones(len(residual)), -residual)
+
+    def scaled(self, factor: float) -> "Linearised":
+        return self._replace(anomalies=factor * self.anomalies)
+
+
+class Update(NamedTuple):
+    """Each patch's w (P, n) and T (P, n, n)."""
+
+    shift: Array
+    transform: Array
+
+    def members(self, patches: Patches, span: Span) -> Array:
+        """The updated members (d, N)."""
+        weights = self.transform @ basis(self.shift.shape[1] + 1).T
+        weights += self.shift[:, :, None]
+        members = patches.mix(weights, span.anomalies)
+        members += span.mean[:, None]
+        return members
+
+    def beyond(self, former: "Update | None") -> "Update":
+        """The same update, for members that the `former` one has already moved."""
+        if former is None:
+            return self
+        undo = np.linalg.inv(former.transform)
+        return Update(_times(undo, self.shift - former.shift), undo @ self.transform)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def error_shares(spectrum: Array, ridge: float, sampling_share: float) -> tuple[Array, Array]:
+    """The gain g along each eigenvector, and the share of the variance there that is left as error.
+
+    With a `sampling_share` of 0 that is the members' own error, and with 1 it is that of members left out.
+    """
+    size = spectrum.shape[-1]
+    gain = 1 / (ridge * size + spectrum)
+    own, left_out = (ridge * size * gain) ** 2, (gain / gain.mean(axis=-1, keepdims=True)) ** 2
+    return gain, own + sampling_share * (left_out - own) + size * spectrum * gain**2
+
+
+def gauss_newton(
+    tapers: sparse.csr_array,
+    channels: Linearised,
+    former: Update | None = None,
+    ridge: float = 1.0,
+    sampling_share: float = 0.0,
+) -> Update:
+    """The update of the prior, from the channels of members that the `former` update has moved.
+
+    The `ridge` multiplies n in the gain. With the defaults it is Kalman's update.
+    """
+    information = information_sums(tapers, channels.anomalies, channels.precision)
+    slope = tapers @ (channels.anomalies * channels.pull[:, None])
+    if former is not None:
+        undo = np.linalg.inv(former.transform)
+        information = undo @ information @ undo
+        slope = _times(undo, slope) + _times(information, former.shift)
+    spectrum, vectors = batched_eigh(information)
+    gain, remaining = error_shares(np.maximum(spectrum, 0.0), ridge, sampling_share)
+    shift = _times(vectors, gain * _times(vectors.mT, slope))
+    return Update(shift, (vectors * np.sqrt(remaining)[:, None]) @ vectors.mT)

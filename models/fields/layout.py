@@ -1,0 +1,194 @@
+"""How a flat state is laid out as named variables on a grid.
+
+The state holds one variable after another, each in C order. A place has one coordinate for each axis of the layout.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from models.arguments.settings import InputError, Positive, check
+from models.fields.axis import Axis, grid_points, interpolation
+from models.numerics.arrays import Array
+
+LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
+_RADIUS = 180 / math.pi  # of the sphere, so that short distances are in degrees of arc
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`variables` gives the names of each one's axes. Users' functions get a dict of them if it `is_dataset`."""
+
+    axes: tuple[Axis, ...]
+    variables: dict[str, tuple[str, ...]]
+    is_dataset: bool = False
+    units: dict[str, str] = field(default_factory=dict)  # of the axes and variables that have any
+
+    @classmethod
+    def of(cls, layout: Any, periodic: Mapping[str, float] | None) -> "Layout":
+        """From a user's DataArray or Dataset."""
+        if not hasattr(layout, "dims"):
+            raise InputError(
+                f"layout must be an xarray DataArray or Dataset, but is a {type(layout).__name__}"
+            )
+        is_dataset = hasattr(layout, "data_vars")
+        arrays = dict(layout.data_vars) if is_dataset else {layout.name or "field": layout}
+        variables = {str(name): tuple(array.dims) for name, array in arrays.items()}
+        names = list(dict.fromkeys(dim for dims in variables.values() for dim in dims))
+        if not 1 <= len(names) <= 3 or not all(variables.values()) or "time" in names:
+            raise InputError(
+                f"a layout's variables need one to three axes, without time, but they have {variables}"
+            )
+        if not isinstance(periodic, Mapping | None) or set(periodic or ()) - set(names):
+            raise InputError(
+                f"periodic must give the periods of some of the axes {names}, but is {periodic!r}"
+            )
+        is_sphere = bool({*names} & {*LATITUDES} and {*names} & {*LONGITUDES})
+        axes = (_axis(name, layout[name].to_numpy(), (periodic or {}).get(name), is_sphere) for name in names)
+        parts = {**arrays, **{name: layout[name] for name in names}}
+        units = {str(name): str(part.attrs["units"]) for name, part in parts.items() if "units" in part.attrs}
+        return cls(tuple(axes), variables, is_dataset, units)
+
+    def __repr__(self) -> str:
+        return f"Layout({self.describe()})"
+
+    def describe(self) -> dict[str, Any]:
+        """As plain data, for the attributes of results. Lists keep their order where the keys of a dict may not."""
+        axes = [[axis.name, axis.values.tolist(), axis.period, axis.is_longitude] for axis in self.axes]
+        variables = list(self.variables.items())
+        return {"axes": axes, "variables": variables, "is_dataset": self.is_dataset, "units": self.units}
+
+    @classmethod
+    def described(cls, plain: Mapping[str, Any]) -> "Layout":
+        axes = tuple(Axis(name, np.array(values), *rest) for name, values, *rest in plain["axes"])
+        variables = {name: tuple(dims) for name, dims in plain["variables"]}
+        return cls(axes, variables, plain["is_dataset"], plain["units"])
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the axes."""
+        return [axis.name for axis in self.axes]
+
+    def axes_of(self, variable: str) -> list[Axis]:
+        return [self.axes[self.names.index(name)] for name in self.variables[variable]]
+
+    def shape_of(self, variable: str) -> tuple[int, ...]:
+        return tuple(len(axis.values) for axis in self.axes_of(variable))
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each variable lies in the state."""
+        ends = np.cumsum([0, *(math.prod(self.shape_of(name)) for name in self.variables)]).tolist()
+        return {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(self.variables)}
+
+    @property
+    def dim(self) -> int:
+        return max(part.stop for part in self.slices.values())
+
+    @cached_property
+    def places(self) -> Array:
+        """Those of the components, (d, k). A variable that lacks an axis lies at its first point."""
+        places = np.tile([axis.values[0] for axis in self.axes], (self.dim, 1))
+        for name, dims in self.variables.items():
+            places[self.slices[name], [self.names.index(dim) for dim in dims]] = grid_points(
+                self.axes_of(name)
+            )
+        return places
+
+    @property
+    def is_sphere(self) -> bool:
+        return any(axis.is_longitude for axis in self.axes)
+
+    @property
+    def periods(self) -> Array:
+        """For each coordinate of `positions`, its period or 0."""
+        if self.is_sphere:
+            others = [axis for axis in self.axes if axis.name not in (*LATITUDES, *LONGITUDES)]
+            return np.array([0.0, 0.0, 0.0, *(axis.period or 0.0 for axis in others)])
+        return np.array([axis.period or 0.0 for axis in self.axes])
+
+    def positions(self, places: Array) -> Array:
+        """Places (n, k) as points whose distances are Euclidean. On the sphere those are chords."""
+        if not self.is_sphere:
+            return places
+        lat, lon = ([name in kind for name in self.names].index(True) for kind in (LATITUDES, LONGITUDES))
+        north, east = np.radians(places[:, lat]), np.radians(places[:, lon])
+        unit = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        return np.column_stack([_RADIUS * unit, np.delete(places, [lat, lon], axis=1)])
+
+    def interpolation(self, places: Array, variables: Array) -> sparse.csr_array:
+        """The matrix (n, d) that gives each variable, by its number, at its place."""
+        blocks, order = [], []
+        for index, (name, dims) in enumerate(self.variables.items()):
+            order.append(np.flatnonzero(variables == index))
+            own = places[np.ix_(order[-1], [self.names.index(dim) for dim in dims])]
+            blocks.append(interpolation(self.axes_of(name), own))
+        return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[np.argsort(np.concatenate(order))]
+
+    def split(self, x: Array) -> dict[str, Array]:
+        """States (..., d) as an array for each variable."""
+        return {
+            name: x[..., part].reshape(*x.shape[:-1], *self.shape_of(name))
+            for name, part in self.slices.items()
+        }
+
+    def shaped(self, x: Array) -> Any:
+        """States (..., d) as a user's function gets them. It may write into them."""
+        fields = self.split(np.array(x, order="C"))
+        return fields if self.is_dataset else next(iter(fields.values()))
+
+    def flat(self, what: str, fields: Any, leading: tuple[int, ...] = ()) -> Array:
+        """The reverse of `shaped`. A number stands for a whole field. Labelled arrays are matched by coordinate."""
+        if not isinstance(fields, Mapping):
+            fields = (
+                dict.fromkeys(self.variables, fields)
+                if len(self.variables) == 1 or not np.ndim(fields)
+                else {}
+            )
+        if set(fields) != set(self.variables):
+            raise InputError(f"{what} must be a dict with the variables {', '.join(self.variables)}")
+        parts = []
+        for name in self.variables:
+            shape, values = (*leading, *self.shape_of(name)), self._aligned(what, name, fields[name])
+            if values.shape not in ((), shape):
+                raise InputError(f"{what} must have shape {shape} for {name}, but has {values.shape}")
+            parts.append(np.broadcast_to(values, shape).reshape(*leading, math.prod(self.shape_of(name))))
+        return np.concatenate(parts, axis=-1, dtype=np.float64)
+
+    def _aligned(self, what: str, variable: str, array: Any) -> Array:
+        if not hasattr(array, "dims") or not array.ndim:
+            return np.asarray(array)
+        for axis in self.axes_of(variable):
+            if axis.name not in array.dims:
+                raise InputError(f"{what} has no axis {axis.name}, but has {', '.join(array.dims)}")
+            if axis.name in array.coords:
+                given = array[axis.name].to_numpy().astype(float)
+                indices, weights = axis.brackets(given)
+                nearest = np.where(weights[0] > 0.5, *indices)
+                is_same = weights.max(axis=0).min() > 0.999 and not axis.is_outside(given).any()
+                if not is_same or sorted(nearest) != list(range(len(axis.values))):
+                    raise InputError(f"{what} has other values of {axis.name} than the layout")
+                array = array.isel({axis.name: np.argsort(nearest)})
+        return array.transpose(..., *self.variables[variable]).to_numpy()
+
+
+def _axis(name: str, values: Array, period: float | None, is_sphere: bool) -> Axis:
+    steps = np.diff(values) if values.dtype.kind in "fi" else np.zeros(1)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise InputError(f"the layout's coordinate {name} must hold numbers that rise or fall")
+    values, period = values.astype(np.float64), check(f"periodic[{name}]", Positive | None, period)
+    is_longitude = is_sphere and name in LONGITUDES
+    if is_longitude and len(steps) and np.ptp(values) + 1.01 * np.abs(steps).max() >= 360:
+        period = period or 360.0
+    if is_sphere and name in LATITUDES and np.abs(values).max() > 90:
+        raise InputError(f"the layout's {name} must be in degrees from -90 to 90")
+    if period and np.ptp(values) >= period:
+        raise InputError(
+            f"{name} spans its whole period of {period:g}, so one point comes twice: leave out the last"
+        )
+    return Axis(name, values, period, is_longitude)

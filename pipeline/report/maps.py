@@ -1,0 +1,286 @@
+"""Figures of fields: maps at one time, their animation, and the error at each scale."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+from scipy import fft
+
+from models import InputError
+from models.fields.axis import Axis
+from models.fields.layout import Layout
+from models.numerics.arrays import Array
+from pipeline.report.frame import Frame
+from pipeline.report.state_plots import chosen_runs
+from pipeline.report.style import label, styles_of, text
+from pipeline.scoring.totals import badness
+from pipeline.store.reader import Leaf
+from pipeline.store.sources import Source
+
+_MOST_METHODS = 3  # rows that fit on a page
+_MOST_MARKS = 0.3  # reports for each grid point, beyond which the marks would hide the map
+_MOST_TIMES = 24  # in an animation, and in the mean of a spectrum
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A variable over its last two axes, or over its only one. `level` is the index along a third."""
+
+    layout: Layout
+    variable: str
+    level: tuple[int, ...]
+
+    @classmethod
+    def of(cls, layout: Layout | None, variable: str | None, at: Mapping[str, float]) -> "Plane":
+        if layout is None:
+            raise InputError("maps need all the components of a model with a layout")
+        variable = variable or next(iter(layout.variables))
+        if variable not in layout.variables:
+            raise InputError(f"variable={variable} is not one of {', '.join(layout.variables)}")
+        cut = layout.axes_of(variable)[:-2]
+        if set(at) - {axis.name for axis in cut}:
+            raise InputError(f"at={dict(at)} is not valid: it chooses along the first of three axes")
+        level = (int(np.abs(axis.values - at.get(axis.name, axis.values[0])).argmin()) for axis in cut)
+        return cls(layout, variable, tuple(level))
+
+    @property
+    def axes(self) -> list[Axis]:
+        return self.layout.axes_of(self.variable)[-2:]
+
+    @property
+    def title(self) -> str:
+        levels = zip(self.layout.axes_of(self.variable), self.level, strict=False)
+        return self.named(self.variable) + "".join(f" at {a.name} = {a.values[i]:g}" for a, i in levels)
+
+    def named(self, name: str) -> str:
+        return f"{name} ({self.layout.units[name]})" if name in self.layout.units else name
+
+    def values(self, state: Any) -> Array:
+        return self.layout.split(np.asarray(state))[self.variable][self.level]
+
+    def marks(self, now: xr.Dataset) -> Array:
+        """The places (n, axes) of the reports of this variable that are nearest to this plane."""
+        if "report_place" not in now:
+            return np.zeros((0, len(self.axes)))
+        is_own = now["report_variable"].to_numpy() == list(self.layout.variables).index(self.variable)
+        columns = dict(zip(self.layout.names, now["report_place"].to_numpy()[is_own].T, strict=False))
+        is_near = np.ones(is_own.sum(), bool)
+        for axis, index in zip(self.layout.axes_of(self.variable), self.level, strict=False):
+            is_near &= np.abs(columns[axis.name][:, None] - axis.values).argmin(axis=1) == index
+        return np.column_stack([axis.on_grid(columns[axis.name][is_near]) for axis in self.axes])
+
+
+def _kept_times(run: xr.Dataset) -> Array:
+    """The numbers of the times that have an estimate."""
+    return np.flatnonzero(run["estimate"].isel(state=0).notnull().to_numpy())
+
+
+def _some(indices: Array) -> Array:
+    return indices[np.unique(np.linspace(0, len(indices) - 1, _MOST_TIMES).round().astype(int))]
+
+
+def _number_of(run: xr.Dataset, time: Any) -> int:
+    """That of the nearest time which has an estimate."""
+    kept, times = _kept_times(run), run["time"].to_numpy()
+    if not len(kept):
+        raise InputError("the run has no estimate to draw")
+    if time is None:
+        return int(kept[-1])
+    try:
+        wanted = np.datetime64(time) if times.dtype.kind == "M" else float(time)
+    except (TypeError, ValueError):
+        wanted = None
+    slack = (times[-1] - times[0]) / (2 * len(times))
+    if wanted is None or not times[0] - slack <= wanted <= times[-1] + slack:
+        raise InputError(f"time={time} is not valid: the run goes from {times[0]} to {times[-1]}")
+    return int(kept[np.abs(times[kept] - wanted).argmin()])
+
+
+def _pictures(plane: Plane, now: xr.Dataset) -> dict[str, Array]:
+    own = {name: plane.values(now[name]) for name in ("truth", "estimate", "spread") if name in now}
+    if "truth" not in own:
+        return own
+    return {**own, "error": own["estimate"] - own["truth"]}
+
+
+def _scales(rows: Sequence[dict[str, Array]]) -> dict[str, dict[str, Any]]:
+    """One for the states, and one for the sizes of the error and the spread, so that these can be compared."""
+    state = rows[0].get("truth", rows[0]["estimate"])
+    low, high = np.quantile(np.nan_to_num(state), [0.002, 0.998])
+    sizes = [np.quantile(np.abs(np.nan_to_num(row.get("error", row["spread"]))), 0.995) for row in rows]
+    reach = float(np.median(sizes)) or 1.0
+    of_state = {"cmap": "viridis", "vmin": low, "vmax": high}
+    return {
+        "truth": of_state,
+        "estimate": of_state,
+        "error": {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
+        "spread": {"cmap": "magma_r", "vmin": 0, "vmax": reach},
+    }
+
+
+def _draw(panel: Axes, plane: Plane, values: Array, scale: dict[str, Any]) -> Any:
+    across = plane.axes[-1]
+    panel.tick_params(labelsize=7)
+    panel.set_xlabel(text(plane.named(across.name)), fontsize=8)
+    if values.ndim == 1:
+        return panel.plot(across.values, values, linewidth=1.2)[0]
+    up = plane.axes[0]
+    panel.set_ylabel(text(plane.named(up.name)), fontsize=8)
+    panel.set_box_aspect(float(np.clip((up.extent or 1) / (across.extent or 1), 0.4, 1.5)))
+    return panel.pcolormesh(across.values, up.values, values, shading="nearest", rasterized=True, **scale)
+
+
+def _when(run: xr.Dataset, number: int) -> str:
+    time = run["time"].to_numpy()[number]
+    return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"time {time:g}"
+
+
+def _maps(runs: dict[str, xr.Dataset], plane: Plane, number: int) -> tuple[Figure, dict[str, Any]]:
+    """A row for each run. Also returns what is drawn in the last row, by name."""
+    rows = [_pictures(plane, run.isel(time=number)) for run in runs.values()]
+    names, scales = (
+        [name for name in ("truth", "estimate", "error", "spread") if name in rows[0]],
+        _scales(rows),
+    )
+    figure = Figure(figsize=(max(2.6 * len(names), 6.4), 0.9 + 2.3 * len(rows)), layout="constrained")
+    panels = figure.subplots(len(rows), len(names), squeeze=False, sharex=True, sharey=len(plane.axes) == 2)
+    drawn: dict[str, Any] = {}
+    for own, (method, run), row in zip(panels, runs.items(), rows, strict=True):
+        for panel, name in zip(own, names, strict=True):
+            drawn[name] = _draw(panel, plane, row[name], scales[name])
+            panel.set_title("Truth" if name == "truth" else label(f"{method}: {name}", 30), fontsize=9)
+            if len(plane.axes) == 2:
+                panel.label_outer()
+        if len(marks := plane.marks(run.isel(time=number))) <= _MOST_MARKS * row["spread"].size:
+            heights = marks[:, 0] if len(plane.axes) == 2 else np.zeros(len(marks))
+            size = float(np.clip(60 / (len(marks) + 1) ** 0.5, 2, 6))
+            look = {"color": "#0072B2", "markeredgewidth": 0, "markersize": size}
+            drawn["marks"] = own[-1].plot(marks[:, -1], heights, ".", scalex=False, scaley=False, **look)[0]
+    for column, name in zip(panels.T, names, strict=True) if len(plane.axes) == 2 else ():
+        figure.colorbar(drawn[name], ax=column, location="bottom", aspect=14, shrink=0.9).ax.tick_params(
+            labelsize=7
+        )
+    return figure, drawn
+
+
+def _best(
+    source: Source, seed: int | None, count: int
+) -> tuple[dict[Leaf, xr.Dataset], dict[Leaf, str], str]:
+    runs, names, title = chosen_runs(source, seed)
+    return {leaf: runs[leaf] for leaf in sorted(runs, key=badness)[:count]}, names, title
+
+
+def has_maps(source: Source, seed: int) -> bool:
+    leaf, run = next(iter(_best(source, seed, 1)[0].items()))
+    return leaf.layout is not None and len(_kept_times(run)) > 0
+
+
+def plot_fields(
+    source: Source,
+    time: Any = None,
+    variable: str | None = None,
+    seed: int | None = None,
+    *,
+    at: Mapping[str, float] | None = None,
+) -> Figure:
+    """Draw maps of the truth, the estimate, its error and its spread. Dots on the last map mark the reports.
+
+    It draws the first problem, with a row for each of the three best methods.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+        time: A number, or a date if the times are dates. The nearest time that was kept is drawn. By default
+            the last.
+        variable: One of the layout's variables. By default the first.
+        seed: The run to draw. By default the lowest seed that has finished.
+        at: For a variable with three axes, the place along the first, as in {"z": 10}. By default its first point.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> model, _, truth, y = models.kolmogorov(size=16, steps=3).simulate(seed=0)
+        >>> result = pipeline.assimilate(model, y, "letkf", truth=truth)
+        >>> pipeline.plot_fields(result, time=2.0).savefig("maps.png")
+    """
+    runs, names, title = _best(source, seed, _MOST_METHODS)
+    leaf, run = next(iter(runs.items()))
+    plane, number = Plane.of(leaf.layout, variable, at or {}), _number_of(run, time)
+    figure, _ = _maps({names[leaf]: run for leaf, run in runs.items()}, plane, number)
+    figure.suptitle(label(f"{title}: {plane.title}, {_when(run, number)}", 100), fontsize=10)
+    return figure
+
+
+def animation(source: Source, seed: int) -> bytes:
+    """The best method's maps over time, as a GIF."""
+    runs, names, _ = _best(source, seed, 1)
+    ((leaf, run),) = runs.items()
+    plane, numbers = Plane.of(leaf.layout, None, {}), _kept_times(run)[-_MOST_TIMES:]
+    run = run[
+        [name for name in ("truth", "estimate", "spread", "report_place", "report_variable") if name in run]
+    ]
+    run = run.isel(time=numbers).load()
+    figure, drawn = _maps({names[leaf]: run}, plane, len(numbers) - 1)
+    canvas, title, frames = FigureCanvasAgg(figure), figure.suptitle("-", fontsize=10), []
+    canvas.draw()
+    figure.set_layout_engine(None)
+    for number in range(len(numbers)):
+        for name, values in _pictures(plane, now := run.isel(time=number)).items():
+            drawn[name].set(**{"ydata" if values.ndim == 1 else "array": values})
+        if "marks" in drawn:
+            marks = plane.marks(now)
+            drawn["marks"].set_data(marks[:, -1], marks[:, 0] * (len(plane.axes) == 2))
+        title.set_text(text(f"{plane.title}, {_when(run, number)}", 100))
+        canvas.draw()
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    frames[0].save(file := io.BytesIO(), "GIF", save_all=True, append_images=frames[1:], duration=250, loop=0)
+    return file.getvalue()
+
+
+def spectrum(values: Array, axes: Sequence[Axis]) -> Array:
+    """The mean square of a field in each band of whole waves across the grid. The bands add up to all of it."""
+    coefficients, squares = values, np.zeros(values.shape)
+    for index, axis in enumerate(axes):
+        size = len(axis.values)
+        if axis.period:
+            coefficients, waves = fft.fft(coefficients, axis=index, norm="ortho"), fft.fftfreq(size, 1 / size)
+        else:  # cosines, so that the jump between the two edges adds no short waves
+            coefficients, waves = fft.dct(coefficients, axis=index, norm="ortho"), np.arange(size) / 2
+        squares += np.expand_dims(waves**2, tuple(other for other in range(len(axes)) if other != index))
+    bands = np.floor(np.sqrt(squares) + 0.5).astype(int)
+    return np.bincount(bands.ravel(), np.abs(coefficients.ravel()) ** 2) / values.size
+
+
+def plot_spectra(source: Source, seed: int) -> Figure:
+    """The truth's spectrum, and that of each method's error, over some of the scored times."""
+    runs, names, title = _best(source, seed, 2 * _MOST_METHODS)
+    plane = Plane.of(next(iter(runs)).layout, None, {})
+    frame, styles, lines = Frame(1), styles_of(names), {}
+    (panel,) = frame.axes
+
+    def drawn(states: Array, **look: Any) -> Any:
+        power = np.mean([spectrum(plane.values(state), plane.axes) for state in states], axis=0)
+        waves = np.arange(1, max(len(axis.values) for axis in plane.axes) // 2 + 1)[: len(power) - 1]
+        return panel.loglog(waves, power[waves], **{**look, "marker": None})[0]
+
+    for leaf, run in runs.items():
+        if len(kept := _kept_times(run)) and kept[-1] >= leaf.burn_in_steps:
+            own = run[["truth", "estimate"]].isel(time=_some(kept[kept >= leaf.burn_in_steps])).load()
+            lines["the truth"] = lines.get("the truth") or drawn(
+                own["truth"].to_numpy(), color="k", linestyle=":"
+            )
+            lines[f"{names[leaf]}: error"] = drawn(
+                (own["estimate"] - own["truth"]).to_numpy(), **styles[leaf]
+            )
+    panel.set(xlabel="waves across the domain", ylabel="mean square in each band")
+    panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-7 * panel.get_ylim()[1]))
+    frame.title(f"{title}: {plane.title}")
+    return frame.legend(lines)

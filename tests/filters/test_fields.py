@@ -1,0 +1,148 @@
+"""The local methods on fields, against the Kalman filter, quadrature and brute force."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import models
+import pipeline
+from filters.bsdef.field.weigh import weighed
+from filters.core.local.span import error_shares
+from filters.lpf import tempered
+from filters.rhf import rank_histogram_update
+from models.fields.layout import Layout
+
+
+def drifting(shape=(6, 8), **more):
+    """A linear field that drifts to the east."""
+    layout = xr.DataArray(np.zeros(shape), dims=("y", "x"))
+
+    def advance(x):
+        return 0.5 * x + 0.3 * np.roll(x, 1, -1) + 0.15 * np.roll(x, 1, -2)
+
+    settings = {"noise_std": 0.4, "obs_std": 0.5, "network": 16, "steps": 12, "dt": 1.0, **more}
+    return models.discrete(advance, layout=layout, periodic=dict(zip("yx", shape, strict=True)), **settings)
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "tolerance"),
+    [
+        ("letkf", {"rtps": 0}, 0.2),
+        ("lienks", {"rtps": 0, "inflation": 1}, 0.2),
+        ("eakf", {"rtps": 0, "inflation": 1}, 0.2),
+        ("rhf", {"rtps": 0, "inflation": 1}, 0.2),
+        ("lpf", {"rtps": 0, "inflation": 1, "radius": 1, "ess_target": 0.05}, 0.35),
+        ("bsdef", {"localise": True}, 0.2),
+    ],
+)
+def test_many_members_come_near_the_kalman_filter(method, settings, tolerance):
+    model = drifting(
+        steps=5, network=lambda t: {"y": (np.arange(12) * 0.5 + t) % 6, "x": np.arange(12) * 1.7 % 8}
+    )
+    y = model.simulate(0).observations
+    exact, result = (
+        pipeline.assimilate(model, y, "ekf"),
+        pipeline.assimilate(model, y, method, samples=150, **settings),
+    )
+    assert np.sqrt((((result.estimate - exact.estimate) / exact.spread) ** 2).mean()) < tolerance
+    assert (result.spread / exact.spread).mean() == pytest.approx(1, abs=0.06)
+
+
+def test_bsdef_is_exact_on_a_small_linear_field():
+    model = drifting((4, 4), steps=4, network=5)
+    y = model.simulate(0).observations
+    exact, result = (pipeline.assimilate(model, y, method) for method in ("ekf", "bsdef"))
+    np.testing.assert_allclose(result.estimate, exact.estimate, atol=0.03)
+
+
+@pytest.mark.parametrize("method", ["bsdef", "letkf"])
+def test_smoothing_a_field_lowers_its_error(method):
+    model, _, truth, y = models.kolmogorov(size=16, steps=20, observe_every=3).simulate(0)
+    result = pipeline.assimilate(model, y, method, truth=truth, smooth=3)
+    assert result.smoothed_rmse.mean() < 0.9 * result.rmse.mean()
+
+
+@pytest.mark.parametrize(("dt", "iterates"), [(0.25, False), (4.0, True)])
+def test_bsdef_iterates_only_when_the_interval_is_not_linear_and_keeps_its_budget(dt, iterates):
+    model, _, truth, y = models.kolmogorov(size=16, dt=dt, steps=8, observe_every=2).simulate(0)
+    result = pipeline.assimilate(model, y, "bsdef", truth=truth, samples=30, budget=92)
+    assert (result.iterations[3:].mean() > 1) == iterates
+    assert result.model_steps <= 92 * 8
+    assert result.rmse[-1] < 0.5
+
+
+def test_a_lost_field_is_suspect_and_idle_settings_get_a_warning():
+    model = models.kolmogorov(size=16, steps=30)
+    other = model.simulate(0, truth=models.kolmogorov(size=16, steps=30, forcing=-4.0))
+    with pytest.warns(RuntimeWarning, match="suspect"):
+        pipeline.assimilate(other.model, other.observations, "bsdef", budget=10)
+    with pytest.warns(UserWarning, match="no use for lag"):
+        pipeline.assimilate(other.model, other.observations[:1], "bsdef", lag=3)
+
+
+def test_a_channel_is_weighed_as_by_importance_sampling():
+    model = drifting(network={"y": [0.0], "x": [0.0]}, sensor=np.arctan, obs_std=0.4)
+    members = 1 + 2 * np.random.default_rng(0).standard_normal((48, 20))
+    moments, _ = weighed(members, models.Observation(model.sensor, np.array([0.3]), 0.0, 1.0))
+    z = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
+    weights = stats.norm.pdf(0.3, np.arctan(members[0].mean() + members[0].std(ddof=1) * z), 0.4)
+    shift = np.average(z, weights=weights)
+    np.testing.assert_allclose(
+        np.ravel(moments), [shift, np.average((z - shift) ** 2, weights=weights)], atol=1e-3
+    )
+
+
+def test_the_left_out_error_is_the_true_error_of_a_sampled_gain():
+    """One variable, seen by 30 noisy channels whose slopes the 20 members must estimate."""
+    rng, size, predicted, true = np.random.default_rng(0), 19, [], []
+    cov = 0.5 * np.eye(31) + 0.5
+    for _ in range(400):
+        x, y = np.split(rng.multivariate_normal(np.zeros(31), cov, size).T, [1])
+        spectrum, vectors = np.linalg.eigh(y.T @ y)
+        gain, shares = error_shares(spectrum, 1.0, 1.0)
+        predicted.append(np.sum((x @ vectors) ** 2 * shares) / size)
+        error = np.append(1, -(x @ vectors * gain @ vectors.T @ y.T))
+        true.append(error @ cov @ error + error[1:] @ error[1:])
+    assert np.mean(predicted) == pytest.approx(np.mean(true), rel=0.1)
+
+
+def test_the_rank_histogram_keeps_two_branches():
+    prior = stats.norm.ppf((np.arange(400) + 1) / 401)
+    moved = rank_histogram_update(prior, -0.5 * ((prior**2 - 1) / 0.1) ** 2)
+    assert np.mean(moved > 0) == 0.5
+    assert np.median(np.abs(moved)) == pytest.approx(1, abs=0.02)
+
+
+@given(st.floats(0.1, 1000), st.floats(0.1, 0.9))
+def test_tempering_leaves_just_enough_members(scale, share):
+    log_weights = scale * np.random.default_rng(0).standard_normal((1, 40))
+    effective = 1 / np.sum(tempered(log_weights, share) ** 2) / 40
+    untempered = 1 / np.sum(tempered(log_weights, 1e-9) ** 2) / 40
+    assert effective == pytest.approx(max(share, untempered), rel=0.02)
+
+
+def test_distances_on_the_sphere_cross_the_date_line_and_the_pole():
+    layout = Layout.of(xr.DataArray(np.zeros((2, 4)), {"lat": [0.0, 89], "lon": [0.0, 90, 180, 270]}), None)
+    points = layout.positions(np.array([[0, 179.0], [0, -179], [89, 0], [89, 180]]))
+    np.testing.assert_allclose(np.linalg.norm(points[::2] - points[1::2], axis=1), 2, rtol=1e-3)
+    assert layout.interpolation(np.array([[0, -45.0]]), np.zeros(1, int)).toarray()[0, :4].tolist() == [
+        0.5,
+        0,
+        0,
+        0.5,
+    ]
+
+
+def test_ensf_tracks_a_field_in_any_unit():
+    errors = []
+    for unit in (1.0, 1000.0):
+        model = drifting(network=None, noise_std=0.4 * unit, obs_std=0.2 * unit, prior_std=unit)
+        _, _, truth, y = model.simulate(0)
+        errors.append(
+            float(pipeline.assimilate(model, y, "ensf", truth=truth, samples=20).rmse.mean()) / unit
+        )
+    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+    assert errors[0] < 0.3
