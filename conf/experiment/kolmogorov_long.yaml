@@ -1,0 +1,23 @@
+# @package _global_
+defaults:
+  - override /model: kolmogorov
+
+title: Kolmogorov flow, observed once in four units of time
+tuning: false
+
+burn_in: 60
+seeds: 5
+keep_every: 10
+model:
+  dt: 4
+  steps: 75
+
+# The rivals were tuned on seed 100.
+sweeps:
+  - method: bsdef
+  - method: lienks
+    method.samples: 53
+    method.iterations: 3
+    method.inflation: 1.1
+    method.radius: 4
+    method.rtps: 0

@@ -1,0 +1,38 @@
+# @package _global_
+defaults:
+  - override /model: sqg
+
+title: Surface quasi-geostrophic turbulence, observed everywhere through an arctangent
+tuning: false
+
+obs: arctan
+burn_in: 360
+seeds: 5
+keep_every: 10
+model:
+  dt: 12
+  obs_std: 0.01
+  steps: 300
+
+# The rivals were tuned on seed 100.
+sweeps:
+  - method: bsdef
+    method.budget: 20
+  - method: letkf
+    method.samples: 20
+    method.radius: 770
+    method.rtps: 0.8
+  - method: rhf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 330
+    method.rtps: 0.4
+  - method: lpf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 200
+    method.rtps: 0.8
+  - method: ensf
+    method.samples: 20
+
+source: Bao and others, arXiv 2404.00844

@@ -1,0 +1,39 @@
+# @package _global_
+defaults:
+  - override /model: sqg
+
+title: Surface quasi-geostrophic turbulence, with a sensor that loses the sign
+tuning: false
+
+obs: square
+burn_in: 150
+seeds: 5
+keep_every: 10
+model:
+  dt: 3
+  obs_std: 1
+  observed_share: 0.25
+  steps: 100
+
+# The rivals were tuned on seed 100.
+sweeps:
+  - method: bsdef
+    method.budget: 20
+  - method: letkf
+    method.samples: 20
+    method.radius: 550
+    method.rtps: 0.7
+  - method: rhf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 600
+    method.rtps: 0.6
+  - method: lpf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 300
+    method.rtps: 0.6
+  - method: ensf
+    method.samples: 20
+
+source: the set-up of arXiv 2512.00252

@@ -1,0 +1,39 @@
+# @package _global_
+defaults:
+  - override /model: sqg
+
+title: Surface quasi-geostrophic turbulence, with noisy reports
+tuning: false
+
+obs: identity
+burn_in: 150
+seeds: 5
+keep_every: 10
+model:
+  dt: 3
+  obs_std: 5
+  observed_share: 0.25
+  steps: 100
+
+# The rivals were tuned on seed 100.
+sweeps:
+  - method: bsdef
+    method.budget: 20
+  - method: letkf
+    method.samples: 20
+    method.radius: 600
+    method.rtps: 0.55
+  - method: rhf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 600
+    method.rtps: 0.6
+  - method: lpf
+    method.samples: 20
+    method.inflation: 1
+    method.radius: 450
+    method.rtps: 0.7
+  - method: ensf
+    method.samples: 20
+
+source: the set-up of arXiv 2512.00252
