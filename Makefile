@@ -2,23 +2,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test clusters lint docs conf install
+.PHONY: run test clusters frameworks lint docs conf install
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.run -m dim=10,15,20 method=bsdef,apf,enkf $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual --ignore tests/clusters $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual --ignore tests/clusters --ignore tests/frameworks $(ARGS)
 
 clusters: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/clusters $(ARGS)
+
+frameworks: $(VENV)/.frameworks
+	$(BIN)/python -m pytest -q -n 2 tests/frameworks $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.dev
+docs: $(VENV)/.frameworks
 	$(BIN)/mkdocs build --strict
 	$(BIN)/python -m pytest -q -n 2 tests/manual
 
@@ -37,3 +40,7 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.runtime
+
+$(VENV)/.frameworks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable '.[torch,jax]' torch==2.13.0
+	touch $@

@@ -24,6 +24,9 @@ burn_in: null
 # Also estimate each state from all the observations (true), or from those up to so many later.
 smooth: null
 
+# Also score forecasts from each analysis, for leads of 1 to so many observations.
+forecast: null
+
 # fit.NAME=[low,high] estimates a model's parameter by maximum likelihood. unknown.NAME=[mean,std] lets the filter
 # estimate it along with the state. docs/fitting.md has both, and the keys fitting.starts, .draws and .chains.
 

@@ -45,6 +45,7 @@ class AuxiliaryParticleFilter(SamplingFilter):
     jitter: NonNegative | None = None
     usual_samples: ClassVar[int] = 10_000
     has_smoother: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_likelihood(model)

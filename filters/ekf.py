@@ -1,7 +1,8 @@
 """The extended Kalman filter, as in Jazwinski (1970).
 
-It has the equations of `kalman`, with F the Jacobian of one integrator step and H that of the sensor. Both
-are taken at the mean, by central differences.
+It has the equations of `kalman`, with F the Jacobian of the flow and H that of the sensor, both at the mean.
+F spans one integrator step, or the whole interval if there is no process noise. They are exact where PyTorch, JAX
+or a tape can give them, and else central differences.
 """
 
 from dataclasses import dataclass
@@ -9,16 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Analysis, GaussianFilter
+from filters.core.gaussian_filter import Analysis, GaussianFilter, Linearisation
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.tangents import flow_tangent, sensor_tangent
 from filters.kalman import KalmanFilter, local_tangent
 from filters.numerics.inflation import Inflation, carried_factor, next_inflation
 from filters.numerics.roots import Gaussian
 from models import Model, Observation
 from models.numerics.arrays import Array, Field
+
+
+def _line(value: Array, slope: Array) -> Linearisation:
+    return Linearisation(np.array(value, float), np.ascontiguousarray(slope), np.zeros((len(value), 0)))
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,16 @@ class ExtendedKalmanFilter(KalmanFilter):
 
     def tangent(self, model: Model, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
         return local_tangent(model, function, mean, std)
+
+    def linearised_flow(
+        self, model: Model, state: Gaussian, time: float, step: float, count: int
+    ) -> Linearisation:
+        exact = flow_tangent(model, *state, time, step, count)
+        return _line(*exact) if exact else super().linearised_flow(model, state, time, step, count)
+
+    def linearised_sensor(self, model: Model, state: Gaussian, observation: Observation) -> Linearisation:
+        exact = sensor_tangent(model, observation, *state)
+        return _line(*exact) if exact else super().linearised_sensor(model, state, observation)
 
     def loop(self, model: Model, step: float, count: int) -> None:
         return None

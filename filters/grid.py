@@ -179,6 +179,7 @@ class GridFilter(SamplingFilter):
     """
 
     has_smoother: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
         return 1000 if model.dim == 1 else 100**2

@@ -59,6 +59,7 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
     iterations: Count = 3
     has_likelihood: ClassVar[bool] = False
     has_smoother: ClassVar[bool] = False
+    keeps_bounds: ClassVar[bool] = False
 
     def _cycle(
         self, model: Model, belief: Ensemble, observation: Observation, rng: Stream, smooth: bool

@@ -84,6 +84,7 @@ class ParticleFilter(SamplingFilter):
     jitter: NonNegative = 0.9
     usual_samples: ClassVar[int] = 10_000
     has_smoother: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_likelihood(model)

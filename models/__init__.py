@@ -5,7 +5,7 @@ run = model.simulate(seed=0)
 """
 
 from models.arguments.settings import InputError
-from models.building.builders import discrete, sde
+from models.building.builders import discrete, external, sde
 from models.model import Model, Simulation
 from models.numerics.draws import Stream
 from models.problems.bearings import bearings
@@ -33,6 +33,7 @@ __all__ = [
     "bearings",
     "discrete",
     "double_well",
+    "external",
     "kolmogorov",
     "kuramoto_sivashinsky",
     "lennard_jones",

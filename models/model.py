@@ -18,7 +18,9 @@ from models.fields.instrument import Instrument
 from models.fields.layout import Layout
 from models.numerics.angles import nearest
 from models.numerics.arrays import Array, Field
+from models.numerics.bounds import Bounds
 from models.numerics.draws import Stream, normals
+from models.numerics.tally import TALLY
 from models.sensors.sensor import Sensor, measure
 
 _BLOCK_NUMBERS = 2**21  # in the truth and the observations of one block; its results then take about 100 MB
@@ -68,6 +70,9 @@ class Model:
         state_angles: The numbers of the components that are angles, or None if there are none.
         layout: The variables and their grid, if the state is made of fields.
         instrument: Makes the sensor for reports at any places, if the model has a layout and no `observe`.
+        bounds: The limits within which the state stays, if it has any.
+        weights: A digest of the PyTorch or JAX arrays that its functions hold.
+        spread: During one run, takes the place of `dynamics.flow`, to share the points among workers.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -100,6 +105,9 @@ class Model:
     state_angles: Array | None = None
     layout: Layout | None = None
     instrument: Instrument | None = None
+    bounds: Bounds | None = None
+    weights: str = ""
+    spread: Callable[..., Array] | None = None
 
     @property
     def dim(self) -> int:
@@ -238,8 +246,10 @@ class Model:
             (5, 2)
         """
         if self.prior_sampler is not None:
-            return self.prior_sampler(count, rng)
-        return self.prior_mean + self.prior.colour(normals(rng, count, self.prior.width))
+            points = self.prior_sampler(count, rng)
+        else:
+            points = self.prior_mean + self.prior.colour(normals(rng, count, self.prior.width))
+        return self.bounds.folded(points) if self.bounds else points
 
     def flow(self, x: Array, time: float, step: float, count: int = 1) -> Array:
         """Run the model without its noise.
@@ -257,7 +267,7 @@ class Model:
             >>> models.sde(lambda x: -x).flow(np.ones((1, 1)), 0.0, 0.1, 10).round(3)
             array([[0.368]])
         """
-        return self.dynamics.flow(x, step, count, time, self.u)
+        return (self.spread or self.dynamics.flow)(x, step, count, time, self.u)
 
     def disturb(
         self, x: Array, time: float, step: float, rng: np.random.Generator, origins: Array | None = None
@@ -303,15 +313,17 @@ class Model:
             array([[0.368]])
         """
         step, count = self.schedule(start, stop)
-        if self.is_deterministic:
-            return self.flow(x, start, step, count)
-        for index in range(count):
+        moved = self.flow(x, start, step, count) if self.is_deterministic else x
+        for index in range(0 if self.is_deterministic else count):
             time = start + index * step
             if isinstance(self.dynamics, Simulator):
-                x = self.dynamics.sample(x, rng, time, self.u)
+                moved = self.dynamics.sample(moved, rng, time, self.u)
             else:
-                x = self.disturb(self.flow(x, time, step), time, step, rng, x)
-        return x
+                moved = self.disturb(self.flow(moved, time, step), time, step, rng, moved)
+        moved = self.bounds.folded(moved) if self.bounds else moved
+        if TALLY.on_advance:
+            TALLY.on_advance(x, start, stop, moved)
+        return moved
 
     def simulate(
         self, seed: int, inputs: ArrayLike | None = None, truth: "Model | None" = None

@@ -7,29 +7,33 @@ from pipeline.runtime import pinning
 from pipeline.runtime.version import __version__
 
 if TYPE_CHECKING:
-    from pipeline.api.assimilate import assimilate
+    from pipeline.api.assimilate import assimilate, train
     from pipeline.api.density import density
-    from pipeline.api.fields import fields
     from pipeline.api.fit import Fit, fit
     from pipeline.api.online import Online
+    from pipeline.config.studies import Experiment, experiment
     from pipeline.report.fit_plots import plot_profiles
+    from pipeline.report.forecast_plots import plot_forecasts
     from pipeline.report.maps import plot_fields
     from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
     from pipeline.scoring.fits import fits
     from pipeline.scoring.table import scores
+    from pipeline.store.fields import fields
     from pipeline.store.labelled import load
 
 pinning.install()
 
 # Imported on first use, so that --help and the workers do not wait for xarray or Matplotlib.
 _HOMES = {
-    "api.assimilate": ["assimilate"],
+    "api.assimilate": ["assimilate", "train"],
+    "config.studies": ["Experiment", "experiment"],
+    "report.forecast_plots": ["plot_forecasts"],
     "api.fit": ["Fit", "fit"],
     "report.fit_plots": ["plot_profiles"],
     "scoring.fits": ["fits"],
-    "api.fields": ["fields"],
+    "store.fields": ["fields"],
     "report.maps": ["plot_fields"],
     "api.online": ["Online"],
     "api.density": ["density"],
@@ -40,12 +44,14 @@ _HOMES = {
     "store.labelled": ["load"],
 }
 __all__ = [
+    "Experiment",
     "Fit",
     "Online",
     "__version__",
     "assimilate",
     "compare",
     "density",
+    "experiment",
     "fields",
     "fit",
     "fits",
@@ -54,11 +60,13 @@ __all__ = [
     "plot_error",
     "plot_estimates",
     "plot_fields",
+    "plot_forecasts",
     "plot_kernels",
     "plot_profiles",
     "plot_scores",
     "plot_sweep",
     "scores",
+    "train",
     "tune",
 ]
 

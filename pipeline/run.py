@@ -22,8 +22,10 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   cluster.KEY=VALUE  cluster.workers=4; cluster.address=tcp://... with cluster=remote
   dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs, square or log_abs
   seeds=N  seed=S    seeds 0 to N-1, or exactly these
-  data=FILE          filter a CSV, TSV, .xlsx, .npy or NetCDF file; data.KEY says how to read it
+  data=FILE          filter a CSV, TSV, .xlsx, Parquet, .npy or NetCDF file; data.KEY says how to read it
   smooth=true        also smooth, with all observations; smooth=N uses those up to N later
+  forecast=N         also score forecasts, for leads of 1 to N observations
+  keep_every=N       store the states at every Nth time; single_precision=true halves them
   fit.KEY=[LOW,HIGH] estimate a model's parameter; fitting.draws=1000 adds its posterior
   unknown.KEY=[MEAN,STD]  let the filter estimate a parameter along with the state
   store=PATH         where results go (outputs/results.zarr); the report goes beside it

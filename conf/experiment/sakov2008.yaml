@@ -34,7 +34,7 @@ sweeps:
     method.radius: 4
 
 source: DAPPER
-record: {score: 0.18, by: an ETKF with 24 members}
+record: {score: 0.17, by: a local iEnKS with 10 members}
 published:
   - {method: ekf, score: 0.24}
   - {method: var3d, score: 0.41}

@@ -112,6 +112,7 @@ class BackwardSDEFilter(KernelFilter):
     neighbours: Annotated[int, Range(2)] = 32
     budget: Count | None = None
     has_smoother: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
         """Without a guide the proposal is learned from the weights, which takes more samples."""

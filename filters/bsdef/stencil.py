@@ -1,7 +1,7 @@
 """Which variables are near which, for the localised kernel, in an order that makes its precision banded."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Stencil(NamedTuple):
     reach: float  # the usual distance to the farthest neighbour
 
 
-def _nearest(centres: Array, others: Array, count: int, period: float | None) -> tuple[Array, Array]:
+def _nearest(centres: Array, others: Array, count: int, period: Any) -> tuple[Array, Array]:
     from scipy.spatial import KDTree
 
     centres, others = (x % period if period else x for x in (centres, others))

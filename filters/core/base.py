@@ -1,12 +1,13 @@
 """What a method is: settings, a first belief, and a pure step."""
 
 import dataclasses
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 from filters.core.beliefs import Ensemble
 from filters.core.step import Step, writable
-from models import Model, Observation, Stream
+from models import Model, Observation, Simulation, Stream
 from models.arguments.settings import Range, resolve
 
 Samples = Annotated[int, Range(2)]
@@ -31,6 +32,7 @@ class Filter:
 
     has_likelihood: ClassVar[bool] = True  # unless it is known not to
     has_smoother: ClassVar[bool] = False
+    keeps_bounds: ClassVar[bool] = False  # a user's own filter is checked while it runs
 
     def __post_init__(self) -> None:
         fields = [f for f in dataclasses.fields(self) if f.init]
@@ -70,6 +72,30 @@ class Filter:
             >>> from filters.kalman import KalmanFilter
             >>> KalmanFilter().check(models.linear())
         """
+
+    def train(self, model: Model, simulations: Iterator[Simulation], rng: Stream) -> Mapping[str, Any] | None:
+        """Learn whatever the method needs, once for all the seeds. A method need not define this.
+
+        Args:
+            model: The model to filter.
+            simulations: Endless simulations of it, with seeds that no sweep scores.
+            rng: The only source of randomness that the method may use.
+
+        Returns:
+            Arrays by name, which `start` and `step` find as `self.trained`.
+
+        Examples:
+            >>> class Usual(filters.Filter):
+            ...     def train(self, model, simulations, rng):
+            ...         return {"states": next(simulations).truth}
+            ...     def start(self, model, rng):
+            ...         return self.trained["states"]
+            ...     def step(self, model, belief, observation, rng):
+            ...         return belief
+            >>> pipeline.assimilate(models.linear(dim=1), [0.3, 0.4], Usual).estimate.shape
+            (2, 1)
+        """
+        return None
 
     def start(self, model: Model, rng: Stream) -> Any:
         """Make the belief that holds before the first observation.

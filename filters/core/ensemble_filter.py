@@ -7,6 +7,7 @@ import numpy as np
 
 from filters.core.base import MakesStates, SamplingFilter
 from filters.core.beliefs import Ensemble
+from filters.core.beliefs.bounded import truncated
 from filters.core.innovations import of_ensemble
 from filters.core.needs import (
     require_gaussian_noise,
@@ -29,6 +30,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
 
     inflation: Inflation = 1.0
     has_smoother: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model)
@@ -50,6 +52,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         else:
             step, factor = self.analyse(model, members, observation, rng), self.inflation
             step = Step(Ensemble(inflated(rows(step.belief.points), factor).T), *step[1:])
+        step = within_bounds(step, model)
         if not smooth:
             return step
         radius = step.diagnostics.get("chosen_radius", getattr(self, "radius", 0.0) or 0.0)
@@ -71,6 +74,13 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         diagnostics = {**step.diagnostics, "adapted_inflation": factor**0.5}
         belief = Ensemble(step.belief.points, carried=carried)
         return Step(belief, diagnostics, prediction.innovations, doubt=prediction.doubt)
+
+
+def within_bounds(step: Step, model: Model) -> Step:
+    if model.bounds is None:
+        return step
+    members = truncated(step.belief.points.T.copy(), model.bounds)
+    return step._replace(belief=Ensemble(members.T, carried=step.belief.carried))
 
 
 def inflated(members: Array, factor: float) -> Array:

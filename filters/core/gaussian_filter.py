@@ -77,6 +77,14 @@ class GaussianFilter(Filter):
         """`linearise`, for a filter that must know the model to do that."""
         return self.linearise(function, state)
 
+    def linearised_flow(
+        self, model: Model, state: Gaussian, time: float, step: float, count: int
+    ) -> Linearisation:
+        return self.linearised(model, partial(model.flow, time=time, step=step, count=count), state)
+
+    def linearised_sensor(self, model: Model, state: Gaussian, observation: Observation) -> Linearisation:
+        return self.linearised(model, observation.scaled_residuals, state)
+
     def noise_cov(self, noise: StateNoise, state: Gaussian) -> Array:
         """The covariance of noise that depends on the state."""
         return noise.cov_over(state.mean[None])
@@ -96,9 +104,7 @@ class GaussianFilter(Filter):
             time, state = start + index * step, joint.head(model.dim)
             noise = model.noise_at(time, step)
             added = noise.columns if isinstance(noise, Noise) else root_of(self.noise_cov(noise, state))
-            value, slope, rest = self.linearised(
-                model, partial(model.flow, time=time, step=step, count=length), state
-            )
+            value, slope, rest = self.linearised_flow(model, state, time, step, length)
             rest = np.hstack([rest, math.sqrt(step) * added]) if rest.size else math.sqrt(step) * added
             mean = value if state is joint else np.concatenate([value, joint.mean[model.dim :]])
             joint = Gaussian(mean, mapped(joint.root, slope, rest))
@@ -108,7 +114,7 @@ class GaussianFilter(Filter):
         """The state given the observation."""
         if observation.missing:
             return Analysis(joint, 0.0, None)
-        line = self.linearised(model, observation.scaled_residuals, joint.head(model.dim))
+        line = self.linearised_sensor(model, joint.head(model.dim), observation)
         mean, root, evidence, innovations = conditioned(*joint, *line, observation.whitening.variances)
         return Analysis(Gaussian(mean, root), observation.log_constant + evidence, innovations)
 

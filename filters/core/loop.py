@@ -11,8 +11,10 @@ import numpy as np
 
 from filters.core.base import Filter
 from filters.core.beliefs import Belief, Ensemble, Mixture
+from filters.core.beliefs.bounded import folded
 from filters.core.beliefs.circle import as_reported
 from filters.core.beliefs.mixture import gaussian_summaries
+from filters.core.forecasts import Forecasts
 from filters.core.gaussian_filter import GaussianFilter
 from filters.core.health import Evidence, Health
 from filters.core.smoothing.backward import Smoother
@@ -49,6 +51,7 @@ class Track:
     health: Health = field(default_factory=Health)
     angles: Array | None = None  # the numbers of the components that are angles
     mismatch: str = ""  # on a tape that was wrong, so that the run was made again
+    forecasts: Forecasts | None = None
     tracker: Tracker | None = None  # as the last row has left it
 
     def shorten(self, rows: int) -> None:
@@ -82,11 +85,14 @@ class Track:
         self.evidence.innovations[part, ~np.isnan(observations[first])] = innovations[:count]
         return first + min(count, len(means) - 1)
 
-    def add_smoothed(self, rows: Iterable[tuple[int, Belief]], truths: Any, method: Filter) -> None:
+    def add_smoothed(self, rows: Iterable[tuple[int, Belief]], truths: Any) -> None:
+        assert self.tracker is not None
+        model, method = self.tracker.model, self.tracker.method
         assert self.smoothed is not None
         assert self.evidence is not None
         for row, belief in rows:
-            self.smoothed[:, row] = checked_summary(belief, truths[row], self.angles)
+            belief = reported(belief, model)
+            self.smoothed[:, row] = checked_summary(belief, model, truths[row])
             if isinstance(belief, Ensemble) and belief.weights is None:
                 self.paths[row] = nearest(belief.points[: self.paths.shape[1]], 0.0, self.angles)
             elif (
@@ -146,12 +152,13 @@ def run(
     saved: Saved | None = None,
     deadline: float = math.inf,
     breakdown: str = "",
+    forecast: int = 0,
 ) -> Track:
     """Filter observations (time, r). The method never sees the truth or the `held_out` values, which are for scores.
 
     `smooth` is True for all the observations, or else a lag. A run goes on from a `saved` track. It stops at
     the first new time after the `deadline`, and its track is then shorter. With a `breakdown` that is known
-    already, no row is taken.
+    already, no row is taken. `forecast` is the number of leads to score.
     """
     track = Track(np.full((6, len(times), model.dim), np.nan), {"loglik": np.full(len(times), np.nan)})
     track.evidence = Evidence.blank(len(times), observations.shape[1])
@@ -160,7 +167,9 @@ def run(
     track.health = Health(**saved.plain["health"]) if saved else Health.of(method)
     track.breakdown = (saved.plain["breakdown"] if saved else "") or breakdown
     smoother = Smoother(None if smooth is True else smooth, seed, last_rows(times)) if smooth else None
-    may_stride = inputs is None and not smooth and not model.layout
+    if forecast:
+        track.forecasts = Forecasts(forecast, seed, times, observations, truth, inputs)
+    may_stride = inputs is None and not (smooth or forecast or model.layout)
     with np.errstate(all="ignore"):
         track.tracker = tracker = Tracker(model, method, seed, prior_time(model, times), bool(smooth), saved)
         if smoother:
@@ -171,17 +180,19 @@ def run(
                 time = float(times[index])
                 if strode:
                     time = float(times[track.add_stride(index, strode, observations, truth)])
-                    checked_summary(tracker.belief)
+                    checked_summary(tracker.belief, model)
                     continue
                 diagnostics = tracker.update(
                     observations[index], time, None if inputs is None else inputs[index].copy()
                 )
-                track.summaries[:, index] = summary = checked_summary(
-                    tracker.belief, known[index], track.angles
-                )
+                track.summaries[:, index] = summary = checked_summary(tracker.belief, model, known[index])
                 tracker.examine(track.evidence, index, summary, diagnostics)
+                if track.forecasts:
+                    track.forecasts.issue(tracker.model, reported(tracker.belief, model), index)
                 if held_out is not None:
-                    diagnostics["holdout_rmse"] = _error_at(model, tracker.belief, held_out[index], time)
+                    diagnostics["holdout_rmse"] = _error_at(
+                        model, reported(tracker.belief, model), held_out[index], time
+                    )
                 for name, value in diagnostics.items():
                     if name not in track.diagnostics:
                         track.diagnostics[name] = np.full(len(times), np.nan)
@@ -189,20 +200,32 @@ def run(
                 if keep_kernels and isinstance(belief := as_reported(tracker.belief, track.angles), Mixture):
                     track.kernels.append(Mixture(belief.weights, belief.means, belief.covs))
                 if smoother:
-                    track.add_smoothed(tracker.smoothed(smoother.add), known, method)
+                    track.add_smoothed(tracker.smoothed(smoother.add), known)
                 if monotonic() > deadline and index + 1 < len(times) and times[index + 1] > time:
                     track.shorten(index + 1)
                     break
             if smoother and track.smoothed is not None and not track.breakdown:
                 track.add_smoothed(
-                    tracker.smoothed(lambda _: smoother.finish(bool(np.size(track.paths)))), known, method
+                    tracker.smoothed(lambda _: smoother.finish(bool(np.size(track.paths)))), known
                 )
                 track.smoothed[:, -1] = track.summaries[:, -1]
         except BREAKDOWNS as error:
             track.breakdown = f"at time {time:g}: {error}"
         if mismatch := mismatch_in(tracker.model, at_end=True):
             plain = replace(model, compile=False)
-            again = run(plain, method, observations, times, seed, truth, inputs, smooth, held_out, saved)
+            again = run(
+                plain,
+                method,
+                observations,
+                times,
+                seed,
+                truth,
+                inputs,
+                smooth,
+                held_out,
+                saved,
+                forecast=forecast,
+            )
             return replace(again, mismatch=mismatch)
         track.evidence.finish(model.sensor.distribution)
         done = len(track.evidence.squares)
@@ -243,11 +266,18 @@ def log_likelihood(
     return total if math.isfinite(total) else -math.inf
 
 
-def checked_summary(belief: Belief, truth: Array | None = None, angles: Array | None = None) -> Array:
-    if angles is not None:
-        belief = as_reported(belief, angles)
-        truth = None if truth is None else nearest(truth, belief.mean, angles)
+def reported(belief: Belief, model: Model) -> Belief:
+    """As a user sees it: with its angles between −π and π, and within the bounds."""
+    return folded(belief, model.bounds) if model.bounds else as_reported(belief, model.state_angles)
+
+
+def checked_summary(belief: Belief, model: Model, truth: Array | None = None) -> Array:
+    belief = reported(belief, model)
+    if truth is not None and model.state_angles is not None:
+        truth = nearest(truth, belief.mean, model.state_angles)
     summary = belief._ranked_summary(truth)
     if not math.isfinite(np.vdot(summary[:2], summary[:2])):
         raise Diverged("the estimate is no longer finite")
+    if model.bounds:  # quantiles come from a histogram, whose last bin may reach beyond
+        summary[2:4] = np.clip(summary[2:4], *model.bounds)
     return summary

@@ -1,6 +1,7 @@
 """What a method may need of a model. Each check says why, and what to use instead."""
 
 from filters.core.base import Filter
+from filters.core.function import FunctionFilter
 from models import InputError, Model
 from models.arguments.settings import Unsupported
 
@@ -48,3 +49,9 @@ def require_additive_noise(model: Model, instead: str) -> None:
     require_equations(model)
     if not model.has_additive_noise:
         raise InputError(f"it needs process noise that does not depend on the state; try {instead}")
+
+
+def require_bounds(method: Filter, model: Model) -> None:
+    is_ours = type(method).__module__.startswith("filters.") and not isinstance(method, FunctionFilter)
+    if model.bounds and is_ours and not method.keeps_bounds:
+        raise InputError("it cannot keep the state within its bounds; try bsdef, pf, etkf or rhf")

@@ -19,7 +19,8 @@ class Step(NamedTuple):
         diagnostics: Numbers to record, by name. `loglik` is the log predictive density of the observation.
         innovations: For the health check, each seen channel less its prediction, in standard deviations.
         forecast: In place of those, the points (n, d) that met the observation, and their weights (n,) or None.
-            Without either, the health check runs the model on draws from the last belief.
+            Without either, the health check takes what `model.advance` made of the last belief's points. If there
+            is none, it runs the model itself, and that counts in the method's cost.
         doubt: A reason why the result cannot be trusted. The run is then suspect.
         backward_kernel: For the built-in smoothers, the distribution of the earlier state given the later one.
 

@@ -97,18 +97,31 @@ class Tracker:
         return other
 
     def _metered(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        began, steps = cpu_seconds(), TALLY.steps
+        began, steps = cpu_seconds() + TALLY.outside_seconds, TALLY.steps
         try:
             return function(*arguments)
         finally:
-            self.cpu_seconds += max(cpu_seconds() - began, 0.0)
+            self.cpu_seconds += max(cpu_seconds() + TALLY.outside_seconds - began, 0.0)
             self.model_steps += TALLY.steps - steps
 
     def _step(self, model: Model, observation: Observation) -> Step:
         if type(self.method).step is Filter.step:
             return self.method._cycle(model, self.belief, observation, self.rng, self._smooths)
         observation = WritableObservation(observation, self._smooths)
-        return observation.with_findings(self.method.step(model, self.belief, observation, self.rng))
+        forecasts = []
+        points: Any = getattr(self.belief, "points", None)
+
+        def remember(x: Array, start: float, stop: float, moved: Array) -> None:
+            """A user's own forecast spares the health check one of its own."""
+            if (start, stop) == (observation.start, observation.time) and np.array_equal(x, points):
+                forecasts.append((np.array(moved), self.belief.weights))
+
+        TALLY.on_advance = remember if self._foreign and points is not None else None
+        try:
+            step = observation.with_findings(self.method.step(model, self.belief, observation, self.rng))
+        finally:
+            TALLY.on_advance = None
+        return step._replace(forecast=step.forecast or next(iter(forecasts), None))
 
     def transitions(self, start: float, stop: float, from_prior: bool) -> int:
         """How many steps of the method lie between two rows. A discrete model may have some that have no row."""
@@ -127,14 +140,14 @@ class Tracker:
         start, self._backward_kernels, before = self.time, Chain(), TALLY.samples()
         for index in range(1, self.transitions(start, time, self.is_at_prior)):
             self._take(np.full_like(values, np.nan), start + index * self.model.dt, inputs, sensor)
-        counts, doubt = {}, ""
+        counts, doubt = dict[str, Any](), ""
         if sensor.reject:
             observation = Observation(sensor, values, self.time, time, inputs)
             if not observation.missing:
                 own = self.model.given(inputs)
                 is_gross = self._metered(gross_errors, own, self.belief, observation, self._checks)
                 values = np.where(is_gross, np.nan, values)
-            counts["rejected"] = observation.count - np.count_nonzero(values == values)
+            counts["rejected"] = observation.count - int(np.count_nonzero(values == values))
             doubt = doubt_if_many(counts["rejected"], observation.count)
         diagnostics = {**self._take(values, time, inputs, sensor), **counts}
         weighed, *dropped = map(operator.sub, TALLY.samples(), before)
@@ -151,6 +164,9 @@ class Tracker:
             model = replace(model, geometry=replace(model.geometry, channels=observation.places))  # type: ignore[arg-type]
         step = self._metered(self._step, model, observation)
         step = checked_step(step, model) if self._foreign else step
+        points = getattr(step.belief, "points", None)
+        if self._foreign and model.bounds and (points is None or model.bounds.is_outside(points).any()):
+            step = step._replace(doubt=step.doubt or "the filter's belief reaches outside the model's bounds")
         self._last = model, self.belief, observation, step
         self.belief, self.time, self.is_at_prior = step.belief, time, False
         if isinstance(self.belief, Ensemble):  # a mixture's method may carry its kernels in another form
@@ -197,7 +213,10 @@ class Tracker:
             evidence.collapses[row] = collapse_of(least, getattr(self.method, "samples", 1))
         innovations = step.innovations
         if innovations is None:
-            points, weights = step.forecast or sampled_forecast(model, former, observation, self._checks)
+            forecast = step.forecast or self._metered(
+                sampled_forecast, model, former, observation, self._checks
+            )
+            points, weights = forecast
             innovations = of_forecast(observation, points, weights, self._checks)
         if innovations is None:
             evidence.squares[row] = squared_shift(points, weights, summary, self._checks)

@@ -29,7 +29,7 @@ from models.dynamics.discrete import Map, Simulator
 from models.dynamics.exact import ExactDynamics
 from models.model import Geometry, Model, inputs_of
 from models.numerics.arrays import Array
-from models.numerics.differences import DOUBLE, precision_of
+from models.numerics.differences import DOUBLE, SINGLE, precision_of
 from models.sensors.operators import OPERATORS
 
 Arguments = dict[str, Any]
@@ -59,6 +59,8 @@ def assemble(kind: str, given: Arguments) -> Model:
             numbers(k, v) for k, v in {**sized, level.name: level.value(start, u)}.items() if v is not None
         )
         size = next((len(array) for array in arrays if array.ndim), None)
+        if not size and getattr(given[kind], "is_program", False):
+            raise InputError("give dim, a layout, or a vector as prior_mean, to say how large the state is")
         return size or smallest_dimension(moved, observe.at(start + dt, u), not is_random)
 
     mean, prior, sampler = _prior(given, inferred_size)
@@ -77,9 +79,12 @@ def assemble(kind: str, given: Arguments) -> Model:
     points = probe_points(mean, prior.std)
     if sampler is not None:  # only true draws are sure to be valid states
         points = sampler(len(points), np.random.default_rng(0))
-    check_vectorised(kind, moved, points, (len(mean),), not is_random)
+    is_tried = not getattr(given[kind], "is_program", False)
+    if is_tried:
+        check_vectorised(kind, moved, points, (len(mean),), not is_random)
     sensor = make_sensor(observe, given, points, start + dt, u, is_angle)
-    precision = DOUBLE if is_random else precision_of(moved, points)
+    precision = precision_of(moved, points) if is_tried and not is_random else DOUBLE
+    precision = SINGLE if getattr(given[kind], "is_single", False) else precision
     model = Model(
         dynamics=Dynamics(move.function, varying=move if move.varies else None, precision=precision),
         diffusion=level.noise(points, start, u),

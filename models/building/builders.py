@@ -1,15 +1,17 @@
 """`sde` and `discrete`: a checked model from plain functions and numbers."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any
 
 from numpy.typing import ArrayLike
 
-from models.arguments.settings import InputError
+from models.arguments.settings import InputError, Positive, Range, check
 from models.building.fields import built
 from models.distributions.errors import DistributionName
 from models.dynamics.continuous import Integrator
+from models.fields.layout import Layout
 from models.model import Model
+from models.outside.program import Program
 
 _Function = Callable[..., Any]
 _ONLY_CONTINUOUS = ("drift", "diffusion", "substeps", "integrator", "divergence")
@@ -50,11 +52,13 @@ def sde(
     periodic: Mapping[str, float] | None = None,
     sensor: _Function | None = None,
     network: Any = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> Model:
     """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
 
     Functions map arrays (..., d) row by row, so index them with x[..., i]. Any of them may also name an
-    argument `t` to get the time, and `u` to get the inputs. They are tried on a few points here. After each
+    argument `t` to get the time, and `u` to get the inputs. They are tried on a few points here. The drift
+    and `observe` may be PyTorch modules or JAX functions. After each
     integrator step of length h, diffusion · √h · N(0, I) is added.
 
     Args:
@@ -105,6 +109,8 @@ def sde(
         sensor: With a layout, the function through which each reported value is seen, such as np.arctan.
         network: With a layout, where a simulation is observed: a number of random grid points, a table with a
             column for each axis, or a function of the time that gives such a table. By default everywhere.
+        bounds: The limits (low, high) of the state. Each is a number, has one entry for each component, or is
+            None. The bounds reflect the noise and the prior, and functions see only states inside them.
 
     Returns:
         The model.
@@ -150,7 +156,7 @@ def discrete(
             their own round these first. By default, those that stay whole in some trial paths.
         dt: The time between observations, where they have no times of their own.
         by_clock: Whether to take one transition for each dt that has passed, and not one for each observation.
-            From a `prior_time` to the first observation, that is always done.
+            With a layout, and from a `prior_time` to the first observation, that is always done.
         **others: The arguments of `sde` for the sensor, the prior, the inputs and the simulation, such as
             obs_std, log_likelihood, prior_mean, dim and steps.
 
@@ -177,3 +183,36 @@ def discrete(
     if transition is not None and counts is not None:
         raise InputError("counts goes with sample_transition")
     return built("sample_transition" if transition is None else "transition", {**usual, **others, **given})
+
+
+def external(
+    command: Sequence[Any], *, time_limit: float = 600.0, retries: int = 0, dt: float = 1.0, **others: Any
+) -> Model:
+    """Build a model in discrete time whose transition is an outside program.
+
+    The program runs once for each member and each dt, in an empty folder of its own. It must give the same result
+    for the same input; add noise with `noise_std`. Its CPU time counts in the filter's cost.
+
+    Args:
+        command: A list of words, which no shell reads. In them, {input} and {output} become the paths of two files,
+            and {start} and {stop} the times. The program reads one state from the first file, and writes the next
+            to the second. They are .npy files of doubles, or with a layout NetCDF files of its variables.
+        time_limit: Seconds after which one run of the program is ended, and counts as a failure.
+        retries: How often a failure is tried again. After that, the error names the member and shows the end of the
+            program's messages.
+        dt: The time that one run of the program covers.
+        **others: The arguments of `discrete`, such as dim, layout, noise_std and obs_std. `by_clock` is true by
+            default.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = models.external(["cp", "{input}", "{output}"], dim=2, noise_std=0.1, steps=3)
+        >>> model.simulate(seed=0).truth.shape
+        (3, 2)
+    """
+    layout = None if others.get("layout") is None else Layout.of(others["layout"], others.get("periodic"))
+    limits = check("time_limit", Positive, time_limit), check("retries", Annotated[int, Range(0)], retries)
+    program = Program(command, check("dt", Positive, dt), layout, *limits)
+    return discrete(program, dt=dt, **{"by_clock": True, **others, "compile": False})

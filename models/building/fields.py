@@ -10,7 +10,8 @@ import numpy as np
 
 from models.arguments.settings import InputError, check
 from models.arguments.signatures import named
-from models.building.assembly import Arguments, assemble
+from models.building.assembly import Arguments
+from models.building.bounded import LEADING, assembled
 from models.distributions.errors import DISTRIBUTIONS, DistributionName
 from models.distributions.noise import Noise
 from models.fields.instrument import Instrument
@@ -18,9 +19,12 @@ from models.fields.layout import Layout
 from models.fields.reports import network_sites, whole_grid
 from models.model import Geometry, Model
 from models.numerics.arrays import Array
+from models.outside.frameworks import framework_of
+from models.outside.functions import FrameworkFunction
+from models.outside.program import Program
 
-_MOVES = {"drift": "x", "transition": "x", "sample_transition": "x, rng"}
-_SENSES = {"observe": "x", "log_likelihood": "x, y", "sample_observation": "x, rng"}
+_MOVES = ("drift", "transition", "sample_transition")
+_SENSES = ("observe", "log_likelihood", "sample_observation")
 _FIELDS = ("prior_mean", "prior_std", "diffusion", "noise_std")
 
 
@@ -30,8 +34,18 @@ def built(kind: str, given: Arguments) -> Model:
         for name in ("periodic", "sensor", "network"):
             if given[name] is not None:
                 raise InputError(f"{name} needs a layout")
-        return assemble(kind, given)
-    layout = Layout.of(given["layout"], given["periodic"])
+    layout = None if given["layout"] is None else Layout.of(given["layout"], given["periodic"])
+    outside = {
+        name: FrameworkFunction(name, given[name], framework, layout)
+        for name in ("drift", "transition", "observe")
+        if callable(given.get(name)) and (framework := framework_of(given[name]))
+    }
+    given = {**given, **outside}
+    model = assembled(kind, given) if layout is None else _on_layout(kind, layout, given)
+    return replace(model, weights="".join(each.framework.digest() for each in outside.values()))
+
+
+def _on_layout(kind: str, layout: Layout, given: Arguments) -> Model:
     for name in ("positions", "period", "prior_weights"):
         if given[name] is not None:
             raise InputError(f"{name} does not go with a layout")
@@ -46,9 +60,9 @@ def built(kind: str, given: Arguments) -> Model:
         **({"by_clock": True} if "by_clock" in given else {}),  # a time with no reports has no row
     }
     if any(given[name] is not None for name in _SENSES):
-        model = _with_own_sensor(assemble(kind, flat), layout, given)
+        model = _with_own_sensor(assembled(kind, flat), layout, given)
     else:
-        model = _with_reports(assemble(kind, {**flat, "obs_std": None, "obs_cov": None}), layout, given)
+        model = _with_reports(assembled(kind, {**flat, "obs_std": None, "obs_cov": None}), layout, given)
     places = model.sensor.places
     geometry = (
         None if places is None else Geometry(layout.positions(layout.places), places, layout.periods, layout)
@@ -58,8 +72,9 @@ def built(kind: str, given: Arguments) -> Model:
 
 def _flattened(layout: Layout, given: Arguments) -> Arguments:
     flat: Arguments = {}
-    for name, leading in {**_MOVES, **_SENSES}.items():
-        if given.get(name) is not None:
+    for name, leading in LEADING.items():
+        is_flat = isinstance(given.get(name), FrameworkFunction | Program)
+        if given.get(name) is not None and not is_flat:
             flat[name] = _of_flat_states(layout, name, given[name], leading)
     for name in _FIELDS:
         if callable(given.get(name)):
@@ -68,6 +83,8 @@ def _flattened(layout: Layout, given: Arguments) -> Arguments:
             )
         if given.get(name) is not None:
             flat[name] = layout.flat(name, given[name])
+    if isinstance(given["bounds"], list | tuple):
+        flat["bounds"] = [None if end is None else layout.flat("bounds", end) for end in given["bounds"]]
     if given["sample_prior"] is not None:
         flat["sample_prior"] = _sampler(layout, given["sample_prior"])
     return flat

@@ -13,7 +13,7 @@ from models.distributions.errors import DISTRIBUTIONS, DistributionName
 from models.distributions.noise import Noise, gaussian_noise, index_mask, numbers
 from models.numerics.angles import TURN
 from models.numerics.arrays import Array
-from models.numerics.differences import precision_of
+from models.numerics.differences import SINGLE, precision_of
 from models.sensors.sensor import Sensor, Turns
 
 
@@ -56,7 +56,8 @@ def make_sensor(
     )
     if turns:  # a channel that follows an angle is an angle too
         angles = np.logical_or(turns.counts.any(axis=1), False if angles is None else angles)
-    precision = precision_of(observe.at(time, inputs), points)
+    is_single = getattr(observe.function, "is_single", False)
+    precision = SINGLE if is_single else precision_of(observe.at(time, inputs), points)
     observe, where = observe.on_circle(is_angle), given["channel_positions"]
     places = named("channel_positions", where, "", input_dim) if callable(where) else None
     where = given["positions"] if where is None else where

@@ -27,10 +27,14 @@ def advice(what: str, component: int, turn: float) -> str:
     )
 
 
+def is_program(model: Model) -> bool:
+    return getattr(model.dynamics.drift, "is_program", False)
+
+
 @functools.lru_cache(maxsize=8)
 def wrapping_caution(model: Model) -> str:
     """Each component is moved through a whole turn, and the transition's result is watched for a jump."""
-    if not model.is_discrete or model.layout:
+    if not model.is_discrete or model.layout or model.bounds or is_program(model):
         return ""
     transition = model.dynamics.field(model.prior_time or 0.0, model.example.u)
     draws = [np.random.default_rng(0)] if model.is_simulator else []

@@ -18,11 +18,24 @@ from models.dynamics.continuous import Dynamics
 from models.dynamics.discrete import Map
 from models.model import Model
 from models.numerics.arrays import Array, rows
+from models.outside.functions import FrameworkFunction
 from models.sensors.operators import Operator
 
 _MOST_NODES = (4000, 120)  # so many, and so many more for each component. Beyond that BLAS is as fast
 _CHECK_EVERY = 127  # calls, after calls 1, 2, 4 and so on. A prime, so that checks meet each stage of a step
 _NO_SCALARS = np.zeros(0)
+
+
+def traced(function: Named, dim: int, input_dim: int) -> tuple[Graph, Array]:
+    """Its graph, whose first nodes are the state, the time and the inputs. And the nodes of its results."""
+    graph = Graph(_MOST_NODES[0] + _MOST_NODES[1] * dim)
+    inputs = Symbols(graph, [graph.node("input", row) for row in range(dim + 1 + input_dim)])
+    points = inputs[None, :dim].copy()
+    with pure(function.function), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        (result,) = as_symbols(graph, function.at(inputs[dim], inputs[dim + 1 :])(points)).nodes  # type: ignore[arg-type]
+    if not np.array_equal(points.nodes[0], inputs.nodes[:dim]):
+        refuse("it changes its argument")
+    return graph, result
 
 
 class Interpreter:
@@ -36,18 +49,12 @@ class Interpreter:
         self._dim, self._calls, self._next_check = dim, 0, 1
         self._last: tuple[Array, float, Array | None] | None = None
         self._scalars = 1 + input_dim if function.varies else 0
-        graph = Graph(_MOST_NODES[0] + _MOST_NODES[1] * dim)
-        inputs = Symbols(graph, [graph.node("input", row) for row in range(dim + 1 + input_dim)])
-        points = inputs[None, :dim].copy()
-        with pure(function.function), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            (result,) = as_symbols(graph, function.at(inputs[dim], inputs[dim + 1 :])(points)).nodes  # type: ignore[arg-type]
-        if not np.array_equal(points.nodes[0], inputs.nodes[:dim]):
-            refuse("it changes its argument")
+        graph, result = traced(function, dim, input_dim)
         tape, is_exact = lowered(tuple(graph.numbers), tuple(result.tolist()), dim, self._scalars)
         # Numba finds the type of a plain tuple much faster than that of a named one.
         self.tape = tape.codes, tape.factors, tape.sizes
         self._is_exact = is_exact and graph.is_exact
-        self.only_picks = bool(np.isin(result, inputs.nodes).all())
+        self.only_picks = bool((result <= dim + input_dim).all())
 
     def flow(self, x: Array, step: float, count: int, time: float, inputs: Array | None) -> Array:
         result = self._played(x, time, inputs, self.scheme, step, count)
@@ -106,6 +113,8 @@ class Interpreter:
 
 def _attempt(function: Named, model: Model, scheme: int) -> tuple[Interpreter | None, str]:
     """Or else the reason why not, if that is worth telling."""
+    if isinstance(function.function, FrameworkFunction):
+        return None, ""
     try:
         return Interpreter(function, model.dim, model.input_dim, scheme), ""
     except TooLarge:

@@ -126,7 +126,7 @@ class Layout:
         blocks, order = [], []
         for index, (name, dims) in enumerate(self.variables.items()):
             order.append(np.flatnonzero(variables == index))
-            own = places[np.ix_(order[-1], [self.names.index(dim) for dim in dims])]
+            own = places[order[-1]][:, [self.names.index(dim) for dim in dims]]
             blocks.append(interpolation(self.axes_of(name), own))
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[np.argsort(np.concatenate(order))]
 

@@ -1,6 +1,7 @@
 """What the running thread has asked of models. The time loop reads it before and after a filter's step."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ def _has_nan(x: Array, log_likelihoods: Array) -> bool:
 
 class _Tally(threading.local):
     steps = 0  # integrator steps of single points
+    outside_seconds = 0.0  # CPU time that was spent for this thread by others, or by programs
+    first_member = 0  # the number of the first point, while this thread runs a part of an ensemble
+    on_advance: Any = None  # is shown the points, the times and the result of each `advance`
     weighed = 0.0  # samples whose likelihood was asked for
     nan_states = 0.0
     nan_likelihoods = 0.0  # at states that are numbers

@@ -20,11 +20,12 @@ from models.arguments.settings import Positive, Range, check
 from models.checks.stepping import step_caution
 from models.checks.wrapping import wrapping_caution
 from models.fields.layout import Layout
-from pipeline.cells.cell import Smooth, directly_observed
+from pipeline.cells.cell import Leads, Smooth, directly_observed
 from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
 from pipeline.cells.record import Record, attributes, dimensions
 from pipeline.cells.storage import Storage, is_field
 from pipeline.cells.stretches import Run, Stretch
+from pipeline.cells.training import ready
 from pipeline.data.matching.inputs import hardest
 from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
@@ -48,6 +49,7 @@ def assimilate(
     time_unit: str | None = None,
     inputs: Any = None,
     smooth: Any = None,
+    forecast: Any = None,
     holdout: Any = None,
     reject: Any = None,
     keep_every: Any = None,
@@ -72,6 +74,8 @@ def assimilate(
             observations. Row n holds over the interval that ends at observation n, and at that observation.
         smooth: True also estimates each state from all the observations, and a number N from those up to N
             later.
+        forecast: A number N also scores forecasts from each analysis, for leads of 1 to N observations: against
+            the truth, or else against the later observations.
         holdout: With reports, a share of the stations or a list of their names. The filter does not get those,
             and `holdout_rmse` is its error there.
         reject: With reports, the number of standard deviations from its prediction beyond which a report is left
@@ -94,7 +98,9 @@ def assimilate(
         >>> pipeline.assimilate(model, [1.0, np.nan, 0.5], "kalman").estimate.values.round(2).tolist()
         [[0.79], [0.71], [0.56]]
     """
-    settings, (inputs, smooth) = own_words(method, settings, inputs=inputs, smooth=smooth)
+    settings, (inputs, smooth, forecast) = own_words(
+        method, settings, inputs=inputs, smooth=smooth, forecast=forecast
+    )
     settings, (holdout, reject) = own_words(method, settings, holdout=holdout, reject=reject)
     settings, kept = own_words(method, settings, keep_every=keep_every, single_precision=single_precision)
     options = ReadOptions(
@@ -102,10 +108,27 @@ def assimilate(
     )
     series = read_series(checked_kind(model), observations, times, truth, options, inputs)
     warn_about(model, series)
+    smooth, leads = check("smooth", Smooth, smooth or False), check("forecast", Leads, forecast or 0)
     storage = Storage.checked(dict(zip(Storage._fields, kept, strict=True)))
-    return as_dataset(
-        model, series, method, settings, seed, check("smooth", Smooth, smooth or False), storage
-    )
+    return as_dataset(model, series, method, settings, seed, smooth, storage, leads)
+
+
+def train(model: Model, method: Any, **settings: Any) -> Filter:
+    """Train a method that learns, so that several calls of `assimilate` or `Online` can share the result.
+
+    Args:
+        model: The model, whose simulations the method learns from.
+        method: As for `assimilate`.
+        **settings: The method's settings.
+
+    Returns:
+        The method, with its arrays in `trained`. One that does not learn is returned as it is.
+
+    Examples:
+        >>> pipeline.train(models.linear(), "etkf", samples=20).samples
+        20
+    """
+    return ready(named_method(method, model, settings)[1], model, None)
 
 
 def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict[str, Any], list[Any]]:
@@ -133,13 +156,15 @@ def read_series(
     if model.layout:
         truth = _flat(model.layout, "truth", truth)
         observations = observations if holds_reports(observations) else _flat(model.layout, "", observations)
-    series = series_from(observations, options, times, truth, rows, model.instrument and model.layout)
+    series = series_from(
+        observations, options, times, truth, rows, model.layout if model.instrument else None
+    )
     return matched(reading_for(series, model), model)
 
 
 def _flat(layout: Layout, what: str, states: Any) -> Any:
     """Fields with the time in front, as an array (time, state). Anything else stays as it is."""
-    first = next(iter(states.values()), None) if isinstance(states, Mapping) else states
+    first: Any = next(iter(states.values()), None) if isinstance(states, Mapping) else states
     if first is states and np.ndim(states) < 3 and not set(getattr(states, "dims", ())) & {*layout.names}:
         return states
     return layout.flat(what or "observations", states, (getattr(first, "sizes", {}).get("time", len(first)),))
@@ -203,10 +228,11 @@ def as_dataset(
     seed: int,
     smooth: bool | int,
     storage: Storage = Storage(),  # noqa: B008  # it is immutable
+    forecast: int = 0,
 ) -> xr.Dataset:
     """The run on a series that has been fitted to the model."""
     (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
-    own = Run(series.observed_by(model), made, seed, series, smooth, storage)
+    own = Run(series.observed_by(model), ready(made, model, method), seed, series, smooth, storage, forecast)
     with one_thread():
         if storage.describe():
             record, last = _thinned(own)
@@ -222,6 +248,7 @@ def as_dataset(
         "method": {**settings_of(made), "name": name},
         "seed": seed,
         **({"smooth": smooth} if smooth else {}),
+        **({"forecast": forecast} if forecast else {}),
         **storage.describe(),
     }
     return xr.Dataset(
@@ -230,6 +257,7 @@ def as_dataset(
             "time": series.distinct_labels,
             "state": np.arange(model.dim),
             "channel": np.arange(len(series.names)),
+            **({"lead": np.arange(1, forecast + 1)} if forecast else {}),
         },
         {
             "model": model.name,

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -19,8 +20,10 @@ from pipeline.cells.cell import Smooth
 from pipeline.cells.components import checked_kind
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import attributes, dimensions
+from pipeline.cells.training import ready
 from pipeline.data.options import ReadOptions
-from pipeline.fitting.objective import Objective, with_clock_of
+from pipeline.data.series import Series
+from pipeline.fitting.objective import Objective, Observed, with_clock_of
 from pipeline.fitting.plan import piece_count, plan
 from pipeline.fitting.posterior import posterior_tree
 from pipeline.runtime.threads import one_thread
@@ -42,6 +45,7 @@ class Fit:
         posterior: With `draws`, the posterior as a DataTree in the layout of ArviZ. Otherwise None.
         rhat: With `draws`, each parameter's R-hat. It should be under 1.01.
         ess: With `draws`, each parameter's effective sample size.
+        results: The run at the estimate for each series. The first is `result`.
 
     Examples:
         >>> def build(level):
@@ -62,6 +66,7 @@ class Fit:
     posterior: xr.DataTree | None = field(repr=False)
     rhat: dict[str, float]
     ess: dict[str, float]
+    results: list[xr.Dataset] = field(default_factory=list, repr=False)
 
 
 def fit(
@@ -87,7 +92,8 @@ def fit(
 
     Args:
         build: A function of the parameters, by name, that returns the model.
-        observations: As for `assimilate`.
+        observations: As for `assimilate`, or a list of such series, which share the parameters. `times`, `truth`
+            and `inputs` are then lists too.
         bounds: The parameters to estimate, each with its (low, high).
         method: Any method that gives a log-likelihood, as for `assimilate`.
         seed: Seed of the search and of the filter.
@@ -115,16 +121,17 @@ def fit(
         2.0
     """
     options = {"starts": starts, "draws": draws, "chains": chains}
-    settings, (inputs, smooth, *given) = own_words(method, settings, inputs=inputs, smooth=smooth, **options)
-    fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, given, strict=True) if v is not None})
+    settings, (inputs, smooth, *asked) = own_words(method, settings, inputs=inputs, smooth=smooth, **options)
+    fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, asked, strict=True) if v is not None})
     seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
     first, model = _first_model(build, fitting)
-    series = read_series(model, observations, times, truth, ReadOptions(time_unit=time_unit), inputs)
-    name, made = checked_method(model, series, method, settings, smooth)
+    given = {"observations": observations, "times": times, "truth": truth, "inputs": inputs}
+    pool = _pool(model, given, ReadOptions(time_unit=time_unit))
+    series, (name, made) = pool[0], checked_method(model, pool[0], method, settings, smooth)
+    made = ready(made, model, method)
     builder = with_clock_of(model, lambda values: series.observed_by(build(**values)))
-    objective = Objective(
-        fitting, builder, made, series.values, series.times, series.inputs, Stream.of(seed, "")
-    )
+    observed = [Observed(each.values, each.times, each.inputs) for each in pool]
+    objective = Objective(fitting, builder, made, observed, Stream.of(seed, ""))
     try:
         require_own_likelihood(made)
         record = _carried_out(objective, first, seed)
@@ -137,8 +144,9 @@ def fit(
     for note in (notes := record["fit_notes"].splitlines()):
         warnings.warn(note, stacklevel=2)
     model = build(**by_name("fit_estimate"))
-    warn_about(model, series)
-    result = as_dataset(model, series, method, settings, seed, smooth)
+    for each in pool:
+        warn_about(model, each)
+    result, *others = (as_dataset(model, each, method, settings, seed, smooth) for each in pool)
     result = result.assign({key: (dimensions(key), value, attributes(key)) for key, value in record.items()})
     result.coords["parameter"] = list(fitting.bounds)
     result.attrs["config"] = json.dumps({**json.loads(result.attrs["config"]), "fit": fitting.describe()})
@@ -154,7 +162,39 @@ def fit(
         posterior=posterior_tree(result) if fitting.draws else None,
         rhat=by_name("posterior_rhat"),
         ess=by_name("posterior_ess"),
+        results=[result, *others],
     )
+
+
+def _are_several(observations: Any, model: Model) -> bool:
+    """A list whose items could be the rows of one series is taken as that."""
+    if not isinstance(observations, list | tuple) or not observations:
+        return False
+    if any(
+        isinstance(each, os.PathLike) or (isinstance(each, str) and os.path.exists(each))
+        for each in observations
+    ):
+        return True
+    shapes = {np.shape(each) for each in observations}
+    width = model.sensor.channels
+    return () not in shapes and (
+        len(shapes) > 1 or any(len(s) > 1 or width not in (None, s[0]) for s in shapes)
+    )
+
+
+def _pool(model: Model, given: dict[str, Any], options: ReadOptions) -> list[Series]:
+    if not _are_several(given["observations"], model):
+        return [read_series(model, options=options, **given)]
+    count, lists = len(given["observations"]), {}
+    for name, value in given.items():
+        is_shared = value is None or (name == "inputs" and all(isinstance(each, str) for each in value))
+        lists[name] = [value] * count if is_shared else list(value)
+        if len(lists[name]) != count:
+            raise InputError(f"there are {count} series, so {name} must be a list of {count}")
+    pool = [read_series(model, options=options, **{k: v[i] for k, v in lists.items()}) for i in range(count)]
+    if count > 1 and pool[0].sites is not None:
+        raise InputError("a fit takes one table of reports")
+    return pool
 
 
 def _first_model(build: Any, fitting: Fitting) -> tuple[Any, Model]:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from filters.core.beliefs import Belief
-from filters.core.beliefs.circle import as_reported
 from filters.core.health import Evidence, Health
+from filters.core.loop import reported
 from filters.core.tracker import Tracker
 from models import InputError, Model
 from models.arguments.inputs import as_inputs
@@ -24,6 +24,7 @@ from pipeline.api import progress
 from pipeline.api.assimilate import Seed, note_once, own_words
 from pipeline.api.progress import History, Progress, Reading
 from pipeline.cells.components import named_method, settings_of
+from pipeline.cells.training import ready
 from pipeline.data.markers import is_usual_marker
 from pipeline.data.matching.channels import check_likelihood, misfit
 from pipeline.data.matching.repeats import can_join
@@ -93,6 +94,7 @@ class Online:
         self._lateness = check("lateness", NonNegative, lateness or 0.0)
         self._name, made = named_method(method, model, settings)
         self._built_in = isinstance(method, str) and not method.endswith(".py")
+        made = ready(made, model, method)
         with one_thread():
             tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
         note_once(tracker.note)
@@ -105,7 +107,7 @@ class Online:
     @property
     def belief(self) -> Belief:
         """The present `Ensemble` or `Mixture`."""
-        return as_reported(self._now.tracker.belief, self._model.state_angles)
+        return reported(self._now.tracker.belief, self._model)
 
     @property
     def time(self) -> float:
@@ -160,7 +162,7 @@ class Online:
 
     def _readings(self, observation: Any, time: float | None, inputs: Array | None) -> list[Reading]:
         """One for each time of a table of reports, and else just one."""
-        layout = self._model.instrument and self._model.layout
+        layout = self._model.layout if self._model.instrument else None
         usual = check("time", float, self._next_time() if time is None else time)
         if not layout or not holds_reports(observation):
             return [Reading(usual, self._checked(observation), inputs)]
@@ -294,7 +296,7 @@ class Online:
             tracker, _, _ = progress.moved(
                 tracker, Reading(shifted, np.full(self._now.channels or 1, np.nan), row)
             )
-        return as_reported(tracker.belief, model.state_angles)
+        return reported(tracker.belief, model)
 
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays, with no pickles. The model is not saved.

@@ -84,7 +84,7 @@ def moved(before: Tracker, reading: Reading) -> tuple[Tracker, dict[str, float],
         if mismatch := mismatch_in(model, at_end=True):
             note_once(mismatch)
             return moved(before.without_tapes(), reading)
-        tracker.examine(evidence, 0, checked_summary(tracker.belief), diagnostics)
+        tracker.examine(evidence, 0, checked_summary(tracker.belief, model), diagnostics)
         evidence.finish(model.sensor.distribution)
     return tracker, diagnostics, evidence
 

@@ -21,6 +21,7 @@ from pipeline.cells.userfiles import UserFile
 from pipeline.data.series import Series
 
 Smooth = bool | Annotated[int, Range(0)]
+Leads = Annotated[int, Range(0, 10_000)]
 # Built-in settings that came after store format 1. At these values they leave a cell's name as it was.
 _UNNAMED = {"observe_every": 1, "obs_noise": "gaussian", "rtps": 0, "budget": None, "standardise": False}
 
@@ -71,6 +72,12 @@ class Cell:
     state_angles: tuple[int, ...] = ()
     storage: Storage = Storage()  # noqa: RUF009  # it is immutable
     layout: dict[str, Any] | None = None  # from `Layout.describe`
+    forecast: int = 0
+    weights: tuple[str, str] = ("", "")  # the digests of the model's and the truth's
+    is_expensive: bool = False  # whether its members are worth sending to other workers
+    trains: bool = False
+    trained: dict[str, Array] | None = None
+    pool: tuple[Series, ...] = ()  # all the series, if one fit serves them all
 
     @property
     def dim(self) -> int:
@@ -109,11 +116,14 @@ class Cell:
             "method": self.method.describe(),
         }
         truth = {"truth": self.truth.describe()} if self.truth else {}
+        for part, digest in zip((model, truth.get("truth", {})), self.weights, strict=True):
+            part.update({"weights_": digest} if digest else {})
         group = {"group": self.data.group} if self.data and self.data.group is not None else {}
         asked = {
             "unknown": dict(self.model.unknown),
             "smooth": self.smooth,
-            "fit": self.fitting and self.fitting.describe(),
+            "fit": self.fitting and {**self.fitting.describe(), **({"pooled": True} if self.pool else {})},
+            "forecast": self.forecast,
         }
         asked = {key: value for key, value in asked.items() if value}
         return {

@@ -12,6 +12,7 @@ from typing import Any
 
 from filters import Filter
 from filters.core.function import FunctionFilter
+from filters.core.needs import require_bounds
 from models import InputError, Model, with_unknown
 from models.arguments.settings import SettingError, resolve
 from pipeline.cells.datafiles import named_files
@@ -214,6 +215,7 @@ def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tupl
     made = dataclasses.replace(target, **settings) if is_made else make_method(target, {**usual, **settings})
     checked_kind(model)
     try:
+        require_bounds(made, model)
         return name, with_presets(made, model).for_model(model)
     except InputError as error:
         raise InputError(f"method={name} cannot run on this model: {error}") from None

@@ -23,6 +23,7 @@ class Fitting:
     starts: Count = 3
     draws: Annotated[int, Range(0)] = 0
     chains: Annotated[int, Range(2)] = 4
+    pooled: bool = True  # whether the groups of a file share their parameters
 
     @classmethod
     def checked(cls, bounds: Any, options: Mapping[str, Any]) -> "Fitting":

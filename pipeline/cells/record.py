@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from filters.core import forecasts
 from filters.core.health import Health
 from filters.core.loop import Track
 from models import InputError
@@ -61,6 +62,9 @@ VARIABLES.update(
         for old, new in SMOOTHED.items()
     },
     smoothed_path=(("time", "path", "state"), "whole paths, drawn from the smoothing distribution"),
+    forecast_rmse=(("time", "lead"), "root mean square error of the forecast from this time"),
+    forecast_spread=(("time", "lead"), "its root mean square spread"),
+    forecast_crps=(("time", "lead"), "its continuous ranked probability score"),
     fit_estimate=(("parameter",), "maximum-likelihood estimate"),
     fit_low=(("parameter",), "lower end of the 95% profile interval"),
     fit_high=(("parameter",), "upper end of the 95% profile interval"),
@@ -90,6 +94,7 @@ OWN_DIMENSIONS = (
     "chain",
     "draw",
     "axis",
+    "lead",
 )
 OF_TRUTH = (
     "truth",
@@ -108,7 +113,9 @@ OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
 OPTIONAL = tuple(
-    name for name in VARIABLES if name.startswith(("smoothed", "fit_", "profile_", "posterior", "report_"))
+    name
+    for name in VARIABLES
+    if name.startswith(("smoothed", "fit_", "profile_", "posterior", "report_", "forecast_"))
 )
 _LATER = {
     "model_steps",
@@ -163,6 +170,8 @@ def to_record(
         own = _estimates(track.smoothed, truth, track.angles)
         record.update({new: own[old] for old, new in SMOOTHED.items() if old in own})
         record.update({"smoothed_path": track.paths} if np.size(track.paths) else {})
+    if track.forecasts:
+        record.update(zip(forecasts.NAMES, track.forecasts.scores, strict=True))
     if kernels:
         weights = record["kernel_weight"] = np.zeros((len(mean), kernels))
         means = record["kernel_mean"] = np.full((len(mean), kernels, dim), np.nan)

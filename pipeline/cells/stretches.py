@@ -26,9 +26,9 @@ Checkpoint = dict[str, Array]  # the filter's arrays, and the run's own, whose n
 _SCATTER = [f"run.{name}" for name in Scatter._fields]
 
 
-def can_pause(model: Model, method: Filter, smooth: bool | int) -> bool:
-    """A smoother needs all its past. A user's filter for flat states need not keep its state in its belief."""
-    return not smooth and (model.layout is not None or not is_foreign(method))
+def can_pause(model: Model, method: Filter, needs_all_times: bool) -> bool:
+    """Smoothers and forecasts need all the times. A user's filter for flat states may keep state outside its belief."""
+    return not needs_all_times and (model.layout is not None or not is_foreign(method))
 
 
 class Stretch(NamedTuple):
@@ -51,6 +51,7 @@ class Run:
     source: Series | Twin
     smooth: bool | int = False
     storage: Storage = Storage()  # noqa: RUF009  # it is immutable
+    forecast: int = 0
 
     def _end_of_block(self, first: int, is_whole: bool) -> int:
         source, times = self.source, self.source.times
@@ -77,7 +78,7 @@ class Run:
     ) -> Stretch:
         """The next one. With `is_whole` it is the whole run."""
         source, checkpoint = self.source, checkpoint or {}
-        is_whole = is_whole or not can_pause(self.model, self.method, self.smooth)
+        is_whole = is_whole or not can_pause(self.model, self.method, bool(self.smooth or self.forecast))
         plain = json.loads(str(checkpoint.get("run.plain", "{}")))
         if plain and isinstance(source, Twin):
             source.restore(plain["twin"], checkpoint["run.state"])
@@ -139,6 +140,7 @@ class Run:
             saved,
             deadline,
             breakdown,
+            self.forecast,
         )
 
     def _record(self, track: Track, first: int, truth: Array | None, observations: Array) -> Record:

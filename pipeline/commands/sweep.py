@@ -19,6 +19,7 @@ from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
 from pipeline.dispatch.fits import drive_fits
+from pipeline.dispatch.trainings import trained_work
 from pipeline.fitting.plan import piece_count
 from pipeline.runtime.exits import say
 from pipeline.store.writer import Writer
@@ -76,10 +77,11 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     computed = {cell.name for cell, _ in work}
     for job in plan.jobs:
         job.command = command if job.cell.name in computed else ""
-    plain, fitted = ([entry for entry in work if bool(entry[0].fitting) == kind] for kind in (False, True))
     tasks = missing + sum(
-        (piece_count(cell.fitting) - 1) * len(seeds) for cell, seeds in fitted if cell.fitting
+        (piece_count(cell.fitting) - 1) * len(seeds) for cell, seeds in work if cell.fitting
     )
+    # The members of an expensive model are shared among the workers.
+    tasks = max([tasks, *(cell.method.settings.get("samples", 1) for cell, _ in work if cell.is_expensive)])
     memory = max(cell.memory for cell, _ in work)
     with plan.cluster.connect(tasks, memory) as connection:
         executor = Courier(
@@ -88,6 +90,12 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
         )
         began = time.perf_counter()
         failures, register = Counter[tuple[str, str]](), partial(writer.register, plan.jobs)
+        if any(cell.trains for cell, _ in work):
+            register()
+            work, failures = trained_work(work, executor, writer)
+        plain, fitted = (
+            [entry for entry in work if bool(entry[0].fitting) == kind] for kind in (False, True)
+        )
         if plain:
             failures += drive(plain, executor, writer, plan.time_limit, register)
         if fitted:

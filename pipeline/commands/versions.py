@@ -22,6 +22,7 @@ from pipeline.dispatch.realize import Part
 from pipeline.runtime.exits import say, say_once
 from pipeline.runtime.version import code
 from pipeline.store.notes import Notes
+from pipeline.store.trained import load_trained
 from pipeline.store.writer import Writer
 
 _REPLAY_SECONDS, _PATIENCE = 3.0, 300.0  # a longer run is replayed only in part; one that hangs has changed
@@ -37,7 +38,7 @@ def _difference(writer: Writer, cell: Cell, guard: Guard) -> tuple[str, str] | N
     part: Part = {"fit_estimate": stored["fit_estimate"]} if cell.fitting else None
     if cell.seconds > _REPLAY_SECONDS and not cell.fitting:
         part = max(math.ceil(len(cell.times) * _REPLAY_SECONDS / cell.seconds), 2)
-    fresh = guard.realize(cell, seed, part)
+    fresh = guard.realize(replace(cell, trained=load_trained(writer.path, cell.name)), seed, part)
     if fresh["status"] == FAILED:
         return "method", f"seed {seed} now fails ({fresh['reason'].splitlines()[0]})"
     for name in (name for name in _COMPARED if name in stored and name in fresh):

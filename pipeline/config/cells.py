@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from filters.core.needs import require_own_likelihood, require_smoother
+from filters.core.needs import require_bounds, require_own_likelihood, require_smoother
 from filters.core.tracker import is_foreign
 from models import InputError, Model
 from models.arguments.settings import ModelWarning, SettingError, Unsupported, resolve
@@ -25,16 +25,27 @@ from pipeline.cells.presets import with_presets
 from pipeline.cells.record import kernels_kept
 from pipeline.cells.storage import Storage
 from pipeline.cells.stretches import can_pause
+from pipeline.cells.training import trains
 from pipeline.data.matching.inputs import hardest
 from pipeline.data.matching.match import matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.dispatch.guard import Guard
+from pipeline.dispatch.spreading import is_expensive
 from pipeline.fitting.objective import with_clock_of
 from pipeline.runtime.exits import say_once
 from pipeline.runtime.memory import require_memory
 
 _TRIAL_SECONDS = 10.0  # a slower filter goes into the sweep untried
+
+
+class Asked(NamedTuple):
+    """What a sweep asks of a cell besides filtering."""
+
+    smooth: bool | int
+    fitting: Fitting | None
+    storage: Storage
+    forecast: int
 
 
 class Unsuitable(InputError):
@@ -128,11 +139,10 @@ def checked_cell(
     method_spec: Component,
     data: Series | None,
     truth: tuple[Truth, Model] | None,
-    asked: tuple[bool | int, Fitting | None, Storage],
+    asked: Asked,
     local: bool,
 ) -> Cell:
-    """`asked` holds `smooth`, the fit and the storage."""
-    target, (smooth, fitting, storage) = method_spec.target(), asked
+    target, (smooth, fitting, storage, forecast) = method_spec.target(), asked
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
         method = with_presets(method, model, method_spec.presets.get("_by_model_"))
@@ -141,6 +151,7 @@ def checked_cell(
         require_memory(method.memory(model), title, local=local)
     with method_spec.blamed():
         try:
+            require_bounds(method, model)
             method, refusal = method.for_model(model), None
             require_smoother(method, smooth)
             if fitting:
@@ -155,7 +166,7 @@ def checked_cell(
         data.values.shape[1] if data else (truth[1] if truth else model.source or model).sensor.channels or 0
     )
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
-    others.update({"axis": len(model.layout.axes)} if model.layout else {})
+    others.update({"axis": len(model.layout.axes)} if model.layout else {}, lead=forecast)
     cell = Cell(
         model_spec,
         method_spec.with_settings(settings_of(method)).with_data(),
@@ -170,9 +181,17 @@ def checked_cell(
         fitting,
         state_angles=() if model.state_angles is None else tuple(model.state_angles.tolist()),
         storage=storage,
-        layout=model.layout and model.layout.describe(),
+        forecast=forecast,
+        weights=(model.weights, truth[1].weights if truth else ""),
+        is_expensive=is_expensive(model),
+        trains=trains(method),
+        layout=model.layout.describe() if model.layout else None,
     )
-    held = min(block_rows(model, channels) / len(times), 1) if can_pause(model, method, smooth) else 1
+    held = (
+        min(block_rows(model, channels) / len(times), 1)
+        if can_pause(model, method, bool(smooth or forecast))
+        else 1
+    )
     links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
     cell = replace(
         cell,
@@ -181,7 +200,7 @@ def checked_cell(
     if fitting:
         _check_bounds(model_spec, model, fitting)
     require_memory(cell.memory, title, local=local)
-    if is_foreign(method) and (lacking := _lacking(cell, model)):
+    if is_foreign(method) and not cell.trains and (lacking := _lacking(cell, model)):
         raise Unsuitable(f"{cannot}: {lacking}")
     return cell
 

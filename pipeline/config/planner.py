@@ -10,11 +10,11 @@ import numpy as np
 from models import InputError, Model
 from models.arguments.settings import Range, check
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell, Smooth, Truth
+from pipeline.cells.cell import Cell, Leads, Smooth, Truth
 from pipeline.cells.components import Component
 from pipeline.cells.job import NO_BURN_IN, Job
 from pipeline.cells.storage import Storage
-from pipeline.config.cells import Unsuitable, checked_cell, checked_model, checked_problem, read_data
+from pipeline.config.cells import Asked, Unsuitable, checked_cell, checked_model, checked_problem, read_data
 from pipeline.config.estimated import checked_fitting, with_estimated, with_priors
 from pipeline.config.experiments import Line
 from pipeline.config.folders import COMPONENTS
@@ -35,6 +35,7 @@ _TOP_KEYS = (
     "seed",
     "burn_in",
     "smooth",
+    "forecast",
     *Storage._fields,
     "time_limit",
     "recompute",
@@ -141,7 +142,7 @@ class Planner:
     def _cells(self, values: Values, given: Values) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
-        self._resolve(values, Storage._fields)
+        self._resolve(values, [*Storage._fields, "forecast"])
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
@@ -155,7 +156,7 @@ class Planner:
         spec = with_estimated(spec, fitting, unknown, values.get("data.path") is not None)
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
-        layout = model.instrument and model.instrument.layout
+        layout = model.layout if model.instrument else None
         data, truth = self._once(read_data, _section(values, "data"), layout), self._truth(spec, values, top)
         if unknown:
             spec, model = self._once(with_priors, spec, unknown, truth is not None, self._local)
@@ -164,15 +165,16 @@ class Planner:
             self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
         self._resolve(values, ["method"])
         method = self._component("method", values, given)
-        asked = (
-            check("smooth", Smooth | None, values.get("smooth")) or False,
-            fitting,
-            Storage.checked(values),
-        )
-        return [
+        smooth = check("smooth", Smooth | None, values.get("smooth")) or False
+        leads = check("forecast", Leads | None, values.get("forecast")) or 0
+        asked = Asked(smooth, fitting, Storage.checked(values), leads)
+        cells = [
             checked_cell(spec, own, method, series, truth, asked, self._local)
             for own, series in self._made[key]
         ]
+        if fitting and fitting.pooled and len(cells) > 1:
+            cells = [replace(cell, pool=tuple(series for _, series in self._made[key])) for cell in cells]
+        return cells
 
     def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:
         name, given, other = values.get("truth"), _section(values, "truth"), None

@@ -52,10 +52,8 @@ class Series:
             return self.whole
         digest = hashlib.sha256(repr(self.values.shape).encode())
         dates = self.labels.astype(np.int64) if self.labels.dtype.kind == "M" else None
-        for array in (self.values, self.times, self.truth, dates, self.groups):
-            if array is not None:
-                digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
-        for array in (*(self.sites or ()), self.held_out, self.reject):
+        of_reports = *(self.sites or ()), self.held_out, self.reject
+        for array in (self.values, self.times, self.truth, dates, self.groups, *of_reports):
             if array is not None:
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
         if self.inputs is not None:

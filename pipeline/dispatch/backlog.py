@@ -34,6 +34,12 @@ class Backlog:
         self._returned: deque[Task] = deque()
         self._losses: Counter[tuple[str, int]] = Counter()
 
+    @property
+    def waiting(self) -> int:
+        """The runs that have not been handed out."""
+        fresh = sum(len(pending.seeds) for pending in self._cells.values())
+        return fresh + sum(len(task.seeds) for task in self._returned)
+
     def next_task(self, slots: int) -> Task | None:
         if self._returned:
             return self._returned.popleft()

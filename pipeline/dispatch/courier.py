@@ -38,6 +38,7 @@ class Courier:
 
     def submit(self, task: Task, with_contents: bool = False) -> None:
         cell = self._cells.setdefault(task.cell.name, task.cell)
+        cell = cell if cell.trained is task.cell.trained else replace(cell, trained=task.cell.trained)
         needed = needed_files(cell) if with_contents else {}
         sent = replace(
             task, cell=cell, contents={path: _content(path, digest) for path, digest in needed.items()}

@@ -4,6 +4,8 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -75,7 +77,8 @@ def drive(
 
     def top_up() -> None:
         while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
-            executor.submit(task)
+            helpers = executor.slots // (len(executor.running) + 1 + backlog.waiting) - 1
+            executor.submit(replace(task, helpers=max(helpers, 0)) if task.cell.is_expensive else task)
 
     def take_runs(cell: Cell, seeds: Array, results: dict[str, Array]) -> None:
         buffer.add(cell, seeds, results)
@@ -116,7 +119,8 @@ def drive(
                         if backlog.lost(task):
                             continue
                         outcome = stacked([failure(outcome)]), task.cell.seconds
-                    results, seconds = outcome
+                    results: dict[str, Any] = outcome[0]
+                    seconds = outcome[1]
                     stretch, count = results.pop(STRETCH, None), len(results.get("status", ()))
                     if count:
                         take_runs(task.cell, task.seeds[:count], results)

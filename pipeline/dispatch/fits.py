@@ -1,6 +1,6 @@
 """Run the pieces of many fits side by side, and then each fit's run at its estimate."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,6 +26,7 @@ class _Fit:
     task: Task
     plan: Plan
     due: int  # pieces that the progress bar still expects
+    followers: list[Task]  # the other series that share its parameters
     round: dict[str, Any] = field(default_factory=dict)
 
 
@@ -35,22 +36,28 @@ class _Fits:
         self.ready: deque[Task] = deque()
         self.active: dict[tuple[str, int], _Fit] = {}
         self.failures, self.finished = Counter[tuple[str, str]](), list[tuple[str, int]]()
-        self._waiting: Iterator[Task] = (
-            Task(cell, np.array([seed]), time_limit is not None, time_limit)
-            for cell, seeds in work
-            for seed in seeds
+        shared: dict[tuple[str, int], list[Task]] = defaultdict(list)
+        for cell, seeds in work:
+            problem = repr({**cell.config, "group": None}) if cell.pool else cell.name
+            for seed in seeds.tolist():
+                shared[problem, seed].append(Task(cell, np.array([seed]), time_limit is not None, time_limit))
+        self._waiting: Iterator[list[Task]] = iter(shared.values())
+        total = sum(
+            piece_count(first.cell.fitting) + 1 for first, *_ in shared.values() if first.cell.fitting
         )
-        total = sum((piece_count(cell.fitting) + 1) * len(seeds) for cell, seeds in work if cell.fitting)
         self.progress = progress_bar(total, "piece")
 
     def next_task(self) -> Task | None:
         """A new fit begins only when those under way have nothing ready, so that few are left unfinished."""
-        while not self.ready and (task := next(self._waiting, None)):
+        while not self.ready and (tasks := next(self._waiting, None)):
+            task, *followers = tasks
             assert task.cell.fitting is not None
             fitting = task.cell.fitting
             # In a simulation the model's own values are the truth, which the search must not know.
             first = fitting.point_of(task.cell.model.settings if task.cell.data else {})
-            self.active[_key(task)] = fit = _Fit(task, plan(fitting, first), piece_count(fitting) + 1)
+            self.active[_key(task)] = fit = _Fit(
+                task, plan(fitting, first), piece_count(fitting) + 1, followers
+            )
             self._advance(fit)
         return self.ready.popleft() if self.ready else None
 
@@ -59,7 +66,9 @@ class _Fits:
             try:
                 pieces = fit.plan.send(list(fit.round.values()) or None)  # type: ignore[arg-type]
             except StopIteration as end:
-                self.ready.appendleft(replace(fit.task, part=end.value))
+                self.active.update({_key(task): _Fit(task, fit.plan, 0, []) for task in fit.followers})
+                self.ready.extendleft(replace(task, part=end.value) for task in (*fit.followers, fit.task))
+                fit.followers = []
                 return
             fit.round = {piece.name: self.pieces.load(*_key(fit.task), piece.name) for piece in pieces}
             self.ready.extend(
@@ -85,7 +94,8 @@ class _Fits:
             self._count(fit, 1)
             self._advance(fit)
             return
-        self.buffer.add(task.cell, task.seeds, results)
+        for each in (task, *fit.followers):
+            self.buffer.add(each.cell, each.seeds, results)
         self._count(self.active.pop(key), fit.due)
         if has_failed:
             self.failures[key[0], results["reason"][0].splitlines()[0]] += 1

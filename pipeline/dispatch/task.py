@@ -1,5 +1,6 @@
 """What a worker does: some seeds of one cell."""
 
+import functools
 import pickle
 import time
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import TEXTS, Record
 from pipeline.dispatch.guard import guard
-from pipeline.dispatch.realize import LACKING, MISMATCH, OPENED, STRETCH, Part, realize
+from pipeline.dispatch.realize import LACKING, MISMATCH, OPENED, STRETCH, TRAINED, Part, realize
+from pipeline.dispatch.spreading import spread_over
 from pipeline.dispatch.staging import Contents
 
 _BUDGET_SECONDS = 1.5  # a task returns what it has after this long, so that little can be lost
@@ -28,6 +30,7 @@ class Task:
     time_limit: float | None = None
     part: Part = None
     contents: Contents = field(default_factory=dict)
+    helpers: int = 0  # idle workers that may take some of the members
 
 
 class Remarks(NamedTuple):
@@ -56,7 +59,10 @@ def perform(task: Task) -> Results:
 
     If the seed after those gave only a stretch of its run, the results have that record under STRETCH.
     """
-    compute = guard(task.time_limit).realize if task.guarded else realize
+    spread = task.helpers and functools.partial(spread_over, task.helpers, task.cell, task.contents)
+    compute: Any = (
+        guard(task.time_limit).realize if task.guarded else functools.partial(realize, spread=spread or None)
+    )
     records, clock = [], [time.perf_counter()]
     for seed in task.seeds.tolist():
         records.append(compute(task.cell, seed, task.part, task.contents))
@@ -68,9 +74,10 @@ def perform(task: Task) -> Results:
         for part, digests in record.pop(OPENED, {}).items():
             opened.setdefault(part, {}).update(digests)
     lacks, mismatches = ([record.pop(key, "") for record in records] for key in (LACKING, MISMATCH))
-    stretch = {STRETCH: records.pop()} if STRETCH in records[-1] else {}
+    apart = {TRAINED: records[-1].pop(TRAINED)} if TRAINED in records[-1] else {}
+    apart.update({STRETCH: records.pop()} if STRETCH in records[-1] else {})
     remarks = Remarks(opened, any(lacks), max(mismatches))
-    return {**stacked(records), **stretch}, float(np.median(np.diff(clock))), remarks
+    return {**stacked(records), **apart}, float(np.median(np.diff(clock))), remarks
 
 
 def perform_pickled(payload: bytes) -> Results:

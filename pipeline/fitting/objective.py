@@ -1,9 +1,10 @@
-"""The log-likelihood of one series, as a function on the unit cube."""
+"""The log-likelihood of some series, as a function on the unit cube."""
 
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from pipeline.cells.fitting import Fitting
 Results = dict[str, Array]
 Builder = Callable[[dict[str, float]], Model]
 EDGE = 1e-12  # how far inside the cube a point must be, where a model or a method cannot take a bound
+
+
+class Observed(NamedTuple):
+    values: Array
+    times: Array
+    inputs: Array | None
 
 
 def reflected(points: Array) -> Array:
@@ -44,9 +51,7 @@ class Objective:
     fitting: Fitting
     build: Builder
     method: Filter
-    values: Array
-    times: Array
-    inputs: Array | None
+    series: list[Observed]
     rng: Stream
     points: list[Array] = field(default_factory=list)
     logliks: list[float] = field(default_factory=list)
@@ -74,7 +79,10 @@ class Objective:
                 if is_on_bound:
                     return self(inside, seed)
                 raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
-            loglik = log_likelihood(model, self.method, self.values, self.times, seed, self.inputs)
+            loglik = sum(
+                log_likelihood(model, self.method, each.values, each.times, seed + index, each.inputs)
+                for index, each in enumerate(self.series)
+            )
         self.points.append(point)
         self.logliks.append(loglik)
         return loglik

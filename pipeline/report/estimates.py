@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pipeline.api.fields import fields
 from pipeline.cells.record import SMOOTHED
 from pipeline.report.formats import inert
+from pipeline.store.fields import fields
 from pipeline.store.reader import Leaf
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pipeline.report.calibration_plots import plot_ranks, plot_space_time, plot_spread
 from pipeline.report.fit_plots import plot_parameters, plot_profiles
+from pipeline.report.forecast_plots import has_forecasts, plot_forecasts
 from pipeline.report.health_plots import plot_checks
 from pipeline.report.maps import animation, has_maps, plot_fields, plot_spectra
 from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
@@ -69,6 +70,10 @@ def drawings_of(section: Section) -> list[Drawing]:
             shown = [leaf for cells in by_problem(leaves) for leaf in representatives(cells)]
             caption += " Each method is shown with its most samples."
         drawings.append(Drawing("error", caption, partial(plot_error, shown)))
+    if not section.is_smoothed and any(map(has_forecasts, leaves)):
+        target = "the truth" if on_truth else "the later observations"
+        caption = f"The forecasts' error against {target}, and their own spread."
+        drawings.append(Drawing("forecasts", caption, partial(plot_forecasts, leaves)))
     if most > 1:
         caption = "Accuracy against CPU time, with 95% intervals. Hollow markers have lost runs."
         drawings.append(Drawing("cost", caption, partial(plot_cost, leaves)))

@@ -263,7 +263,7 @@ def plot_spectra(source: Source, seed: int) -> Figure:
     """The truth's spectrum, and that of each method's error, over some of the scored times."""
     runs, names, title = _best(source, seed, 2 * _MOST_METHODS)
     plane = Plane.of(next(iter(runs)).layout, None, {})
-    frame, styles, lines = Frame(1), styles_of(names), {}
+    frame, styles, lines = Frame(1), styles_of(names), dict[str, Any]()
     (panel,) = frame.axes
 
     def drawn(states: Array, **look: Any) -> Any:

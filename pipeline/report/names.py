@@ -7,7 +7,13 @@ _PROPER = {
     **{"lienks": "Local iEnKS", "rhf": "RHF", "lpf": "Local PF"},
     **{"qg": "QG ocean", "sqg": "SQG turbulence", "kolmogorov": "Kolmogorov flow"},
     **{"bsdef_paper": "BSDEF as printed", "enkf": "EnKF", "ienks": "iEnKS", "engmf": "EnGMF", "ensf": "EnSF"},
-    **{"kalman": "Kalman filter", "var3d": "3D-Var", "climatology": "Climatology", "grid": "Grid filter"},
+    **{
+        "kalman": "Kalman filter",
+        "var3d": "3D-Var",
+        "var4d": "4D-Var",
+        "climatology": "Climatology",
+        "grid": "Grid filter",
+    },
     **{
         "lorenz96": "Lorenz-96",
         "lorenz63": "Lorenz-63",

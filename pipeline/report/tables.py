@@ -190,6 +190,10 @@ def main_table(section: Section) -> Table:
     columns: dict[str, Callable[[Leaf], str]] = {
         TITLES["cpu_seconds"]: lambda leaf: number(totals_of(leaf).score("cpu_seconds")[0])
     }
+    if any("training" in leaf.notes for leaf in section.leaves):
+        columns["training CPU s"] = lambda leaf: number(
+            leaf.notes.get("training", {}).get("cpu_seconds", math.nan)
+        )
     headlines = {headline(leaf) for leaf in section.leaves}
     records = [record for leaf in section.leaves if (record := section.record(leaf))]
     if records:  # a record is a mean RMSE, with or without a burn-in

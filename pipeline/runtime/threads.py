@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import os
 import sys
 from typing import Any
 
@@ -29,6 +30,10 @@ def dedicate_process() -> None:
     Otherwise glibc hands each temporary back to the system, and page faults outweigh the arithmetic.
     """
     one_thread()
+    # PyTorch and JAX read these when they start. XLA sizes its pool by NPROC.
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NPROC"), "1"))
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt

@@ -47,6 +47,7 @@ def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
         row.update(label=names[leaf], **totals.counts, median_rmse=totals.median_rmse)
         for name in (*SCORES, *["holdout_rmse"] * leaf.has_holdout):
             row.update(zip((name, f"{name}_low", f"{name}_high"), totals.score(name), strict=True))
+        row.update({f"training_{name}": cost for name, cost in leaf.notes.get("training", {}).items()})
         for name in _SMOOTHED if leaf.is_smoothed else ():
             columns = (f"smoothed_{name}{end}" for end in ("", "_low", "_high"))
             row.update(zip(columns, totals_of(leaf.smoothed).score(name), strict=True))

@@ -92,6 +92,8 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
 def create_coordinates(store: LocalStore, cell: Cell) -> list[str]:
     coordinates: dict[str, Array] = {name: np.arange(cell.sizes[name]) for name in ("state", "channel")}
     coordinates["time"] = cell.data.distinct_labels if cell.data else cell.times
+    if cell.forecast:
+        coordinates["lead"] = np.arange(1, cell.forecast + 1)
     if cell.fitting:
         coordinates["parameter"] = np.array(list(cell.fitting.bounds), np.dtypes.StringDType())
     for name, values in coordinates.items():

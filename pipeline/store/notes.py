@@ -48,7 +48,7 @@ def _origin(paths: list[Path]) -> str:
 def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
     model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
-    config = {key: value for key, value in config.items() if key not in Storage._fields}
+    config = {key: value for key, value in config.items() if key not in (*Storage._fields, "forecast")}
     return json.dumps(
         {**config, "model": model, "method": None, "method_version": None, "smooth": None, "fit": None},
         sort_keys=True,

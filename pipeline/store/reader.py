@@ -32,7 +32,7 @@ def _fit_text(fit: dict[str, Any]) -> str:
     changed = [
         f"{key}={value}" for key, value in fit.items() if key != "bounds" and value != getattr(Fitting, key)
     ]
-    return ",".join([_ranges(fit["bounds"]), *changed])
+    return ",".join([_ranges(fit["bounds"]), *changed, *["pooled"] * ("pooled" in fit)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class Leaf:
         # As text, because True would count as the lag 1.
         flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
         flat.update({key: config.get(key, usual) for key, usual in Storage()._asdict().items()})
+        flat["forecast"] = config.get("forecast", 0)
         for group in ("model", "method"):
             flat[group] = config[group]["name"]
             flat.update({f"{group}.{key}": value for key, value in config[group].items() if key != "name"})

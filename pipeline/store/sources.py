@@ -84,7 +84,7 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             "model": model,
             "method": own["method"],
             "data": data,
-            **{key: own[key] for key in ("smooth", "fit", *Storage._fields) if key in own},
+            **{key: own[key] for key in ("smooth", "fit", "forecast", *Storage._fields) if key in own},
         }
         cell = cells[json.dumps(config)]
         if own["seed"] in cell:

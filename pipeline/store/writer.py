@@ -19,7 +19,7 @@ from pipeline.cells.cell import Cell
 from pipeline.cells.job import Job
 from pipeline.cells.record import DIVERGED, DONE, PENDING, Record, dimensions
 from pipeline.runtime.exits import shielded
-from pipeline.store import layout
+from pipeline.store import layout, trained
 from pipeline.store.integrity import chunks_of, is_lost, rows_of
 from pipeline.store.notes import Notes, burn_in_notes, problem_of
 from pipeline.store.pieces import FOLDER
@@ -181,6 +181,7 @@ class Writer:
         with self._locked():
             seeds = self._array(cell, "seed")[:][self._finished(cell)]
             self._array(cell, "status")[:] = PENDING
+            trained.path_of(self.path, cell.name).unlink(missing_ok=True)
             shutil.rmtree(self.path / FOLDER / cell.name, ignore_errors=True)
         return seeds
 
@@ -210,6 +211,7 @@ class Writer:
         }
         self._text, self._committed, self._seeds = commit(self.path, self._nodes), dict(self._nodes), {}
         for name in names:
+            trained.path_of(self.path, name).unlink(missing_ok=True)
             for folder in (self.path / name, self.path / FOLDER / name):
                 shutil.rmtree(folder, ignore_errors=True)
 
@@ -224,6 +226,10 @@ class Writer:
             known = notes.get("files", {})
             merged = {part: {**known.get(part, {}), **files.get(part, {})} for part in {*known, *files}}
             self._put_notes(cell.name, {**notes, "files": merged})
+
+    def note(self, name: str, **more: Any) -> None:
+        with self._locked():
+            self._put_notes(name, {**self.notes()[name], **more})
 
     def _put_notes(self, name: str, notes: Notes) -> None:
         leaf = self._nodes[name]

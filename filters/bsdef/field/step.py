@@ -12,7 +12,7 @@ import numpy as np
 from filters.bsdef.field.calibration import Calibration
 from filters.bsdef.field.weigh import weighed
 from filters.core.beliefs import Ensemble
-from filters.core.ensemble_filter import predict
+from filters.core.ensemble_filter import predict, within_bounds
 from filters.core.local.choice import Choice, cross_validated
 from filters.core.local.patches import Patches, patches_for
 from filters.core.local.span import Linearised, Span, Update, gauss_newton
@@ -119,7 +119,7 @@ def field_step(
     if observation.missing:
         step = Step(Ensemble(forecast.T, carried=belief.carried), {"iterations": 1})
     else:
-        step = analyse(model, belief, forecast, observation, rng, budget)
+        step = within_bounds(analyse(model, belief, forecast, observation, rng, budget), model)
     if not smooth:
         return step
     radius = Calibration.carried_by(step.belief).radius or 0.0

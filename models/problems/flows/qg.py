@@ -7,7 +7,7 @@ J is Arakawa's Jacobian. ψ is found from q by a sine transform along x and a tr
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -159,5 +159,11 @@ def qg(
         return advance(states[rng.integers(len(states))], 20).ravel(), model
 
     axes = {"y": np.arange(size), "x": np.arange(size)}
-    settings = {"sample_prior": draw, "network": tracks, "obs_std": obs_std, "dt": dt, "steps": steps}
+    settings: dict[str, Any] = {
+        "sample_prior": draw,
+        "network": tracks,
+        "obs_std": obs_std,
+        "dt": dt,
+        "steps": steps,
+    }
     return replace(flow_model("qg", lambda psi: advance(psi, count), "psi", axes, **settings), start=start)

@@ -32,7 +32,7 @@ def value_names(names: Sequence[str], source: str, layout: Layout, options: Read
         if not found(names, source, name):
             raise InputError(f"{source}: data.channels={name} is not a column; there are {', '.join(names)}")
     for wanted in (map(str, listed(options.channels)), ["value"], layout.variables):
-        if own := [name for each in wanted if (name := found(names, source, each))]:
+        if own := list(filter(None, (found(names, source, each) for each in wanted))):
             return own
     raise InputError(
         f"{source}: a model with a layout takes reports, with a time, {', '.join(layout.names)} and `value`, or with "

@@ -1,0 +1,1 @@
+"""Models that are not NumPy functions: PyTorch modules, JAX functions and programs."""

@@ -1,0 +1,177 @@
+"""PyTorch and JAX behind one small interface. Neither is imported unless the user's code has imported it."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from models.numerics.arrays import Array
+
+_HOMES = {"torch": "torch", "jax": "jax", "jaxlib": "jax", "flax": "jax", "equinox": "jax"}
+_LIBRARIES = (*_HOMES, "numpy", "scipy", "numba", "xarray", "pandas", "models")
+
+
+def _home(value: Any) -> str:
+    """The package that defines a module, a class, a function, or else the class of a value."""
+    if inspect.ismodule(value):
+        return value.__name__.partition(".")[0]
+    return str(getattr(value if inspect.isroutine(value) else type(value), "__module__", "")).partition(".")[
+        0
+    ]
+
+
+def _parts(value: Any) -> list[Any]:
+    """What a value of the user's own refers to."""
+    if isinstance(value, Mapping):
+        return list(value.values())
+    if isinstance(value, list | tuple):
+        return [each for each in value if not isinstance(each, int | float | str)]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if inspect.isfunction(value) and _home(value) not in _LIBRARIES:
+        codes, names = [value.__code__], list[str]()
+        for code in codes:
+            codes += [each for each in code.co_consts if inspect.iscode(each)]
+            names += code.co_names
+        cells = []
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # it is still empty
+                cells.append(cell.cell_contents)
+        imported = [sys.modules.get(name) for name in names if name.partition(".")[0] in _HOMES]
+        return [*cells, *map(value.__globals__.get, names), *imported, value.__defaults__ or ()]
+    if hasattr(type(value), "named_parameters"):  # a PyTorch module
+        return list(vars(value).values())
+    if _home(value) in _LIBRARIES or inspect.ismodule(value) or inspect.isclass(value):
+        return [getattr(value, "__wrapped__", None)] if _home(value) in _HOMES and callable(value) else []
+    return [*getattr(value, "__dict__", {}).values(), vars(type(value)).get("__call__")]
+
+
+def reachable(function: Any) -> list[Any]:
+    """All that a function refers to, in a fixed order."""
+    found, known = [function], {id(function)}
+    for value in found:
+        new = {id(part): part for part in _parts(value) if id(part) not in known}
+        known.update(new)
+        found += new.values()
+    return found
+
+
+class Framework:
+    """`weights` are the framework's arrays that the function holds."""
+
+    weights: list[Any]
+    is_single: bool
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for each in self.weights:
+            digest.update(self.to_numpy(each).tobytes())
+        return digest.hexdigest()[:12] if self.weights else ""
+
+    def array(self, values: Any) -> Any:
+        raise NotImplementedError
+
+    def to_numpy(self, array: Any) -> Array:
+        raise NotImplementedError
+
+    def joined(self, arrays: list[Any]) -> Any:
+        """Along their last axis."""
+        raise NotImplementedError
+
+    def vmap(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        raise NotImplementedError
+
+    def jvp(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+        raise NotImplementedError
+
+    def evaluating(self) -> Any:
+        """The context in which the function is called."""
+        raise NotImplementedError
+
+
+class Torch(Framework):
+    """The precision and the device are those of the weights. Modules run in evaluation mode."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self._torch = torch = sys.modules["torch"]
+        self._modules = [value for value in values if isinstance(value, torch.nn.Module)]
+        tensors = [value for value in values if isinstance(value, torch.Tensor)]
+        self.weights = [each for each in tensors if each.is_floating_point()]
+        first = self.weights[0] if self.weights else torch.zeros(0, dtype=torch.float64)
+        self._like, self.is_single = (
+            {"dtype": first.dtype, "device": first.device},
+            first.dtype != torch.float64,
+        )
+
+    def array(self, values: Any) -> Any:
+        return self._torch.from_numpy(np.array(values, "f" if self.is_single else "d", order="C")).to(
+            **self._like
+        )
+
+    def to_numpy(self, array: Any) -> Array:
+        return array.detach().to("cpu", self._torch.float64).numpy()
+
+    def joined(self, arrays: list[Any]) -> Any:
+        return self._torch.cat(arrays, -1)
+
+    def vmap(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return self._torch.vmap(function)
+
+    def jvp(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+        return self._torch.func.jvp(function, (x,), (direction,))
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        training = [module for module in self._modules if module.training]
+        try:
+            for module in training:
+                vars(module)["training"] = False
+            with self._torch.no_grad():
+                yield
+        finally:
+            for module in training:
+                vars(module)["training"] = True
+
+
+class Jax(Framework):
+    """In double precision, unless the function holds arrays in single precision."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self._jax = jax = sys.modules["jax"]
+        self.weights = [value for value in values if isinstance(value, jax.Array) and value.dtype.kind == "f"]
+        self.is_single = any(each.dtype != np.float64 for each in self.weights)
+
+    def array(self, values: Any) -> Any:
+        return self._jax.device_put(np.asarray(values, "f" if self.is_single else "d", order="C"))
+
+    def to_numpy(self, array: Any) -> Array:
+        return np.array(array, np.float64)
+
+    def joined(self, arrays: list[Any]) -> Any:
+        return self._jax.numpy.concatenate(arrays, -1)
+
+    def vmap(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return self._jax.vmap(function)
+
+    def jvp(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+        return self._jax.jvp(function, (x,), (direction,))
+
+    def evaluating(self) -> Any:
+        return contextlib.nullcontext() if self.is_single else self._jax.enable_x64(True)
+
+
+def framework_of(function: Any) -> Framework | None:
+    """The one that a function refers to, if any."""
+    if not sys.modules.keys() & _HOMES.keys():
+        return None
+    values = reachable(function)
+    homes = {_HOMES.get(_home(value)) for value in values}
+    homes |= {_HOMES.get(str(kind.__module__).partition(".")[0]) for kind in type(function).__mro__}
+    return Torch(values) if "torch" in homes else Jax(values) if "jax" in homes else None

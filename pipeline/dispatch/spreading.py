@@ -1,0 +1,122 @@
+"""Share the members of one run among idle Dask workers, when the model is expensive.
+
+Only the noise-free flow is shared, so the random numbers are drawn where they always are. The first shared flow of
+a model is also made here in one piece. If that differs in any bit, as a matrix product may, nothing more is shared.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from filters.core.clock import cpu_seconds
+from models import Model
+from models.checks.wrapping import is_program
+from models.numerics.arrays import Array
+from models.numerics.tally import TALLY
+from pipeline.cells.cell import Cell
+from pipeline.dispatch.realize import built_parts
+from pipeline.dispatch.staging import Contents, staged
+from pipeline.runtime.threads import dedicate_process
+
+_EXPENSIVE = (
+    0.002  # seconds for one member and interval. Twenty of them take longer than a Dask task's round trip
+)
+_PATIENCE, _FIRST_PATIENCE = 5.0, 30.0  # seconds, beyond the time that all members would take here
+_IS_SAME: dict[str, bool] = {}  # by cell, once that is known
+
+
+@functools.lru_cache(maxsize=8)
+def is_expensive(model: Model) -> bool:
+    """By what a second point adds to the time of one, so that a fixed cost for each call does not count."""
+    if is_program(model):
+        return True
+    if model.is_simulator or not (model.layout or model.name == "custom"):
+        return False
+    own, start, seconds = model.example, model.prior_time or 0.0, []
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # a run will report it
+        for count in (1, 1, 2):
+            began = time.perf_counter()
+            own.flow(np.tile(own.prior_mean, (count, 1)), start, *own.schedule(start, start + own.dt))
+            seconds.append(time.perf_counter() - began)
+    return len(seconds) == 3 and seconds[2] - seconds[1] > _EXPENSIVE
+
+
+def flow_of_members(cell: Cell, contents: Contents, first: int, *arguments: Any) -> tuple[Array, float, int]:
+    """On another worker: the points after the flow, and the CPU seconds and the steps that it took."""
+    dedicate_process()
+    with staged(cell, contents) as here, np.errstate(all="ignore"):
+        dynamics = built_parts(here)[0].dynamics
+        began, steps, TALLY.first_member = cpu_seconds() + TALLY.outside_seconds, TALLY.steps, first
+        try:
+            return (
+                dynamics.flow(*arguments),
+                cpu_seconds() + TALLY.outside_seconds - began,
+                TALLY.steps - steps,
+            )
+        finally:
+            TALLY.first_member = 0
+
+
+def spread_over(helpers: int, cell: Cell, contents: Contents, model: Model) -> Callable[..., Array]:
+    """A function like `dynamics.flow`. A part that a helper does not give in time is made here."""
+    from distributed import get_client, get_worker
+
+    client, flow = get_client(), model.dynamics.flow
+    others = [each for each in client.scheduler_info(n_workers=-1)["workers"] if each != get_worker().address]
+    if is_program(model):
+        _IS_SAME[cell.name] = True
+    is_first = True
+
+    def spread(x: Array, *arguments: Any) -> Array:
+        nonlocal is_first, others
+        if not (others and _IS_SAME.get(cell.name, True) and x.ndim == 2 and len(x) > 1):
+            return flow(x, *arguments)
+        count = min(helpers, len(others), len(x) - 1) + 1
+        edges = (np.arange(count + 1) * len(x) // count).tolist()
+        parts = [slice(*edges[index : index + 2]) for index in range(1, count)]
+        futures = [
+            client.submit(
+                flow_of_members, cell, contents, part.start, x[part], *arguments, pure=False, workers=others
+            )
+            for part in parts
+        ]
+        began, is_trial = time.monotonic(), cell.name not in _IS_SAME
+        results = [flow(x if is_trial else x[: edges[1]], *arguments)]
+        deadline = began + count * (time.monotonic() - began) + (_FIRST_PATIENCE if is_first else _PATIENCE)
+        is_first = False
+        for part, future in zip(parts, futures, strict=True):
+            try:
+                moved, seconds, steps = future.result(timeout=max(deadline - time.monotonic(), 0.01))
+            except Exception:  # the helper is busy or lost, or the model has failed and will do so here too
+                future.cancel()
+                others = []
+                return results[0] if is_trial else _rest_here(flow, results, x, part.start, arguments)
+            if is_trial:
+                _IS_SAME[cell.name] = _IS_SAME.get(cell.name, True) and np.array_equal(
+                    moved, results[0][part], True
+                )
+            else:
+                results.append(moved)
+                TALLY.outside_seconds, TALLY.steps = TALLY.outside_seconds + seconds, TALLY.steps + steps
+        return _joined(results)
+
+    return spread
+
+
+def _rest_here(
+    flow: Callable[..., Array], results: list[Array], x: Array, first: int, arguments: Any
+) -> Array:
+    TALLY.first_member = first
+    try:
+        return _joined([*results, flow(x[first:], *arguments)])
+    finally:
+        TALLY.first_member = 0
+
+
+def _joined(parts: list[Array]) -> Array:
+    """In the layout that one call gives, because the order of later sums depends on that."""
+    return np.asarray(np.concatenate(parts), order="F" if parts[0].flags.f_contiguous else "C")

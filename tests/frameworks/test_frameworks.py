@@ -1,0 +1,125 @@
+"""PyTorch modules and JAX functions as models, against the Kalman filter on their matrices."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+import models
+import pipeline
+from filters.core.tangents import flow_tangent
+
+A = np.array([[0.9, 0.2, 0.0], [-0.2, 0.8, 0.1], [0.0, 0.1, 0.7]])
+H = np.array([[1.0, 0.0, 0.5], [0.0, 1.0, 0.0]])
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def linear(matrix, dtype=torch.float32):
+    layer = torch.nn.Linear(*matrix.shape[::-1], bias=False, dtype=dtype)
+    layer.weight.data = torch.tensor(matrix, dtype=dtype)
+    return layer
+
+
+def jax_matrix(matrix):
+    own = jnp.asarray(matrix)
+    return jax.jit(lambda x: x @ own.T)
+
+
+FORMS = {
+    "module": (linear, 1e-5),
+    "double module": (lambda matrix: linear(matrix, torch.float64), 1e-12),
+    "dropout": (lambda matrix: torch.nn.Sequential(linear(matrix), torch.nn.Dropout(0.5)), 1e-5),
+    "torch function": (lambda matrix: lambda x: torch.matmul(x, torch.tensor(matrix).T), 1e-12),
+    "own conversion": (lambda matrix: lambda x: (torch.tensor(x) @ torch.tensor(matrix).T).numpy(), 1e-8),
+    "jit": (jax_matrix, 1e-5),
+    "jax of one state": (lambda matrix: lambda x: jnp.dot(matrix, x), 1e-12),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("build", [models.discrete, models.sde])
+def test_ekf_and_var4d_equal_the_kalman_filter(form, build):
+    (make, tolerance), plain = FORMS[form], build(lambda x: x @ A.T, 0.3, lambda x: x @ H.T, dim=3, steps=6)
+    model, y = build(make(A), 0.3, make(H), dim=3), plain.simulate(0).observations
+    exact = pipeline.assimilate(plain, y, "kalman")
+    for method in ("ekf", "var4d"):
+        result = pipeline.assimilate(model, y, method)
+        np.testing.assert_allclose(result.estimate, exact.estimate, atol=tolerance)
+        np.testing.assert_allclose(result.spread, exact.spread, atol=tolerance)
+
+
+@pytest.mark.parametrize("library", [torch, jnp])
+def test_derivatives_are_exact_and_the_time_arrives(library):
+    model = models.discrete(lambda x, t: library.sin(x * (1 + t)), dim=2)
+    x = np.array([0.3, -1.0])
+    _, slope = flow_tangent(model, x, np.eye(2), 2.0, 1.0, 1)
+    np.testing.assert_allclose(slope, np.diag(3 * np.cos(3 * x)), rtol=1e-14)
+
+
+@pytest.mark.parametrize("library", [torch, jnp])
+def test_fields_arrive_in_their_own_shapes(library):
+    layout = xr.Dataset({name: (("y", "x"), np.zeros((2, 3))) for name in "uv"})
+    model = models.discrete(lambda s: {"v": s["u"], "u": library.roll(s["v"], 1, -1)}, layout=layout)
+    moved = model.advance(np.arange(12.0)[None], 0.0, 1.0, None)
+    assert moved[0].tolist() == [8, 6, 7, 11, 9, 10, 0, 1, 2, 3, 4, 5]
+
+
+def test_a_module_is_left_in_its_mode():
+    module = torch.nn.Sequential(linear(A), torch.nn.BatchNorm1d(3))
+    models.discrete(module, dim=3).simulate(0)
+    assert module[1].training
+    assert module[1].num_batches_tracked == 0
+
+
+def test_weights_belong_to_the_cell(cli, h, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = """
+        import torch, models
+        def build(load=True):
+            net = torch.nn.Linear(2, 2)
+            if load:
+                net.load_state_dict(torch.load("w.pt"))
+            return models.discrete(net, 0.1, dim=2, steps=3)
+    """
+    h.write("own.py", source)
+    for count in (1, 2):
+        torch.save(torch.nn.Linear(2, 2).state_dict(), "w.pt")
+        assert cli("model=own.py method=etkf seeds=1").code == 0
+        assert len(h.leaves()) == count
+    assert "other weights each time" in cli("model=own.py model.load=false method=etkf seeds=1").err
+
+
+def test_workers_have_one_thread(cli, h, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    h.write(
+        "own.py",
+        "import torch\ndef step(m, belief, o, r):\n    return belief, {'n': torch.get_num_threads()}",
+    )
+    assert cli("model=linear model.steps=2 method=own.py seeds=2 cluster=local").code == 0
+    assert (h.leaf().n == 1).all()
+
+
+def test_the_learned_filter_beats_its_observations():
+    model, _ = pipeline.experiment("sakov2008", "method=letkf", "model.steps=420")
+    run = model.simulate(0)
+    result = pipeline.assimilate(
+        model, run.observations, str(EXAMPLES / "learned_filter.py"), truth=run.truth, updates=100
+    )
+    assert result.rmse.mean() < 0.45
+
+
+def test_the_learned_model_tracks_the_true_one(cli, h, spawn, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(EXAMPLES / "learned_model.py", ".")
+    h.finish(spawn("-c", "import learned_model; learned_model.learn(updates=1000)"))
+    truth = (
+        "truth=lorenz96 truth.dim=40 truth.obs=identity truth.obs_std=1 truth.diffusion=0 truth.start=spun_up"
+    )
+    done = cli(f"model=learned_model.py {truth} truth.dt=0.05 truth.steps=400 method=letkf seeds=1")
+    assert done.code == 0, done.err
+    assert h.leaf().rmse[0, 100:].mean() < 0.4

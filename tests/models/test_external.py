@@ -1,0 +1,105 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+
+import models
+import pipeline
+
+EXAMPLES = Path(__file__).parents[2] / "examples" / "outside"
+
+
+def script(tmp_path, body, **settings):
+    """$1 is the input, and $2 the output."""
+    path = tmp_path / "my model; echo.sh"
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return models.external([path, "{input}", "{output}", "{start}"], **{"dim": 2, **settings})
+
+
+def advance(model, count=3):
+    return model.advance(np.ones((count, model.dim)), 0.0, 1.0, None)
+
+
+def test_the_example_in_c_equals_the_built_in_model(cli, h, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "outside"))
+    subprocess.run(["cc", "-O2", "-o", "lorenz63", "lorenz63.c", "-lm"], check=True)
+    assert cli("model=lorenz63.py model.steps=4 method=etkf method.samples=5 seeds=1").code == 0
+    truth = h.leaf().truth[0].to_numpy()
+    np.testing.assert_allclose(models.lorenz63().flow(truth[:-1], 0.0, 0.01, 25), truth[1:], rtol=1e-10)
+    subprocess.run(["cc", "-O0", "-o", "lorenz63", "lorenz63.c", "-lm"], check=True)
+    assert cli("model=lorenz63.py model.steps=4 method=etkf method.samples=5 seeds=1").code == 0
+    assert len(h.leaves()) == 2
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (
+            "echo the matrix is singular >&2; exit 3",
+            "exit status 3. Its last messages:\nthe matrix is singular",
+        ),
+        ("kill -SEGV $$", "signal SIGSEGV"),
+        ("true", "wrote no output.npy"),
+        ('echo text > "$2"', "output cannot be read"),
+        ("sleep 60", "longer than time_limit=0.3"),
+    ],
+)
+def test_a_failure_names_the_member_and_the_cause(body, message, tmp_path):
+    second = f'if [ -e {tmp_path}/ran ]; then {body}; else touch {tmp_path}/ran; cp "$1" "$2"; fi'
+    with pytest.raises(RuntimeError, match=f"failed for member 1 at time 0: .*{message}"):
+        advance(script(tmp_path, second, time_limit=0.3 if "sleep" in body else 60))
+
+
+def test_a_failure_is_tried_again_in_a_new_folder(tmp_path):
+    log = tmp_path / "runs"
+    body = f'[ -e old ] && exit 9; touch old; pwd >> {log}; [ $(wc -l < {log}) -gt 2 ] && cp "$1" "$2"'
+    assert advance(script(tmp_path, body, retries=2), 1).tolist() == [[1, 1]]
+    folders = (tmp_path / "runs").read_text().split()
+    assert len(set(folders)) == 3
+    assert not any(map(os.path.exists, folders))
+
+
+def test_fields_travel_as_netcdf_and_the_programs_time_counts(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import sys, time\nfrom scipy.io import netcdf_file\nimport shutil\n"
+        "with netcdf_file(shutil.copy(*sys.argv[1:3]), 'a') as f:\n"
+        "    f.variables['heat'][:] += f.variables['x'][:] * float(sys.argv[3])\n"
+        "while time.process_time() < 0.25: pass\n"
+    )
+    layout = xr.DataArray(np.zeros((2, 3)), {"y": [0, 1], "x": [0, 10, 20]}, name="heat")
+    command = [sys.executable, tmp_path / "own.py", "{input}", "{output}", "{stop}"]
+    model = models.external(command, layout=layout, prior_std=1e-9, dt=2.0)
+    result = pipeline.assimilate(model, np.full((1, 6), np.nan), "etkf", samples=2)
+    np.testing.assert_allclose(result.estimate[0], [0, 20, 40] * 2, atol=1e-6)
+    assert result.cpu_seconds > 0.49
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_nothing_is_left_running(number, tmp_path, spawn, h):
+    (tmp_path / "slow").write_text(
+        f"#!/bin/sh\nsleep 600 &\necho $! > {tmp_path}/new\nmv {tmp_path}/new {tmp_path}/pid\nwait\n"
+    )
+    (tmp_path / "slow").chmod(0o755)
+    handler = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    process = spawn(
+        "-c", f"{handler}; import models; models.external(['{tmp_path}/slow'], dim=1).simulate(0)"
+    )
+    h.wait_until((tmp_path / "pid").exists)
+    child = psutil.Process(int((tmp_path / "pid").read_text()))
+    process.send_signal(number)
+    h.wait_until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE, 30)
+
+
+def test_a_command_must_be_a_list_with_a_program():
+    with pytest.raises(models.InputError, match="no shell"):
+        models.external("cp {input} {output}", dim=1)
+    with pytest.raises(models.InputError, match="does not exist"):
+        models.external(["./no-such-model"], dim=1)
