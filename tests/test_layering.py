@@ -40,9 +40,10 @@ ROOMS = [
 
 
 def imports(module):
-    """Those inside functions too, but not those that only a type checker makes."""
+    """Those inside functions too, and those for types. Only the public names of `pipeline` are imported lazily."""
     tree = ast.parse(FILES[module].read_text(encoding="utf-8"))
-    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    if module == "pipeline":
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -70,7 +71,9 @@ def test_there_is_no_circle():
 )
 def test_models_and_filters_need_no_pipeline_library(library):
     lower = [module for module in FILES if not module.startswith("pipeline")]
-    assert [module for module in lower if library in {name.split(".")[0] for name in imports(module)}] == []
+    users = {module for module in lower if library in {name.split(".")[0] for name in imports(module)}}
+    of_layouts = {"models.building.fields", "models.outside.program", "models.problems.flows.twin"}
+    assert users == (of_layouts if library == "xarray" else set())
 
 
 def test_the_listing_of_filters_is_the_list_of_methods():

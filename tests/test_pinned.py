@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import models
 import pipeline
@@ -21,7 +22,11 @@ from pipeline.config.folders import Folders
 PINNED = Path(__file__).with_name("pinned.json")
 # No run is long or spun up, because chaos would magnify the rounding of another processor.
 NOISELESS = {"diffusion": 0, "obs_std": 1}
+LAYOUT = xr.DataArray(np.zeros((8, 12)), dims=("y", "x"))
 PROBLEMS = {
+    "field": models.discrete(
+        lambda x: np.sin(x) + np.roll(x, 1, -1) / 2, layout=LAYOUT, periodic={"x": 12}, network=30, steps=4
+    ),
     "paper": models.lorenz96(10, steps=3),
     "double_well": models.double_well(steps=6, prior_std=0.6),
     "linear": models.linear(2, steps=3),
@@ -38,7 +43,8 @@ PROBLEMS = {
     "noisy": models.lorenz96(12, "arctan", dt=0.3, substeps=6, diffusion=0.2, steps=6, obs_noise="laplace"),
 }
 METHODS = [name for name in Folders().options("method") if name != "file"]
-MODELS = [name for name in Folders().options("model") if name != "file"]
+# The flows start in a chaotic climate. tests/models/test_flows.py holds them against closed forms instead.
+MODELS = [name for name in Folders().options("model") if name not in ("file", "qg", "sqg", "kolmogorov")]
 CASES = [
     *(("simulated", name) for name in MODELS),
     *(
@@ -54,6 +60,7 @@ CASES = [
     ("ienks", "lorenz63"),
     ("ensf", "noisy"),
     ("bsdef", "ring"),
+    *((method, "field") for method in ("letkf", "eakf", "lienks", "rhf", "lpf", "ensf")),
 ]
 
 
@@ -73,7 +80,7 @@ def outcome(method, problem):
         return simulated(problem)
     model, _, truth, observations = PROBLEMS[problem].simulate(0)
     observations[1, 0] = np.nan
-    smooth = method not in ("bsdef_paper", "var3d", "climatology")
+    smooth = method not in ("bsdef_paper", "var3d", "climatology", "lienks")
     with warnings.catch_warnings(action="ignore"):
         result = pipeline.assimilate(model, observations, method, truth=truth, smooth=smooth)
     sums = {

@@ -18,6 +18,6 @@ sweeps:
   - method: lienks
     method.samples: 53
     method.iterations: 3
-    method.inflation: 1.1
-    method.radius: 4
+    method.inflation: 1.05
+    method.radius: 6
     method.rtps: 0

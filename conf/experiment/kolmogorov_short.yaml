@@ -19,5 +19,5 @@ sweeps:
   - method: letkf
     method.samples: 40
     method.inflation: 1.02
-    method.radius: 4
+    method.radius: 8
     method.rtps: 0

@@ -25,10 +25,10 @@ sweeps:
   - method: lienks
     method.samples: 25
     method.inflation: 1.02
-    method.radius: 12
+    method.radius: 9
     method.rtps: 0
     method.lag: 2
-    method.iterations: 2
+    method.iterations: 1
   - method: letkf
     method.samples: 50
     method.inflation: 1.02

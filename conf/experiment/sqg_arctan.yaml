@@ -25,8 +25,8 @@ sweeps:
   - method: rhf
     method.samples: 20
     method.inflation: 1
-    method.radius: 330
-    method.rtps: 0.4
+    method.radius: 420
+    method.rtps: 0.38
   - method: lpf
     method.samples: 20
     method.inflation: 1

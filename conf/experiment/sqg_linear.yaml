@@ -21,7 +21,7 @@ sweeps:
   - method: letkf
     method.samples: 20
     method.radius: 600
-    method.rtps: 0.3
+    method.rtps: 0.4
   - method: rhf
     method.samples: 20
     method.inflation: 1

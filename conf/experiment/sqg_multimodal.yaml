@@ -27,7 +27,7 @@ sweeps:
     method.samples: 20
     method.inflation: 1
     method.radius: 600
-    method.rtps: 0.6
+    method.rtps: 0.65
   - method: lpf
     method.samples: 20
     method.inflation: 1

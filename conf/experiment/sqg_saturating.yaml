@@ -26,7 +26,7 @@ sweeps:
   - method: rhf
     method.samples: 20
     method.inflation: 1
-    method.radius: 320
+    method.radius: 450
     method.rtps: 0.55
   - method: lpf
     method.samples: 20

@@ -5,12 +5,13 @@ it. The draws are exactly orthonormal within every neighbourhood, so a linear mo
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from filters.bsdef.guide import CAUTION
+from filters.bsdef.settings import Settings
 from filters.bsdef.stencil import Stencil, stencil_of
 from filters.bsdef.widening import with_estimate
 from filters.bsdef.window import noisy_leg
@@ -24,9 +25,6 @@ from filters.numerics.gaussians import centre
 from filters.numerics.weights import Diverged
 from models import Model, Stream
 from models.numerics.arrays import Array, rows
-
-if TYPE_CHECKING:
-    from filters.bsdef.method import BackwardSDEFilter
 
 # Chosen on Lorenz-96 with d=300. A factor of three in any of them changes the error by under 3%.
 _FLOOR = 1e-3  # share of each variance that is added, for what the band leaves out
@@ -93,12 +91,12 @@ def unfit(model: Model) -> str:
     return ""
 
 
-def _stencil(method: "BackwardSDEFilter", model: Model) -> Stencil:
+def _stencil(method: Settings, model: Model) -> Stencil:
     assert model.geometry is not None
     return stencil_of(model.geometry, method.neighbours, method.samples // 2, not model.is_deterministic)
 
 
-def local_start(method: "BackwardSDEFilter", model: Model, rng: Stream) -> Ensemble:
+def local_start(method: Settings, model: Model, rng: Stream) -> Ensemble:
     stencil, points = _stencil(method, model), model.sample_prior(method.samples, rng)
     if model.prior_sampler is None and model.prior.root.ndim == 1:
         variances = model.prior.root**2 + (1e-9 * (np.abs(model.prior_mean) + 1)) ** 2
@@ -114,7 +112,7 @@ class LocalStep:
 
     def __init__(
         self,
-        method: "BackwardSDEFilter",
+        method: Settings,
         model: Model,
         belief: Ensemble,
         observation: WritableObservation,

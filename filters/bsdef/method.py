@@ -1,13 +1,13 @@
-"""The settings of BSDEF. Its step is in step.py."""
+"""BSDEF, and the choice among its forms: full kernels (step.py), a banded one (local.py) and an ensemble (field/)."""
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 from filters.bsdef.field.step import field_step
-from filters.bsdef.kernel_filter import KernelFilter
 from filters.bsdef.learning import supports_mixture
 from filters.bsdef.local import LocalStep, local_start, unfit
+from filters.bsdef.settings import Settings
 from filters.bsdef.step import Step
 from filters.bsdef.vague import marked, vague_step
 from filters.core.base import Filter
@@ -17,10 +17,9 @@ from filters.core.needs import (
 )
 from filters.core.step import Diagnostics, writable
 from models import InputError, Model, Observation, Stream
-from models.arguments.settings import Count, Fraction, ModelWarning, NonNegative, Range
+from models.arguments.settings import ModelWarning
 
 _MOST_DENSE = 256  # components; a step with full covariances then takes some seconds
-_Whole = Annotated[int, Range(0)]
 _FIELD_BUDGET, _FIELD_SAMPLES = (
     160,
     50,
@@ -49,7 +48,7 @@ def _unfit(model: Model) -> str:
 
 
 @dataclass(frozen=True)
-class BackwardSDEFilter(KernelFilter):
+class BackwardSDEFilter(Settings):
     """The kernel-learning backward SDE filter (BSDEF).
 
     It learns its kernels where the backward solve lands, some observations in the past. The settings that are
@@ -93,24 +92,6 @@ class BackwardSDEFilter(KernelFilter):
         (5, 2)
     """
 
-    rounds: Count = 8
-    ess_target: Fraction = 0.3
-    floor: Fraction = 0.0
-    backward: Literal["inverse", "euler", "none"] = "inverse"
-    backward_draws: _Whole = 0
-    divergence: bool = True
-    covariance: Literal["full", "diagonal"] = "full"
-    antithetic: bool = True
-    guide: bool = True
-    fallback: bool = True
-    lag: _Whole = 24
-    widening: NonNegative = 0.3
-    density_values: bool = True
-    pending: bool = True
-    keep_paths: _Whole = 0
-    localise: bool = None  # type: ignore[assignment]  # for_model fills it in
-    neighbours: Annotated[int, Range(2)] = 32
-    budget: Count | None = None
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
 
@@ -143,11 +124,6 @@ class BackwardSDEFilter(KernelFilter):
     def _needs_dense(self) -> bool:
         ablations = self.solves_backwards, self.backward == "none", not self.guide, self.covariance != "full"
         return self.keep_kernels or any(ablations)
-
-    @property
-    def solves_backwards(self) -> bool:
-        """Whether an ablation needs the backward solve to be carried out."""
-        return self.backward == "euler" or self.backward_draws > 0 or not self.divergence
 
     def check(self, model: Model) -> None:
         require_likelihood(model)

@@ -1,7 +1,5 @@
 """One step of BSDEF: guide, weigh by density values, choose the lag, learn kernels, and widen if need be."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from filters.bsdef.ablated import AblatedSolve
@@ -11,6 +9,7 @@ from filters.bsdef.guide import CAUTION, Guidance, guide, linear_update
 from filters.bsdef.lag import STRAIGHT, bend, informed_lag, next_lag
 from filters.bsdef.learning import floored, kernels_supported, learn, learn_from_shares, supports_mixture
 from filters.bsdef.pool import Pool
+from filters.bsdef.settings import Settings
 from filters.bsdef.smoother import KernelLink
 from filters.bsdef.vague import VAGUE, vague_step
 from filters.bsdef.widening import Distrust, surprise_of, watch, widened, with_estimate
@@ -24,9 +23,6 @@ from filters.numerics.weights import normalise, shares, temper
 from models import Model, Observation, Stream
 from models.numerics.arrays import Array, rows
 
-if TYPE_CHECKING:
-    from filters.bsdef.method import BackwardSDEFilter
-
 _COLLAPSED = 0.02  # effective share of the samples below which tempering leaves nothing of the weights
 _NEARLY_GAUSSIAN = 0.45  # effective share of one kernel's draws at which a second is not worth its noise
 _LEAST_PER_VARIABLE = 3  # effective samples; with fewer, a weighted covariance is mostly noise
@@ -38,7 +34,7 @@ class Step:
 
     def __init__(
         self,
-        method: "BackwardSDEFilter",
+        method: Settings,
         model: Model,
         belief: Mixture,
         observation: WritableObservation,

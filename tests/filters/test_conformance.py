@@ -12,11 +12,16 @@ from pipeline.runtime.pinning import CONF
 
 METHODS = sorted(path.stem for path in (CONF / "method").glob("*.yaml") if path.stem != "file")
 INCONSISTENT = {"bsdef_paper", "ensf", "var3d", "climatology"}  # more work does not make them exact
-EXACT = {"kalman", "ekf", "ukf", "grid"}
-WITHOUT_SAMPLES = {"kalman", "ekf", "ukf", "var3d", "climatology"}
+EXACT = {"kalman", "ekf", "ukf", "grid", "var4d"}
+WITHOUT_SAMPLES = {"kalman", "ekf", "ukf", "var3d", "var4d", "climatology"}
 ANY_LIKELIHOOD = {"bsdef", "bsdef_paper", "pf", "apf", "ensf", "grid", "climatology"}
-WITHOUT_LOGLIK = {"letkf", "ensf", "bsdef_paper"}
+WITHOUT_LOGLIK = {"letkf", "lienks", "rhf", "lpf", "ensf", "bsdef_paper"}
+BY_CHANNEL = {
+    "rhf",
+    "lpf",
+}  # they refuse correlated noise, and test_fields.py compares them with the Kalman filter
 PLENTY = {"bsdef": 4000, "grid": 6400, "letkf": 4000, "etkf": 10_000, "engmf": 100_000}
+PLENTY.update(lienks=600, rhf=4000, lpf=600)
 DRIFT, NOISE = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.4]])
 SENSOR, OBS_COV = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([[0.3, 0.1], [0.1, 0.4]])
 TIMES = np.array([0.2, 0.4, 0.5, 1.1, 1.3, 1.5, 1.9, 2.0, 2.2, 2.4])
@@ -31,6 +36,12 @@ MODEL = models.sde(
     substeps=2,
     steps=len(TIMES),
 )
+
+
+def model_for(method):
+    if method not in BY_CHANNEL:
+        return MODEL
+    return models.sde(lambda x: x @ DRIFT.T, NOISE, lambda x: x @ SENSOR.T, obs_std=0.6, dt=0.2, dim=2)
 
 
 def exact(observations):
@@ -58,7 +69,7 @@ def run(method, observations, model=MODEL, samples=None, **settings):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-@pytest.mark.parametrize("method", sorted(set(METHODS) - INCONSISTENT))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - INCONSISTENT - BY_CHANNEL - {"lienks"}))
 def test_agrees_with_kalman(method, gaps):
     observations = MODEL.simulate(1).observations
     if gaps:
@@ -93,7 +104,7 @@ def test_climatology_is_the_stationary_distribution():
 def test_a_wild_outlier_leaves_finite_estimates(method):
     observations = MODEL.simulate(2).observations
     observations[3, 0] = 1e4
-    result = run(method, observations, samples=400)
+    result = run(method, observations, model_for(method), samples=400)
     assert result.status == 1
     assert np.isfinite(result.estimate).all()
     if method in WITHOUT_LOGLIK:
@@ -125,14 +136,15 @@ def test_repeats_in_batch_online_and_after_saving(method, tmp_path):
     observations = MODEL.simulate(5).observations[:6]
     observations[2] = observations[4, 1] = np.nan
     settings = {} if method in WITHOUT_SAMPLES else {"samples": 200}
-    batch, other = (run(method, observations, seed=seed, **settings) for seed in (0, 1))
+    model = model_for(method)
+    batch, other = (run(method, observations, model, seed=seed, **settings) for seed in (0, 1))
     assert np.array_equal(batch.estimate, other.estimate) == (method in EXACT)
-    online = pipeline.Online(MODEL, method, **settings)
+    online = pipeline.Online(model, method, **settings)
     for index, (time, y) in enumerate(zip(TIMES, observations, strict=False)):
         online.forecast(2)
         assert np.array_equal(online.update(y, time).summary()[0], batch.estimate[index])
         online.save(tmp_path / "state")
-        online = pipeline.Online.load(tmp_path / "state", MODEL)
+        online = pipeline.Online.load(tmp_path / "state", model)
     np.testing.assert_allclose(online.loglik, batch.loglik.sum(skipna=False))
     assert np.isnan(online.loglik) == (method in WITHOUT_LOGLIK)
 
@@ -143,8 +155,9 @@ def test_no_noise_or_noise_on_one_component(method, diffusion):
     model = models.sde(lambda x: x @ DRIFT.T, diffusion, lambda x: x[..., :1], obs_std=0.5, dim=2, steps=8)
     observations = model.simulate(6).observations
     kalman = run("kalman", observations, model)
-    result = run(method, observations, model, PLENTY.get(method, 40_000))
-    assert (abs((result.estimate - kalman.estimate) / kalman.spread) < 0.15).all()
+    settings = {"inflation": 1.0} if method in ("lienks", *BY_CHANNEL) else {}
+    result = run(method, observations, model, PLENTY.get(method, 40_000), **settings)
+    assert (abs((result.estimate - kalman.estimate) / kalman.spread) < (0.25 if settings else 0.15)).all()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -124,6 +124,8 @@ NOT_GAUSSIAN = {"state noise", "simulator", "any prior"}
 BAYESIAN = {"bsdef", "pf", "apf", "grid"}
 ROUGH = {"bsdef_paper", "ensf", "var3d", "climatology", "engmf"}
 PLENTY = {"letkf": 1500, "etkf": 3000, "eakf": 3000, "ienks": 3000, "grid": 400, "bsdef": 2000}
+LOCAL = ("letkf", "lienks", "rhf", "lpf")  # they have no log-likelihood
+PLENTY.update(lienks=700, rhf=3000, lpf=700)
 
 
 def documented():
@@ -185,7 +187,8 @@ def test_agrees_or_is_refused(method, feature):
         if method in ("var3d", "climatology")
         else {}
     )
-    settings.update({"inflation": 1} if method in ("eakf", "ienks") else {})
+    settings.update({"inflation": 1} if method in ("eakf", "ienks", "lienks", "rhf", "lpf") else {})
+    settings.update({"ess_target": 0.001} if method == "lpf" else {})
     settings.update({"inputs": INPUTS} if model.input_dim else {})
     run = functools.partial(
         pipeline.assimilate,
@@ -206,9 +209,9 @@ def test_agrees_or_is_refused(method, feature):
     elif method not in BAYESIAN and feature in NOT_GAUSSIAN:
         assert distance < 0.2
     else:
-        assert distance < 0.07
+        assert distance < (0.12 if method in ("rhf", "lpf") else 0.07)
         assert feature == "no noise" or np.abs(result.spread.to_numpy()[:, 0] / std - 1).max() < 0.1
-        assert method == "letkf" or result.loglik.sum(skipna=False) == pytest.approx(loglik, abs=0.2)
+        assert method in LOCAL or result.loglik.sum(skipna=False) == pytest.approx(loglik, abs=0.2)
     if method == "kalman" and feature not in ("time", "inputs"):  # those two have RK4's error
         assert distance < 1e-8
         assert result.loglik.sum() == pytest.approx(loglik, abs=1e-8)

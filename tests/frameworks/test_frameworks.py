@@ -108,14 +108,14 @@ def test_the_learned_filter_beats_its_observations():
     model, _ = pipeline.experiment("sakov2008", "method=letkf", "model.steps=420")
     run = model.simulate(0)
     result = pipeline.assimilate(
-        model, run.observations, str(EXAMPLES / "learned_filter.py"), truth=run.truth, updates=100
+        model, run.observations, str(EXAMPLES / "learned/filter.py"), truth=run.truth, updates=100
     )
     assert result.rmse.mean() < 0.45
 
 
 def test_the_learned_model_tracks_the_true_one(cli, h, spawn, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(EXAMPLES / "learned_model.py", ".")
+    shutil.copy(EXAMPLES / "learned/model.py", "learned_model.py")
     h.finish(spawn("-c", "import learned_model; learned_model.learn(updates=1000)"))
     truth = (
         "truth=lorenz96 truth.dim=40 truth.obs=identity truth.obs_std=1 truth.diffusion=0 truth.start=spun_up"

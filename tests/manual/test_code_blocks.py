@@ -25,6 +25,10 @@ RUN_IN_FULL = {
     "store",
     "smoothing",
     "fitting",
+    "fields",
+    "outside-models",
+    "learning",
+    "forecasts",
 }
 BLOCK = re.compile(r'(?ms)^```(\w*)(?: title="(.*?)")?\n(.*?)^```$')
 

@@ -108,7 +108,8 @@ def test_a_setting_goes_to_the_methods_that_have_it(cli):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
 def test_every_experiment_takes_overrides(cli, name):
-    assert {config["seeds"] for config in configs(cli, f"experiment={name} seeds=5")} == {5}
+    small = " model.size=17 model.reports=20" * (name == "qg")  # it spins up when it is built
+    assert {config["seeds"] for config in configs(cli, f"experiment={name} seeds=5{small}")} == {5}
 
 
 def test_choosing_a_method_keeps_the_experiments_settings_for_it(cli):

@@ -282,7 +282,7 @@ def test_list_has_a_line_for_each_option(call):
 
 def test_describe_explains_each_setting(call):
     out = " ".join(call("describe letkf synthetic")[1].split())
-    assert "method.radius=4.0 Distance at which" in out
+    assert "method.radius=null Distance at which" in out
     assert "model.alpha=2.0" in out
     assert "experiment=synthetic" in out
 
@@ -295,7 +295,7 @@ def test_describe_explains_each_setting(call):
             "filterbench method=enkf,e",
             [f"method=enkf,{n}" for n in ("eakf", "ekf", "engmf", "enkf", "ensf", "etkf")],
         ),
-        ("filterbench method=letkf method.r", ["method.radius=", "method.rotate="]),
+        ("filterbench method=letkf method.r", ["method.radius=", "method.rotate=", "method.rtps="]),
         ("filterbench model.for", ["model.forcing="]),
         ("filterbench describe lorenz6", ["lorenz63"]),
         ("filterbench -cd own experiment=mi", ["experiment=mine"]),

@@ -68,7 +68,7 @@ def test_a_sweep_that_is_stopped_goes_on_from_its_checkpoint(cli, h, monkeypatch
     def stopping(self, cell, seed, first, *more):
         firsts.append(first)
         if len(firsts) == 5:
-            raise KeyboardInterrupt
+            raise models.InputError("the disk is full")
         write(self, cell, seed, first, *more)
 
     monkeypatch.setattr(Writer, "write_stretch", stopping)

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,9 @@ def _kept(path: Path, spin_up: Callable[[], Array]) -> Array:
         # The archive has a checksum, so a file that is damaged in any way is made again.
         with contextlib.suppress(Exception), path.open("rb") as file:
             return np.load(file)["states"]
+        logging.getLogger("filterbench").warning(
+            "note: spinning up %s, which is done only once", path.stem[:-17]
+        )
         states = spin_up()
         np.savez(path, states=states)
         return states

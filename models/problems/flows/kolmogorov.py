@@ -95,4 +95,4 @@ def kolmogorov(
         dt=dt,
         steps=steps,
     )
-    return starting_near_truth(model, states)
+    return starting_near_truth(model, lambda: states)

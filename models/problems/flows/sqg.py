@@ -123,4 +123,4 @@ def sqg(
         dt=dt,
         steps=steps,
     )
-    return starting_near_truth(model, climate("sqg", (size, advection), spin_up))
+    return starting_near_truth(model, lambda: climate("sqg", (size, advection), spin_up))

@@ -35,12 +35,12 @@ def flow_model(
     return replace(discrete(transition, layout=layout, **others), name=name)
 
 
-def starting_near_truth(model: Model, states: Array) -> Model:
-    """The truth starts at one of the states. The model's prior, whose mean is 0, is moved there."""
-    flat = states.reshape(len(states), -1)
+def starting_near_truth(model: Model, climate: Callable[[], Array]) -> Model:
+    """The truth starts at one of the climate's states. The model's prior, whose mean is 0, is moved there."""
 
     def start(own: Model, rng: np.random.Generator) -> tuple[Array, Model]:
-        origin, errors = flat[rng.integers(len(flat))], own.prior_sampler
+        states = climate()
+        origin, errors = states[rng.integers(len(states))].ravel(), own.prior_sampler
 
         def sampler(count: int, rng: np.random.Generator) -> Array:
             assert errors is not None

@@ -1,7 +1,7 @@
 """A learned model of Lorenz-96, as the filter's model against the true one.
 
-python examples/learned_model.py    # learns from a simulation, and writes learned_model.pt
-filterbench model=examples/learned_model.py truth=lorenz96 ...    # docs/learning.md has the whole line
+python examples/learned/model.py    # learns from a simulation, and writes learned_model.pt
+filterbench model=examples/learned/model.py truth=lorenz96 ...    # docs/learning.md has the whole line
 """
 
 import numpy as np

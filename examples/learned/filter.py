@@ -4,7 +4,7 @@ It keeps one state, where an ensemble filter keeps several. A small convolutiona
 innovation into the analysis and its spread, as in Bocquet and others (2024, Chaos 34, 091104). It also passes a few
 hidden fields on to its next step. It is trained through short stretches of the whole cycle.
 
-    filterbench experiment=sakov2008 method=examples/learned_filter.py
+    filterbench experiment=sakov2008 method=examples/learned/filter.py
 """
 
 import functools
