@@ -35,6 +35,7 @@ examples:
   filterbench list                 the methods, models, experiments and clusters
   filterbench describe bsdef       the settings of one of them
   filterbench store list           the cells of a store; also show, drop and export
+  filterbench scorecard experiment=sakov2008,sakov2012 method=etkf,ienks,mine.py budget=100
   filterbench -m dim=10,15,20 method=bsdef,apf,enkf
   filterbench experiment=paper seeds=5
   filterbench model=file model.path=mine.py data=obs.csv
@@ -61,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         "overrides",
         nargs="*",
         metavar="KEY=VALUE",
-        help="Hydra overrides; or `list`; or `describe NAME`; or `store`",
+        help="Hydra overrides; or `list`; or `describe NAME`; or `store`; or `scorecard`",
     )
     add("-m", "--multirun", action="store_true", help="sweep (implied by several values)")
     add("-c", "--cfg", choices=["job"], help="print each resolved configuration and stop")
@@ -94,6 +95,13 @@ def _command(arguments: argparse.Namespace) -> str:
 
 
 def _carry_out(arguments: argparse.Namespace) -> int:
+    from pipeline.commands.built_in import answered
+
+    is_plain = not any(
+        value for key, value in vars(arguments).items() if key not in ("overrides", "config_name")
+    )
+    if is_plain and answered(arguments.overrides):
+        return 0
     from models import InputError
     from pipeline.config.groups import Groups
 
@@ -112,6 +120,10 @@ def _carry_out(arguments: argparse.Namespace) -> int:
         from pipeline.commands.stores import manage
 
         return manage(words[1:])
+    if words[:1] == ["scorecard"]:
+        from pipeline.commands.scorecard import scorecard
+
+        return scorecard(groups, words[1:], _command(arguments), is_dry=bool(arguments.cfg))
     from pipeline.commands.sweep import run_sweep, show_config
     from pipeline.config.overrides import parse
     from pipeline.config.plan import make_plan

@@ -32,6 +32,12 @@ sweeps:
     method.samples: 7
     method.inflation: 1.04
     method.radius: 4
+  - method: lienks
+    method.samples: 10
+    method.inflation: 1.02
+    method.radius: 6.6
+    method.lag: 10
+    method.iterations: 4
 
 source: DAPPER
 record: {score: 0.17, by: a local iEnKS with 10 members}
@@ -42,3 +48,4 @@ published:
   - {method: enkf, score: 0.22}
   - {method: etkf, score: 0.18}
   - {method: letkf, score: 0.22}
+  - {method: lienks, score: 0.17}

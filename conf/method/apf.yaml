@@ -1,13 +1,15 @@
 # The auxiliary particle filter, which looks at the observation before it resamples.
 _target_: filters.apf.AuxiliaryParticleFilter
 
-# Number of particles. By default 10,000, or the paper's count on the paper's problems.
+# Number of particles. By default 10,000, or the paper's count on the paper's problems. Valid: a whole number
+# of at least 2.
 samples: null
 
-# Forward draws of each particle for the look ahead.
+# Forward draws of each particle for the look ahead. Valid: a whole number of at least 1.
 auxiliary: 10
 
 # Spread of duplicates, as for `pf`. By default 0 if every component has process noise, and otherwise 0.9.
+# Valid: a finite number of at least 0 or null.
 jitter: null
 
 # `make conf` writes the lines above from the code, and keeps the lines below.

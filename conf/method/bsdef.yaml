@@ -1,72 +1,84 @@
 # The kernel-learning backward SDE filter (BSDEF).
+#
+# It learns its kernels where the backward solve lands, some observations in the past. The settings that are
+# marked as ablations each take one part away, to measure what it is worth.
 _target_: filters.bsdef.BackwardSDEFilter
 
 # Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and at least 1,000.
 # With localise it is 8 for each neighbour, or 16 with process noise. On a field it is 50, or a third of a
-# larger budget.
+# larger budget. Valid: a whole number of at least 2.
 samples: null
 
-# The most kernels in the mixture. By default 16.
+# The most kernels in the mixture. By default 16. Valid: a whole number of at least 1.
 kernels: null
 
-# Whether to store the kernels of every step, for `pipeline.density`.
+# Whether to store the kernels of every step, for `pipeline.density`. Valid: true or false.
 keep_kernels: false
 
-# The most rounds of the guide, and also the most rounds of weighing.
+# The most rounds of the guide, and also the most rounds of weighing. Valid: a whole number of at least 1.
 rounds: 8
 
-# Effective share of the samples below which the weights are tempered and more paths are drawn.
+# Effective share of the samples below which the weights are tempered and more paths are drawn. Valid: a
+# finite number of at least 0 and at most 1.
 ess_target: 0.3
 
 # Least eigenvalue of a kernel's correlation matrix, where the process noise has no density. 0 is no floor.
+# Valid: a finite number of at least 0 and at most 1.
 floor: 0.0
 
 # Ablation. "inverse" undoes the model's own steps, "euler" steps back as the paper prints it, and "none"
-# weighs by the likelihood alone. It is one of inverse, euler, none.
+# weighs by the likelihood alone. Valid: one of inverse, euler, none.
 backward: inverse
 
-# Ablation. Draws that sample the backward expectation. 0 is the exact form.
+# Ablation. Draws that sample the backward expectation. 0 is the exact form. Valid: a whole number of at least
+# 0.
 backward_draws: 0
 
-# Ablation. Whether the density values have their divergence term.
+# Ablation. Whether the density values have their divergence term. Valid: true or false.
 divergence: true
 
-# Ablation. Whether the kernels' covariances are "full" or "diagonal". It is one of full, diagonal.
+# Ablation. Whether the kernels' covariances are "full" or "diagonal". Valid: one of full, diagonal.
 covariance: full
 
-# Ablation. Whether the draws come in mirrored pairs.
+# Ablation. Whether the draws come in mirrored pairs. Valid: true or false.
 antithetic: true
 
-# Ablation. Whether iterated linearisation places the paths.
+# Ablation. Whether iterated linearisation places the paths. Valid: true or false.
 guide: true
 
-# Ablation. Whether a linear update steps in when the weights collapse.
+# Ablation. Whether a linear update steps in when the weights collapse. Valid: true or false.
 fallback: true
 
-# The most observations that the kernels may stay behind. The lag adapts below this.
+# The most observations that the kernels may stay behind. The lag adapts below this. Valid: a whole number of
+# at least 0.
 lag: 24
 
-# How much the kernels' variances grow for each unit of excess surprise. 0 is never.
+# How much the kernels' variances grow for each unit of excess surprise. 0 is never. Valid: a finite number of
+# at least 0.
 widening: 0.3
 
 # Ablation. Whether density values weigh the paths. Without them, only the guide's linear update is left.
+# Valid: true or false.
 density_values: true
 
-# Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
+# Ablation. Whether a single kernel in many dimensions takes in each observation one step late. Valid: true or
+# false.
 pending: true
 
-# How many whole paths to store as `smoothed_path`, with smooth=true.
+# How many whole paths to store as `smoothed_path`, with smooth=true. Valid: a whole number of at least 0.
 keep_paths: 0
 
 # Whether the kernel has a banded precision, so that the work is linear in d. By default it has if d is over
 # 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned patch by patch,
-# and that is the default if d is over 64.
+# and that is the default if d is over 64. Valid: true or false.
 localise: null
 
-# With localise, how many of the nearest components each component and channel depends on.
+# With localise, how many of the nearest components each component and channel depends on. Valid: a whole
+# number of at least 2.
 neighbours: 32
 
 # On a field, the most runs of the model for each observation. By default 160, or three passes of the samples.
+# Valid: a whole number of at least 1 or null.
 budget: null
 
 # `make conf` writes the lines above from the code.

@@ -1,36 +1,38 @@
 # BSDEF exactly as the paper prints it, for comparison.
+#
+# On the paper's problems, the settings that are left open take the paper's values.
 _target_: filters.bsdef.PrintedBackwardSDEFilter
 
-# Number of samples. By default 100·d, and at least 1,000.
+# Number of samples. By default 100·d, and at least 1,000. Valid: a whole number of at least 2.
 samples: null
 
-# Number of kernels. By default 8.
+# Number of kernels. By default 8. Valid: a whole number of at least 1.
 kernels: null
 
-# Whether to store the kernels of every step, for `pipeline.density`.
+# Whether to store the kernels of every step, for `pipeline.density`. Valid: true or false.
 keep_kernels: false
 
-# Fixed-point iterations, the paper's L.
+# Fixed-point iterations, the paper's L. Valid: a whole number of at least 1.
 iterations: 10
 
-# Steps of stochastic gradient descent, the paper's J.
+# Steps of stochastic gradient descent, the paper's J. Valid: a whole number of at least 1.
 descent_steps: 100
 
-# Learning rate of the descent.
+# Learning rate of the descent. Valid: a finite number above 0.
 rate: 0.01
 
 # Reading of the paper's constant C. The values "sum" to 1, or "peak" at 1, or are divided by the "evidence".
-# It is one of sum, peak, evidence.
+# Valid: one of sum, peak, evidence.
 normaliser: sum
 
-# Reading of the resampling variance. It is λ²/2 as the "kernel" implies, or λ ("lambda") as the text says. It
-# is one of kernel, lambda.
+# Reading of the resampling variance. It is λ²/2 as the "kernel" implies, or λ ("lambda") as the text says.
+# Valid: one of kernel, lambda.
 variance: kernel
 
-# Each kernel's α before the descent. By default 1.
+# Each kernel's α before the descent. By default 1. Valid: a finite number above 0.
 initial_weight: null
 
-# Each kernel's λ before the descent. By default 1.
+# Each kernel's λ before the descent. By default 1. Valid: a finite number above 0.
 initial_width: null
 
 # `make conf` writes the lines above from the code, and keeps the lines below.

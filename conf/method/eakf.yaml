@@ -1,23 +1,24 @@
 # The serial, localised ensemble adjustment Kalman filter.
 _target_: filters.eakf.EnsembleAdjustmentFilter
 
-# Number of members. By default 40.
+# Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
 # Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis.
+# learned from the innovations and acts before each analysis. Valid: a finite number above 0 or adaptive.
 inflation: adaptive
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
 # chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A model with neither a
-# layout nor `positions` is not localised.
+# layout nor `positions` is not localised. Valid: a finite number above 0 or auto.
 radius: null
 
 # Whether to mix the members by a random rotation after each analysis. It keeps their mean and covariance.
+# Valid: true or false.
 rotate: true
 
 # Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0.
+# layout and no process noise, and else 0. Valid: a finite number of at least 0.
 rtps: null
 
 # `make conf` writes the lines above from the code.

@@ -1,11 +1,12 @@
 # The ensemble Kalman filter with perturbed observations.
 _target_: filters.enkf.EnsembleKalmanFilter
 
-# Number of members. By default 10,000, or the paper's count on the paper's problems.
+# Number of members. By default 10,000, or the paper's count on the paper's problems. Valid: a whole number of
+# at least 2.
 samples: null
 
 # Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis.
+# learned from the innovations and acts before each analysis. Valid: a finite number above 0 or adaptive.
 inflation: 1.0
 
 # `make conf` writes the lines above from the code, and keeps the lines below.

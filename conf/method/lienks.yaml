@@ -1,27 +1,31 @@
 # The local iterative ensemble Kalman smoother, for large models whose intervals are not linear.
+#
+# With process noise the members cannot be run again from an update, so it takes one iteration, as `letkf` does.
 _target_: filters.lienks.LocalIterativeSmoother
 
-# Number of members. By default 40.
+# Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
-# Factor on the anomalies (the members less their mean) after each analysis.
+# Factor on the anomalies (the members less their mean) after each analysis. Valid: a finite number above 0.
 inflation: 1.02
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
-# chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
+# chosen at each time by cross-validation. By default "auto" with a layout, and else 4. Valid: a finite number
+# above 0 or auto.
 radius: null
 
 # Whether to mix the members by a random rotation after each analysis. It keeps their mean and covariance.
+# Valid: true or false.
 rotate: true
 
 # Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0.
+# layout and no process noise, and else 0. Valid: a finite number of at least 0.
 rtps: null
 
-# Intervals in the window. A model with inputs has one.
+# Intervals in the window. A model with inputs has one. Valid: a whole number of at least 1.
 lag: 1
 
-# Runs through the window for each observation.
+# Runs through the window for each observation. Valid: a whole number of at least 1.
 iterations: 3
 
 # `make conf` writes the lines above from the code.

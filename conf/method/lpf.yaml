@@ -1,25 +1,28 @@
 # A local particle filter, which transforms the members to their weighted mean and covariance.
 _target_: filters.lpf.LocalParticleFilter
 
-# Number of members. By default 40.
+# Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
 # Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis.
+# learned from the innovations and acts before each analysis. Valid: a finite number above 0 or adaptive.
 inflation: adaptive
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
-# chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
+# chosen at each time by cross-validation. By default "auto" with a layout, and else 4. Valid: a finite number
+# above 0 or auto.
 radius: null
 
 # Whether to mix the members by a random rotation after each analysis. It keeps their mean and covariance.
+# Valid: true or false.
 rotate: true
 
 # Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0.
+# layout and no process noise, and else 0. Valid: a finite number of at least 0.
 rtps: null
 
-# Effective share of the members below which a patch's weights are tempered.
+# Effective share of the members below which a patch's weights are tempered. Valid: a finite number of at
+# least 0 and at most 1.
 ess_target: 0.2
 
 # `make conf` writes the lines above from the code.

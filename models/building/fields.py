@@ -36,8 +36,8 @@ def built(kind: str, given: Arguments) -> Model:
                 raise InputError(f"{name} needs a layout")
     layout = None if given["layout"] is None else Layout.of(given["layout"], given["periodic"])
     outside = {
-        name: FrameworkFunction(name, given[name], framework, layout)
-        for name in ("drift", "transition", "observe")
+        name: FrameworkFunction(name, given[name], framework, None if name == "sensor" else layout)
+        for name in ("drift", "transition", "observe", "sensor")
         if callable(given.get(name)) and (framework := framework_of(given[name]))
     }
     given = {**given, **outside}

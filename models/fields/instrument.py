@@ -10,6 +10,7 @@ from models.distributions.noise import Noise
 from models.fields.layout import Layout
 from models.fields.reports import PointOperator, Sites
 from models.numerics.arrays import Array, Field
+from models.numerics.differences import SINGLE
 from models.sensors.sensor import Sensor
 
 
@@ -26,7 +27,10 @@ class Instrument:
         matrix = self.layout.interpolation(sites.places, sites.variables)
         noise = Noise(np.where(np.isnan(sites.std), matrix @ self.std, sites.std))
         observe, places = PointOperator(matrix, self.function), self.layout.positions(sites.places)
-        return Sensor(observe, len(places), noise, distribution=self.distribution, places=places, sites=sites)
+        sensor = Sensor(
+            observe, len(places), noise, distribution=self.distribution, places=places, sites=sites
+        )
+        return replace(sensor, precision=SINGLE) if getattr(self.function, "is_single", False) else sensor
 
     def once(self, sites: Sites, reject: float | None = None) -> Sensor:
         """For the reports of one time."""

@@ -178,11 +178,13 @@ class Layout:
 
 
 def _axis(name: str, values: Array, period: float | None, is_sphere: bool) -> Axis:
+    is_longitude = is_sphere and name in LONGITUDES
+    if is_longitude and values.dtype.kind in "fi":  # a region may reach across 0 or 180
+        values = np.unwrap(values, period=360)
     steps = np.diff(values) if values.dtype.kind in "fi" else np.zeros(1)
     if not ((steps > 0).all() or (steps < 0).all()):
         raise InputError(f"the layout's coordinate {name} must hold numbers that rise or fall")
     values, period = values.astype(np.float64), check(f"periodic[{name}]", Positive | None, period)
-    is_longitude = is_sphere and name in LONGITUDES
     if is_longitude and len(steps) and np.ptp(values) + 1.01 * np.abs(steps).max() >= 360:
         period = period or 360.0
     if is_sphere and name in LATITUDES and np.abs(values).max() > 90:

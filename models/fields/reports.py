@@ -74,11 +74,15 @@ def checked_sites(
         if has_axis.any() and axis.name not in columns:
             raise InputError(f"{where(0)}: there is no column {axis.name}, which the model's layout has")
         places[:, index] = np.where(has_axis, columns.get(axis.name, np.nan), axis.values[0])
+        if (is_missing := np.isnan(places[:, index])).any():
+            raise InputError(
+                f"{where(int(is_missing.argmax()))}: {axis.name} is missing, and every report needs a place"
+            )
         if (is_outside := axis.is_outside(places[:, index])).any():
             row = int(is_outside.argmax())
             raise InputError(
                 f"{where(row)}: {axis.name}={places[row, index]:g} is outside the grid, which goes from "
-                f"{axis.values.min():g} to {axis.values.max():g}; {is_outside.sum()} report(s) are"
+                f"{axis.values.min():g} to {axis.values.max():g}. In all, {is_outside.sum()} report(s) lie outside"
             )
     std = np.broadcast_to(np.asarray(columns.get("std", np.nan), float), count)
     if (is_bad := (std <= 0) | np.isinf(std)).any():

@@ -9,7 +9,8 @@ import numpy as np
 from models.numerics.arrays import Array, Field
 
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
-_TINY, _SMALL = 1e-10, 1e-5  # shares of a number, on both sides of single precision
+_SHORT = 1e-7  # share of a number: about one step of single precision
+_ROUGH = 1e-13  # share of a result: some hundred roundings in double precision
 
 
 def _steps(centre: Array, std: Array, precision: float, least_ratio: float) -> Array:
@@ -51,18 +52,19 @@ def partial_derivative(function: Field, x: Array, axis: int, precision: float = 
 
 
 def precision_of(function: Field, points: Array) -> float:
-    """SINGLE if a result, or its change from x, follows a small move of the points but ignores a tiny one."""
-    shares = np.array([0.0, _TINY, _SMALL])[:, None, None]
-    moved = points + shares * (np.abs(points) + np.ptp(points, axis=0))
+    """SINGLE if some part of the function rounds to single precision.
+
+    Along short moves of the points, the differences of a smooth function fall with their order. Those of rounding grow.
+    """
+    moved = points + _SHORT * np.arange(10)[:, None, None] * (np.abs(points) + np.ptp(points, axis=0))
     with np.errstate(all="ignore"):
-        values = np.reshape(function(moved.reshape(-1, points.shape[1]).copy()), (3, len(points), -1))
+        values = np.reshape(
+            function(moved.reshape(-1, points.shape[1]).copy()), (len(moved), len(points), -1)
+        )
         if values.dtype != np.float64:
             return SINGLE if values.dtype == np.float32 else DOUBLE
-        rounding = 4 * DOUBLE * np.abs(values[0])
-        for still, tiny, small in (values, values - moved) if values.shape == moved.shape else (values,):
-            is_lost = (np.abs(tiny - still) <= rounding) & (
-                np.abs(small - still) * _TINY / _SMALL > 10 * rounding
-            )
-            if (is_lost.mean(axis=0) > 0.5).any():
-                return SINGLE
-    return DOUBLE
+        # Large terms may cancel in the result, but their size shows in its slope.
+        size = np.abs(values[0]) + np.abs(values[-1] - values[0]) / _SHORT
+        third, sixth = (np.abs(np.diff(values, order, axis=0)).max(axis=0) for order in (3, 6))
+        is_rough = (third > _ROUGH * size) & (sixth > third)
+    return SINGLE if (is_rough.mean(axis=0) > 0.5).any() else DOUBLE

@@ -3,10 +3,14 @@
 import contextlib
 import functools
 import hashlib
+import logging
+import math
 import os
 import pickle
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -43,6 +47,32 @@ def _alone(path: Path) -> Iterator[None]:
         yield
 
 
+class _Notice:
+    """Says once that this process is compiling, when that has taken some time in all."""
+
+    def __init__(self, seconds: float) -> None:
+        self._left, self._began = seconds, 0.0
+        self._timer: threading.Timer | None = None
+
+    def _say(self) -> None:
+        self._left = -math.inf
+        logging.getLogger("filterbench").warning("note: compiling, which is done only once after an install…")
+
+    def begin(self) -> None:
+        if self._timer is None and self._left > -math.inf:
+            self._timer, self._began = threading.Timer(self._left, self._say), time.monotonic()
+            self._timer.daemon = True
+            self._timer.start()
+
+    def end(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer, self._left = None, self._left - (time.monotonic() - self._began)
+
+
+_NOTICE = _Notice(2.0)
+
+
 class _CacheFiles:
     """Takes the place of Numba's index and its numbered files, which a full disk can put out of step.
 
@@ -65,6 +95,7 @@ class _CacheFiles:
             content = self._path(key).read_bytes()
             if _checksum(content[_CHECKSUM_BYTES:]) == content[:_CHECKSUM_BYTES]:
                 return pickle.loads(content[_CHECKSUM_BYTES:])
+        _NOTICE.begin()
         return None
 
     def save(self, key: Any, data: Any) -> None:
@@ -103,6 +134,8 @@ def _jit(function: _Function, modules: Sequence[ModuleType], **options: Any) -> 
                 return compile_and_save(signature)
             except OSError:  # the cache's disk is full, but the code has been compiled
                 return compile_and_save(signature)
+            finally:
+                _NOTICE.end()
 
     dispatcher.compile = compile_once
     return cast(_Function, dispatcher)

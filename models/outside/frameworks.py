@@ -13,6 +13,7 @@ import numpy as np
 from models.numerics.arrays import Array
 
 _HOMES = {"torch": "torch", "jax": "jax", "jaxlib": "jax", "flax": "jax", "equinox": "jax"}
+_LATEST_SINGLE = 1e4  # a later time loses over 0.001 in single precision
 _LIBRARIES = (*_HOMES, "numpy", "scipy", "numba", "xarray", "pandas", "models")
 
 
@@ -111,6 +112,8 @@ class Torch(Framework):
         )
 
     def array(self, values: Any) -> Any:
+        if np.ndim(values) == 0 and abs(values) > _LATEST_SINGLE:
+            return self._torch.tensor(values, dtype=self._torch.float64, device=self._like["device"])
         return self._torch.from_numpy(np.array(values, "f" if self.is_single else "d", order="C")).to(
             **self._like
         )

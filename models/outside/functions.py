@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from models.arguments.settings import InputError
 from models.arguments.signatures import named
 from models.fields.layout import Layout
 from models.numerics.arrays import Array
@@ -26,6 +27,7 @@ class FrameworkFunction:
     def __init__(self, name: str, function: Any, framework: Framework, layout: Layout | None) -> None:
         functools.update_wrapper(self, getattr(function, "forward", function), updated=())
         self.framework, self._function, self._layout, self._way = framework, function, layout, ""
+        self._name, self._is_move = name, name in ("drift", "transition")
         self._place = named(name, self, "x", input_dim=1).roles.index("")
 
     def _of_states(
@@ -44,10 +46,15 @@ class FrameworkFunction:
             fields = layout.split(x)
             shaped = fields if layout.is_dataset else next(iter(fields.values()))
             result = self._function(*before, shaped, *after, **keywords)
+            if self._is_move:
+                _check_shapes(
+                    self._name, result if layout.is_dataset else dict.fromkeys(fields, result), fields
+                )
             if not isinstance(result, Mapping):
                 return result.reshape(*x.shape[:-1], -1)
-            names = layout.variables if set(result) == set(layout.variables) else result
-            parts = [result[name].reshape(*x.shape[:-1], -1) for name in names]
+            parts = [
+                result[name].reshape(*x.shape[:-1], -1) for name in (fields if self._is_move else result)
+            ]
             return np.concatenate(parts, -1) if way == "plain" else self.framework.joined(parts)
 
         return self.framework.vmap(flat) if way == "each" else flat
@@ -60,26 +67,26 @@ class FrameworkFunction:
             )
 
     def _chosen_way(self, x: Array, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> str:
-        """The first in which each state gets a row of its own. If there is none, the error of a batch is raised."""
-        probes = x[0] * (1 + 0.01 * np.arange(3 if x.shape[1] != 3 else 4))[:, None] + 0.01 * np.eye(
-            1, x.shape[1]
-        )
-        errors: dict[str, Exception] = {}
+        """A batch is faster than vmap, but a function of one state may mix a batch's states without an error."""
+        count = 3 if x.shape[1] != 3 else 4
+        probes = x[0] + 0.1 * np.arange(count)[:, None] * (np.abs(x[0]) + 1)
+        found: dict[str, Any] = {}
         for way in _WAYS:
             try:
-                together, alone = (
-                    self._values(each.copy(), arguments, keywords, way) for each in (probes, probes[-1:])
-                )
+                found[way] = self._values(probes.copy(), arguments, keywords, way)
             except Exception as error:
-                errors[way] = error
-                continue
-            if way == "plain" and isinstance(together, np.ndarray):
+                found[way] = error
+            if way == "plain" and isinstance(found[way], np.ndarray):
                 return way
-            if way != "plain" and together.shape == (len(probes), *alone.shape[1:]) and alone.shape[0] == 1:
-                slack = 1e-4 * np.abs(np.nan_to_num(together)).max()
-                if np.allclose(together[-1:], alone, rtol=0, atol=slack, equal_nan=True):
-                    return way
-        raise errors.get("batch", ValueError("a state's result depends on the other states of the batch"))
+        batch, each = found["batch"], found["each"]
+        if isinstance(each, Exception):
+            if isinstance(batch, Exception):
+                raise batch
+            return "batch"
+        if isinstance(batch, Exception) or batch.shape != each.shape:
+            return "each"
+        slack = (1e-5 if self.is_single else 1e-12) * np.abs(np.nan_to_num(each)).max()
+        return "batch" if np.allclose(batch, each, rtol=0, atol=slack, equal_nan=True) else "each"
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Array:
         x = np.asarray(arguments[self._place])
@@ -100,6 +107,14 @@ class FrameworkFunction:
             x, directions = map(framework.array, np.split(arguments[self._place], 2, axis=1))
             results = framework.jvp(self._of_states(arguments, keywords, self._way), x, directions)
             return np.hstack([framework.to_numpy(each) for each in results])
+
+
+def _check_shapes(name: str, result: Any, fields: dict[str, Any]) -> None:
+    given = (
+        {key: tuple(value.shape) for key, value in result.items()} if isinstance(result, Mapping) else None
+    )
+    if given != (wanted := {key: tuple(value.shape) for key, value in fields.items()}):
+        raise InputError(f"the result of {name} must have the shapes {wanted}, but has {given}")
 
 
 def _other_threads_seconds() -> float:

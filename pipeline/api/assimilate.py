@@ -153,13 +153,31 @@ def read_series(
                 "inputs are taken row by row, but their index differs from that of the observations"
             )
         rows = as_inputs(inputs, None, model.input_dim)
-    if model.layout:
-        truth = _flat(model.layout, "truth", truth)
-        observations = observations if holds_reports(observations) else _flat(model.layout, "", observations)
+    if model.layout is None:
+        return matched(reading_for(series_from(observations, options, times, truth, rows), model), model)
+    timed = truth if "time" in getattr(truth, "coords", ()) else None
+    truth = _flat(model.layout, "truth", truth) if timed is None else None
+    observations = observations if holds_reports(observations) else _flat(model.layout, "", observations)
     series = series_from(
         observations, options, times, truth, rows, model.layout if model.instrument else None
     )
-    return matched(reading_for(series, model), model)
+    series = matched(reading_for(series, model), model)
+    return (
+        series
+        if timed is None
+        else replace(series, truth=_flat(model.layout, "truth", _at(timed, series.labels)))
+    )
+
+
+def _at(truth: Any, times: Any) -> Any:
+    """A labelled truth at the observations' times."""
+    slack = None if times.dtype.kind == "M" else 1e-9 * (np.abs(times).max() or 1.0)
+    try:
+        return truth.sortby("time").sel(time=times, method=slack and "nearest", tolerance=slack)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"the truth must have all the observations' times, from {times[0]} to {times[-1]}"
+        ) from None
 
 
 def _flat(layout: Layout, what: str, states: Any) -> Any:

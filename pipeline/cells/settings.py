@@ -17,6 +17,10 @@ class Setting(NamedTuple):
     meaning: str
     valid: str
 
+    @property
+    def explanation(self) -> str:
+        return (f"{self.meaning} Valid: {self.valid}." if self.valid else self.meaning).strip()
+
 
 def introduction(target: Callable[..., Any]) -> str:
     """The docstring up to its first section."""

@@ -1,31 +1,23 @@
-"""`filterbench list` and `filterbench describe`."""
+"""`filterbench list` and `filterbench describe`, with the user's own files."""
 
 import difflib
-import shutil
-import textwrap
+import functools
 from collections.abc import Sequence
 
 from models import InputError
 from pipeline.cells.components import Component
 from pipeline.cells.settings import introduction, settings_described
+from pipeline.commands.built_in import ORDER, explained, opening_comment, print_options
 from pipeline.config.generate import as_yaml
 from pipeline.config.groups import Groups
-
-_ORDER = ("method", "model", "experiment", "cluster")
 
 
 def list_options(groups: Groups, wanted: Sequence[str]) -> None:
     """A line for each option of the wanted groups, or of all."""
-    names = [name.removesuffix("s") for name in wanted] or _ORDER
-    for name in set(names) - set(_ORDER):
-        raise InputError(f"list {name} is not valid: expected one of {', '.join(f'{g}s' for g in _ORDER)}")
-    for group in names:
-        options = groups.folders.options(group)
-        print(f"{group}=")
-        for option in options:
-            print(f"  {option:{max(map(len, options))}}  {_summary(groups, group, option)}".rstrip())
-        print()
-    print("`filterbench describe NAME` explains the settings of each.")
+    names = [name.removesuffix("s") for name in wanted] or ORDER
+    for name in set(names) - set(ORDER):
+        raise InputError(f"list {name} is not valid: expected one of {', '.join(f'{g}s' for g in ORDER)}")
+    print_options(groups.folders, names, functools.partial(_summary, groups))
 
 
 def _summary(groups: Groups, group: str, name: str) -> str:
@@ -36,8 +28,7 @@ def _summary(groups: Groups, group: str, name: str) -> str:
         return f"({error})"
     own = values.get("experiment")
     title = (own if isinstance(own, dict) else values).get("title")
-    lines = [line for line in groups.folders.text(f"{group}/{name}").splitlines() if "@package" not in line]
-    return str(title or (lines[0].lstrip("# ") if lines and lines[0].startswith("#") else ""))
+    return str(title or opening_comment(groups.folders.text(f"{group}/{name}")))
 
 
 def describe(groups: Groups, wanted: Sequence[str]) -> None:
@@ -50,7 +41,7 @@ def describe(groups: Groups, wanted: Sequence[str]) -> None:
         only, _, name = word.rpartition("=")
         if name.endswith(".py") and only not in ("model", "method"):
             raise InputError(f"say what the file is: describe model={name}, or describe method={name}")
-        options = {group: groups.folders.options(group) for group in _ORDER if only in ("", group)}
+        options = {group: groups.folders.options(group) for group in ORDER if only in ("", group)}
         found = [group for group in options if name in options[group] or name.endswith(".py")]
         if not found:
             close = difflib.get_close_matches(name, {each for names in options.values() for each in names})
@@ -64,18 +55,11 @@ def describe(groups: Groups, wanted: Sequence[str]) -> None:
 
 def _explained(groups: Groups, group: str, name: str) -> str:
     component = Component.from_config(group, name, groups.config(group, name))
-    target, width = component.target(), min(shutil.get_terminal_size().columns, 110)
-    lines = [introduction(target), ""]
+    target, settings = component.target(), {}
     for setting in settings_described(target, component.setting_names()):
         value = component.settings.get(setting.name, setting.default)
         plain = isinstance(value, str | int | float | list | None)
-        lines.append(f"{group}.{setting.name}={as_yaml(value) if plain else value}")
-        text = f"{setting.meaning} Valid: {setting.valid}." if setting.valid else setting.meaning
-        lines += textwrap.wrap(text.strip(), width, initial_indent="    ", subsequent_indent="    ")
-    if rules := component.presets.get("_by_model_"):
-        lines += [
-            "",
-            "On these models, the settings that are null become:",
-            *(f"    {as_yaml(r)}" for r in rules),
-        ]
-    return "\n".join(lines)
+        settings[f"{group}.{setting.name}={as_yaml(value) if plain else value}"] = setting.explanation
+    return explained(
+        introduction(target), settings, list(map(as_yaml, component.presets.get("_by_model_", ())))
+    )

@@ -12,9 +12,12 @@ import numpy as np
 import yaml
 
 from models import InputError
+from models.numerics.arrays import Array
+from pipeline.cells.cell import Cell
 from pipeline.cells.job import NO_BURN_IN
 from pipeline.commands.versions import reconcile
 from pipeline.config.plan import Plan
+from pipeline.dispatch.clusters import Serial
 from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
@@ -25,6 +28,7 @@ from pipeline.runtime.exits import say
 from pipeline.store.writer import Writer
 
 _FAILURES_SHOWN = 10
+_START_SECONDS, _RUN_SECONDS = 2.0, 0.01  # to start a local cluster, and to simulate and score one run
 
 
 def show_config(plan: Plan, package: str | None) -> int:
@@ -83,7 +87,8 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     # The members of an expensive model are shared among the workers.
     tasks = max([tasks, *(cell.method.settings.get("samples", 1) for cell, _ in work if cell.is_expensive)])
     memory = max(cell.memory for cell, _ in work)
-    with plan.cluster.connect(tasks, memory) as connection:
+    cluster = Serial() if plan.may_skip_cluster and _is_short(work) else plan.cluster
+    with cluster.connect(tasks, memory) as connection:
         executor = Courier(
             DaskExecutor(connection, memory, plan.cluster.is_local) if connection else SerialExecutor(),
             writer,
@@ -103,6 +108,17 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
             failures += drive_fits(fitted, executor, writer, plan.time_limit)
         say(f"Computed {missing:,} run(s) in {time.perf_counter() - began:.1f} s")
     return failures
+
+
+def _is_short(work: list[tuple[Cell, Array]]) -> bool:
+    """Whether it would end before a cluster has started. Only the cost of built-in, flat problems can be guessed."""
+    parts = [
+        part for cell, _ in work for part in (cell.model, cell.method, cell.truth and cell.truth.component)
+    ]
+    is_known = all(str(part.source).startswith(("models.", "filters.")) for part in parts if part)
+    is_plain = not any(cell.layout or cell.fitting or cell.model.unknown or cell.forecast for cell, _ in work)
+    seconds = sum((cell.seconds + _RUN_SECONDS) * len(seeds) for cell, seeds in work)
+    return is_known and is_plain and seconds < _START_SECONDS
 
 
 def _show_results(plan: Plan) -> None:

@@ -40,10 +40,10 @@ def generated() -> Iterator[tuple[Path, str]]:
         if source := yaml.safe_load(present).get("_target_"):
             component = Component(path.parent.name, path.stem, source, {})
             target = component.target()
-            blocks = [f"# {introduction(target).splitlines()[0]}\n_target_: {source}"]
-            for name, default, meaning, valid in settings_described(target, component.setting_names()):
-                comment = f"{meaning} It is {valid}." if valid.startswith("one of") else meaning
-                blocks.append(f"{_comment(comment)}\n{name}: {as_yaml(default)}")
+            opening = "\n".join(f"# {line}".rstrip() for line in introduction(target).splitlines())
+            blocks = [f"{opening}\n_target_: {source}"]
+            for setting in settings_described(target, component.setting_names()):
+                blocks.append(f"{_comment(setting.explanation)}\n{setting.name}: {as_yaml(setting.default)}")
             kept = present.partition(_MARKER)[2]
             last = _MARKER + kept if kept else _MARKER.partition(",")[0] + ".\n"
             yield path, "\n\n".join([*blocks, last])

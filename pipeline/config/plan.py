@@ -16,7 +16,7 @@ from pipeline.config.layers import choices_of
 from pipeline.config.overrides import Choices, head
 from pipeline.config.planner import WHOLE_SWEEP, Planner
 from pipeline.config.references import referred_to
-from pipeline.dispatch.clusters import Cluster
+from pipeline.dispatch.clusters import Cluster, Local
 from pipeline.store.root import located
 
 _NOT_SWEPT = (*WHOLE_SWEEP, "seeds", "burn_in")
@@ -32,6 +32,7 @@ class Plan:
     report: bool
     recompute: bool | None
     shown: dict[str, Any]  # the keys of the whole sweep, as --cfg prints them
+    may_skip_cluster: bool  # whether nothing was asked of the cluster
 
 
 def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Plan:
@@ -68,9 +69,11 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
             f"store={store} cannot be written: a sweep needs the locks and the atomic renames of a file system. "
             "Write to a folder and copy it there; pipeline.load and the report can then read it"
         )
-    return Plan(
-        list(planner.jobs.values()), store, cluster, shown["time_limit"], shown["report"], recompute, shown
+    is_usual = (
+        cluster == Local() and not shown["time_limit"] and not any(head(key) == "cluster" for key in given)
     )
+    jobs = list(planner.jobs.values())
+    return Plan(jobs, store, cluster, shown["time_limit"], shown["report"], recompute, shown, is_usual)
 
 
 def _check_counts(choices: Choices) -> None:

@@ -1,5 +1,6 @@
 """A long table, with a row for each time and station, as a wide one with a column for each station."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,14 @@ def widened(table: Table, station: list[int], options: ReadOptions) -> Table:
     rows, labels = _numbered(table, keys), table.labels("station", station)
     in_file = list(dict.fromkeys(labels))
     stations = sorted(in_file, key=float if all(name.isdigit() for name in in_file) else str.casefold)
+    spellings: dict[str, str] = {}
+    for name in stations:
+        if (
+            other := spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        ) != name:
+            raise InputError(
+                f"{table.source}: the stations {other!r} and {name!r} look like one: spell them alike"
+            )
     places = pd.Index(stations).get_indexer(labels)
     if (is_again := pd.Index(rows * len(stations) + places).duplicated()).any():
         row = int(is_again.argmax())

@@ -145,7 +145,7 @@ class DaskExecutor:
             raise ClusterLost("the connection to the Dask scheduler was lost")
         # The dashboard groups tasks by what comes before the hyphen.
         options: dict[str, Any] = {
-            "key": f"{task.cell.label}-{uuid.uuid4().hex}",
+            "key": f"{task.cell.name.rpartition('_')[0]}-{uuid.uuid4().hex}",
             "priority": -self._submitted,
         }
         options.update({"workers": self._preferred, "allow_other_workers": True} if self._preferred else {})

@@ -1,6 +1,8 @@
 """Write the report's folder."""
 
 import base64
+import contextlib
+import hashlib
 import io
 import json
 import logging
@@ -10,7 +12,7 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
@@ -25,7 +27,7 @@ from pipeline.report.names import proper
 from pipeline.report.sections import Section, sections_of
 from pipeline.report.sources import commands_of, references_of
 from pipeline.report.tables import frontier_table, groups_table, main_table, tables_of, tuning_table
-from pipeline.runtime.version import __version__
+from pipeline.runtime.version import __version__, fingerprint
 from pipeline.scoring.fits import fitted_runs
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
@@ -57,6 +59,12 @@ class _Folder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.names = path, list[str]()
+
+    def kept(self, name: str) -> str:
+        """The text of a file of the last report, or nothing."""
+        with contextlib.suppress(OSError, ValueError):
+            return (self.path / name).read_text(encoding="utf-8")
+        return ""
 
     def write(self, name: str, content: str | bytes | Callable[[Path], None]) -> None:
         """`content` may be a function that writes a file."""
@@ -148,13 +156,52 @@ def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
     }
 
 
-def _write_figures(section: Section, folder: _Folder) -> list[tuple[Any, str, int]]:
+class _Picture(NamedTuple):
+    """A figure as the page shows it. `width` is in pixels."""
+
+    name: str
+    caption: str
+    width: int
+    is_animated: bool
+
+    def files(self, slug: str) -> list[str]:
+        return [f"{slug}_{self.name}.{kind}" for kind in ("png", "pdf", *["gif"] * self.is_animated)]
+
+
+def _digest(section: Section) -> str:
+    """Of all that its figures depend on. A run that is computed again has another CPU time."""
+    digest = hashlib.sha256(repr([fingerprint(), section.title, section.notes]).encode())
+    for leaf in section.leaves:
+        digest.update(repr([leaf.name, leaf.notes, leaf.seeds.tolist(), leaf.status.tolist()]).encode())
+        digest.update(leaf.read("cpu_seconds", leaf.positions).tobytes())
+    return digest.hexdigest()
+
+
+def _write_figures(section: Section, folder: _Folder) -> list[tuple[_Picture, str]]:
+    """Each with its PNG as base64. Those of the last report are used again if nothing has changed."""
+    note, digest = f".{section.slug}.figures", _digest(section)
+    former, _, listed = folder.kept(note).partition("\n")
+    pictures = [_Picture(*each) for each in json.loads(listed)] if former == digest else []
+    files = [name for picture in pictures for name in picture.files(section.slug)]
+    if former == digest and all((folder.path / name).is_file() for name in files):
+        folder.names += files
+    else:
+        (folder.path / note).unlink(missing_ok=True)
+        pictures = _drawn(section, folder)
+    folder.write(note, f"{digest}\n{json.dumps(pictures)}")
+    images = ((folder.path / picture.files(section.slug)[0]).read_bytes() for picture in pictures)
+    return [
+        (picture, base64.b64encode(image).decode()) for picture, image in zip(pictures, images, strict=True)
+    ]
+
+
+def _drawn(section: Section, folder: _Folder) -> list[_Picture]:
     import matplotlib
 
     from pipeline.report.figures import drawings_of
 
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    figures = []
+    pictures = []
     # Type 42 embeds real fonts, which publishers ask for.
     with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Data has no positive|.*encountered in")
@@ -166,11 +213,10 @@ def _write_figures(section: Section, folder: _Folder) -> list[tuple[Any, str, in
             figure.set_layout_engine(None)
             figure.savefig(png, format="png", dpi=_DPI)
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-            folder.write(f"{section.slug}_{drawing.name}.png", png.getvalue())
-            folder.write(f"{section.slug}_{drawing.name}.pdf", pdf.getvalue())
-            if drawing.animate:
-                folder.write(f"{section.slug}_{drawing.name}.gif", drawing.animate())
-            figures.append(
-                (drawing, base64.b64encode(png.getvalue()).decode(), int(100 * figure.get_figwidth()))
+            contents = [png.getvalue(), pdf.getvalue(), *([drawing.animate()] if drawing.animate else [])]
+            pictures.append(
+                _Picture(drawing.name, drawing.caption, int(100 * figure.get_figwidth()), len(contents) > 2)
             )
-    return figures
+            for name, content in zip(pictures[-1].files(section.slug), contents, strict=True):
+                folder.write(name, content)
+    return pictures

@@ -4,12 +4,13 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+_BOLD = "Bold marks the best score of each problem, and those that a paired test cannot tell from it."
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -46,6 +47,21 @@ class Table:
     labels: int
     data: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    best: set[tuple[int, int]] = field(default_factory=set)  # the rows and columns of the cells that are bold
+
+    @property
+    def notes_with_bold(self) -> list[str]:
+        return [*self.notes, *[_BOLD] * bool(self.best)]
+
+    def written(self, write: Callable[[int, str], str], bold: str) -> list[list[str]]:
+        """The header and the rows, each cell from its column and its text. `bold` has a {} for that."""
+        return [
+            [
+                (bold if (row, column) in self.best else "{}").format(write(column, cell))
+                for column, cell in enumerate(cells)
+            ]
+            for row, cells in enumerate((self.header, *self.rows), -1)
+        ]
 
 
 def _one_line(text: str) -> str:
@@ -77,12 +93,17 @@ def _markdown(text: str) -> str:
 
 
 def as_markdown(table: Table) -> str:
-    header, *rows = _padded(table, [[_markdown(cell) for cell in row] for row in (table.header, *table.rows)])
+    header, *rows = _padded(table, table.written(lambda _, cell: _markdown(cell), "**{}**"))
     rule = ["-" * max(len(cell) - 1, 2) + ("-" if i < table.labels else ":") for i, cell in enumerate(header)]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
     return (
         "\n".join(
-            [f"**{_markdown(table.caption)}**", "", *lines, *(f"\n{_markdown(note)}" for note in table.notes)]
+            [
+                f"**{_markdown(table.caption)}**",
+                "",
+                *lines,
+                *(f"\n{_markdown(note)}" for note in table.notes_with_bold),
+            ]
         )
         + "\n"
     )
@@ -105,16 +126,16 @@ def latex(text: str) -> str:
 def as_latex(table: Table) -> str:
     """A bare tabular with no packages, to \\input into a table of your own."""
 
-    def line(cells: Sequence[str]) -> str:
-        signed = [c if i < table.labels else re.sub(r"(?<![\w])-(?=\d)", "−", c) for i, c in enumerate(cells)]
-        return " & ".join(map(latex, signed)) + r" \\"
+    def written(column: int, cell: str) -> str:
+        return latex(cell if column < table.labels else re.sub(r"(?<![\w])-(?=\d)", "−", cell))
 
     columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
     notes = [
         rf"\multicolumn{{{len(columns)}}}{{p{{0.9\linewidth}}}}{{\footnotesize {latex(n)}}} \\"
-        for n in table.notes
+        for n in table.notes_with_bold
     ]
-    body = [r"\hline", line(table.header), r"\hline", *map(line, table.rows), r"\hline", *notes]
+    header, *rows = (" & ".join(cells) + r" \\" for cells in table.written(written, r"\textbf{{{}}}"))
+    body = [r"\hline", header, r"\hline", *rows, r"\hline", *notes]
     return (
         "\n".join([f"% {latex(table.caption)}", rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"])
         + "\n"

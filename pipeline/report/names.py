@@ -29,8 +29,29 @@ _PROPER = {
     **{"kuramoto_sivashinsky": "Kuramoto–Sivashinsky", "stochastic_volatility": "Stochastic volatility"},
     **{"two_scale": "Two-scale Lorenz-96", "two_scale_slow": "Two-scale Lorenz-96, slow part"},
 }
+_WORDS = {
+    "dim": "dimension of the state",
+    "samples": "number of samples",
+    "inflation": "inflation factor",
+    "radius": "localisation radius",
+    "rtps": "relaxation to prior spread",
+    "lag": "lag in observations",
+    "budget": "model runs for each observation",
+    "obs": "sensor",
+    "obs_std": "deviation of the observation noise",
+    "prior_std": "deviation of the prior",
+    "dt": "time between observations",
+    "steps": "number of observations",
+    "observe_every": "spacing of the observed components",
+}
 
 
 def proper(label: str) -> str:
     """A label that starts with a built-in name, with that name as a paper writes it."""
     return re.sub(r"^\w+(?=$|[ ,:])", lambda found: _PROPER.get(found[0], found[0]), label)
+
+
+def in_words(key: str) -> str:
+    """A config key, for an axis."""
+    group, _, name = key.rpartition(".")
+    return _WORDS.get(name, name.replace("_", " ")) + " of the truth" * (group == "truth")

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from models import InputError
 from pipeline.report.frame import Frame, Where
-from pipeline.report.names import proper
+from pipeline.report.names import in_words, proper
 from pipeline.report.style import (
     MOST_PANELS,
     in_scale,
@@ -46,7 +46,14 @@ def problem_panels(leaves: list[Leaf], ax: Where, **size: Any) -> tuple[Frame, l
 def _legend(frame: Frame, handles: dict[str, Any], names: dict[Leaf, str]) -> Figure:
     cells = grouped(names, names.__getitem__)
     entries = sorted(handles.items(), key=lambda entry: entry[0] == _OFF_SCALE)
-    return frame.legend({name + lost_note(*cells.get(name, ())): handle for name, handle in entries})
+    return frame.legend({_entry(name, cells.get(name, [])): handle for name, handle in entries})
+
+
+def _entry(name: str, cells: list[Leaf]) -> str:
+    """With the number of samples, if the name does not say it and all the cells have the same."""
+    sizes = {leaf.settings.get("method.samples") for leaf in cells}
+    is_said = len(sizes) != 1 or None in sizes or "samples=" in name
+    return name + ("" if is_said else f", N = {sizes.pop():,}") + lost_note(*cells)
 
 
 def _off_scale(panel: Axes, places: Any, is_above: bool, colour: Any, handles: dict[str, Any]) -> None:
@@ -315,7 +322,7 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
             handles[entry] = panel.errorbar(
                 places, values, bars, **styles[first], markersize=6, fillstyle="none"
             )
-        panel.set(xlabel=text(key), ylabel=TITLES[name])
+        panel.set(xlabel=text(in_words(key)), ylabel=TITLES[name])
         panel.set_title(label(model), fontsize=10)
         log_if_wide(panel, "y", [score for score in scores if least <= score <= most], 4.0)
         if numeric:

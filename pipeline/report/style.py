@@ -41,20 +41,26 @@ _STYLES = {
 }
 _SPARE_COLOURS = ("#661100", "#117733", "#CC6677", "#6699CC", "#997700", "#004488", "#888888")
 _SPARE_MARKERS = "dH8x+"
+_VARIANT_MARKERS = "osv^DP*"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 MOST_PANELS = 12
 _FAR = 30.0  # times the usual score; a filter that has lost track is at about 20
 
 
 def style(method: str, variant: int = 0, variants: int = 1) -> dict[str, Any]:
-    """Variants of one method share its hue, from light to dark, and differ in their dashes."""
+    """Variants of one method share its hue, from light to dark, and differ in their dashes and markers."""
     code = zlib.crc32(method.encode())
     colour, marker = _STYLES.get(method, (_SPARE_COLOURS[code % 7], _SPARE_MARKERS[code % 5]))
     if variants == 1:
         return {"color": colour, "marker": marker}
     tone = 0.5 - 0.9 * variant / (variants - 1)
     rgb = tuple(c + tone * (1 - c) if tone > 0 else c * (1 + tone) for c in to_rgb(colour))
-    return {"color": rgb, "marker": marker, "linestyle": _DASHES[(variants - 1 - variant) % len(_DASHES)]}
+    number, markers = variants - 1 - variant, [marker, *_VARIANT_MARKERS.replace(marker, "")]
+    return {
+        "color": rgb,
+        "marker": markers[number % len(markers)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+    }
 
 
 def styles_of(names: dict[Leaf, str]) -> dict[Leaf, dict[str, Any]]:

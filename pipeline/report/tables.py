@@ -11,7 +11,7 @@ from pipeline.cells.record import DONE
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
 from pipeline.scoring.bootstrap import FEWEST_SEEDS
-from pipeline.scoring.comparisons import tune
+from pipeline.scoring.comparisons import leaders, tune
 from pipeline.scoring.frontier import frontier, is_race
 from pipeline.scoring.naming import (
     by_problem,
@@ -116,15 +116,11 @@ def _table(
         data["published"] = [section.published(leaf) for leaf in leaves]
     if any(section.record(leaf) for leaf in leaves):
         data["record"] = [(section.record(leaf) or {}).get("score") for leaf in leaves]
-    return Table(
-        name,
-        caption,
-        [*map(short, keys), "method", *columns],
-        rows,
-        len(keys) + 1,
-        data,
-        [*_suspicions(section, leaves, name == "table"), *_notes(leaves)],
-    )
+    header, notes = [*map(short, keys), "method", *columns], _suspicions(section, leaves, name == "table")
+    table = Table(name, caption, header, rows, len(keys) + 1, data, [*notes, *_notes(leaves)])
+    for leaf in (leaf for cells in by_problem(leaves) for leaf in leaders(cells)) if name == "table" else ():
+        table.best.add((leaves.index(leaf), header.index(f"{TITLES[headline(leaf)]} [95%]")))
+    return table
 
 
 def _suspicions(section: Section, leaves: list[Leaf], with_reasons: bool) -> list[str]:

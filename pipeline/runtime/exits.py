@@ -72,11 +72,13 @@ def exit_status(command: Callable[[], int]) -> int:
 
 
 def _guarded(command: Callable[[], int]) -> int:
-    from models import InputError
-
     try:
         return command()
-    except InputError as error:
+    except ValueError as error:
+        from models import InputError  # it is slow to import, and a quick command has no other use for it
+
+        if not isinstance(error, InputError):
+            raise
         say(f"error: {error}")
         return 2
     except ClusterLost as error:

@@ -121,6 +121,19 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
     return table
 
 
+def leaders(cells: list[Leaf], score: str | None = None) -> list[Leaf]:
+    """Of one problem: the best cell, and those that a paired test cannot tell from it. None without enough seeds."""
+    best, *others = sorted(cells, key=lambda leaf: badness(leaf, score))
+    if not others or totals_of(best).groups < FEWEST_SEEDS or badness(best)[0] == math.inf:
+        return []
+    others, names = [leaf for leaf in others if badness(leaf)[0] == badness(best)[0]], method_names(cells)
+    values = np.array(
+        [_difference(leaf, best, score or headline(best), names)["p_value"] for leaf in others], float
+    )
+    corrected = holm(values, math.comb(len(cells), 2))
+    return [best, *(leaf for leaf, value in zip(others, corrected, strict=True) if value > _LEVEL)]
+
+
 def tune(source: Source) -> pd.DataFrame:
     """Choose each method's best setting on every other seed, and score it on the remaining seeds.
 

@@ -147,15 +147,11 @@ def headline(leaf: Leaf) -> str:
     return "rmse" if leaf.burn_in_steps else "accumulated_rmse"
 
 
-def badness(leaf: Leaf) -> tuple[float, float]:
+def badness(leaf: Leaf, score: str | None = None) -> tuple[float, float]:
     """Sorts the best cell first. Divergence counts before the score, which leaves those runs out."""
-    totals = totals_of(leaf)
+    totals, score = totals_of(leaf), score or headline(leaf)
     with np.errstate(all="ignore"):
-        value = (
-            float(totals.statistic(headline(leaf))(np.ones((1, totals.groups)))[0])
-            if totals.groups
-            else np.nan
-        )
+        value = float(totals.statistic(score)(np.ones((1, totals.groups)))[0]) if totals.groups else np.nan
     if np.isnan(value):
         return np.inf, np.inf
-    return totals.counts["diverged"] / totals.counts["runs"], -value if headline(leaf) == "loglik" else value
+    return totals.counts["diverged"] / totals.counts["runs"], -value if score == "loglik" else value

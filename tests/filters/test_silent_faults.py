@@ -129,3 +129,21 @@ def test_a_moving_sensor_is_localised_where_it_is(method):
     assert moving.rmse[-1] < 1.3 * exact.rmse[-1]
     with pytest.warns(RuntimeWarning, match="channel_positions as a function"):
         pipeline.assimilate(run.model, run.observations, method, radius=0.2, **given)
+
+
+@pytest.mark.parametrize("share", [1.0, 1e-3])
+def test_ekf_is_right_when_only_a_term_is_in_single_precision(share):
+    def transition(x, dtype):
+        return 0.5 * x + share * np.sin(x.astype(dtype)).astype(float) / 3
+
+    mixed, double = (
+        models.discrete(
+            lambda x, dtype=dtype: transition(x, dtype), 1e-3, obs_std=1e-3, prior_mean=2.0, prior_std=1e-3
+        )
+        for dtype in (np.float32, np.float64)
+    )
+    assert mixed.dynamics.precision > 1e-8 > double.dynamics.precision
+    y = double.simulate(0).observations[:5]
+    np.testing.assert_allclose(
+        *(pipeline.assimilate(each, y, "ekf").spread for each in (mixed, double)), rtol=0.01
+    )

@@ -123,3 +123,23 @@ def test_the_learned_model_tracks_the_true_one(cli, h, spawn, tmp_path, monkeypa
     done = cli(f"model=learned_model.py {truth} truth.dt=0.05 truth.steps=400 method=letkf seeds=1")
     assert done.code == 0, done.err
     assert h.leaf().rmse[0, 100:].mean() < 0.4
+
+
+@pytest.mark.parametrize("library", [torch, jnp])
+def test_a_weak_coupling_of_one_state_does_not_mix_the_members(library):
+    model = models.discrete(lambda x: x + 1e-4 * (library.roll(x, 1) - x), dim=3, prior_mean=280.0)
+    assert model.advance(np.array([[0.0] * 3, [100.0] * 3]), 0.0, 1.0, None)[:, 0].tolist() == [0, 100]
+
+
+@pytest.mark.parametrize("library", [torch, jnp])
+def test_a_reports_sensor_and_a_wrong_shape(library):
+    layout = xr.DataArray(np.zeros((2, 3)), dims=("y", "x"))
+    own, plain = (
+        models.discrete(lambda x: x, 0.2, layout=layout, sensor=each.tanh) for each in (library, np)
+    )
+    y = np.full((3, 6), 0.4)
+    np.testing.assert_allclose(
+        *(pipeline.assimilate(each, y, "ekf").estimate for each in (own, plain)), atol=1e-7
+    )
+    with pytest.raises(models.InputError, match="must have the shapes"):
+        models.discrete(lambda x: library.swapaxes(x, -1, -2), layout=layout)

@@ -179,3 +179,8 @@ def test_stations_by_setting_and_repeated_measurements_as_before(cli, h):
             [1.5],
             [4],
         ]
+
+
+def test_a_station_that_is_spelled_in_two_ways_is_refused(cli):
+    Path("y.csv").write_text("time,station,y\n1,Oslo,1\n1,Bergen,2\n2,oslo,3\n2,Bergen,1\n")
+    assert "look like one" in cli("model=linear dim=2 method=kalman data=y.csv data.station=station").err

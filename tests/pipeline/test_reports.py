@@ -144,7 +144,7 @@ def test_dates_are_kept_as_labels(tmp_path):
     ("change", "message"),
     [
         (lambda frame: frame.assign(lat=frame.lat.where(frame.index != 2, 61.0)), "row 3: lat=61 is outside"),
-        (lambda frame: frame.assign(lon=frame.lon.where(frame.index != 2)), "row 3: lon=nan is outside"),
+        (lambda frame: frame.assign(lon=frame.lon.where(frame.index != 2)), "row 3: lon is missing"),
         (lambda frame: frame.assign(variable="wind"), "'wind' is unknown; the model has heat"),
         (lambda frame: frame.assign(std=0.0), "std=0 is not a positive"),
         (lambda frame: frame.drop(columns="lon"), "no column lon"),
@@ -222,3 +222,28 @@ def test_several_variables_have_their_own_shapes_and_names():
         laid_out = pipeline.fields(pipeline.assimilate(model, reports, "ekf"), "estimate").isel(time=0)
         np.testing.assert_allclose(laid_out.h, [1, 0, 0, 0, 0, 1], atol=1e-6)
         np.testing.assert_allclose([laid_out.u.sel(y=1, x=2), laid_out.u.sum()], 1, atol=1e-6)
+
+
+def test_a_labelled_truth_is_matched_by_its_times():
+    times = np.arange(6.0)[::-1]
+    truth = xr.DataArray(times[:, None, None] * np.ones(SHAPE), {"time": times, "lat": LAT, "lon": LON})
+    assert pipeline.assimilate(field_model(), some_reports(), "ekf", truth=truth).truth[
+        :, 0
+    ].values.tolist() == [1, 2, 4, 5]
+    with pytest.raises(InputError, match="all the observations' times"):
+        estimate(some_reports(), truth=truth[1:])
+
+
+def test_places_are_never_taken_for_measurements():
+    model = field_model(
+        observe=lambda x: x[..., 0, :3], channel_positions=np.column_stack([[60] * 3, LON[:3]])
+    )
+    with pytest.raises(InputError, match="looks like reports"):
+        pipeline.assimilate(model, some_reports().drop(columns=["station", "std"]), "ekf")
+
+
+def test_a_region_may_cross_the_date_line_and_a_variable_may_be_called_t():
+    layout = xr.DataArray(np.zeros((1, 3)), {"lat": [0.0], "lon": [175.0, -180, -175]}, name="T")
+    reports = xr.Dataset({"T": ("obs", [2.0])}, {"time": ("obs", [1.0]), "lat": 0.0, "lon": 185.0})
+    result = pipeline.assimilate(models.discrete(lambda x: x, layout=layout), reports, "kalman")
+    np.testing.assert_allclose(result.estimate[0], [0, 0, 1], atol=1e-12)

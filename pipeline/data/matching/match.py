@@ -29,6 +29,15 @@ def reading_for(series: Series, model: Model) -> Series:
 def matched(series: Series, model: Model) -> Series:
     """With the model's channels alone, with times, and with no gaps in its inputs."""
     _check_sizes(series, model)
+    if (
+        model.layout
+        and not model.instrument
+        and {*model.layout.names} <= {name.lower() for name in series.names}
+    ):
+        raise InputError(
+            f"{series.source} looks like reports, with places, but the model has its own `observe`. For reports, "
+            "leave that out, and give any function of the reported value as sensor="
+        )
     if series.channels_named or not series.doubts:  # else a counter would keep the rows apart
         series = _joined(series)
     series = _timed(_joined(_with_channels(series, model)), model)

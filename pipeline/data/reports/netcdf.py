@@ -69,7 +69,7 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
     dims = {dim for name in values for dim in dataset[name].dims}
     ids = [str(name) for name, each in dataset.variables.items() if "cf_role" in each.attrs]
     wanted = {
-        "time": _clock(dataset, source, dims, options.time),
+        "time": _clock(dataset.drop_vars(values), source, dims, options.time),
         **{axis: _along(dataset, source, axis) for axis in layout.names},
         **{name: found(names, source, name) for name in ("std", "variable", *(f"{v}_std" for v in values))},
         str(options.station or "station"): found(

@@ -17,7 +17,7 @@ from pipeline.data.tables.table import Table
 from pipeline.data.values import values_of
 
 _LIKE_STD = re.compile(
-    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance|obs_std)", re.I
+    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance)|.*_std", re.I
 )
 
 

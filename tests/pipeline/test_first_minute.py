@@ -1,0 +1,63 @@
+"""Quick commands, figures that are kept, and the tables that say which method is best."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from pipeline import run
+from pipeline.config.folders import GROUPS, Folders
+
+NAMES = [f"{group}={name}" for group in GROUPS for name in Folders().options(group)]
+
+
+@pytest.mark.parametrize("words", [["list"], ["describe", *NAMES]])
+def test_the_quick_answers_equal_those_from_the_code(words, capsys):
+    run.main(words)
+    quick = capsys.readouterr().out
+    run.main([*words, "--config-dir", "."])
+    assert quick.split() == capsys.readouterr().out.split()
+
+
+def test_list_and_describe_import_nothing_heavy(spawn, h):
+    code = "from pipeline.run import main; main(['list']); main(['describe', 'bsdef']); import sys"
+    assert h.finish(spawn("-c", f"{code}; print(sys.modules.keys() & {{'numpy', 'hydra'}})")).endswith(
+        "set()\n"
+    )
+
+
+def test_short_work_starts_no_cluster(capsys, h):
+    assert run.main(["model=linear", "method=kalman", "seeds=2", "report=false", "store=s.zarr"]) == 0
+    assert "Dashboard" not in capsys.readouterr().err
+    assert h.done() == 2
+
+
+def test_the_best_are_bold_and_figures_are_drawn_only_when_they_change(cli):
+    line = "model=linear dim=2 model.steps=20 method=kalman,ekf,climatology method.spin_up=20 report=true"
+    assert cli(line, "seeds=15").code == 0
+    rows = [row for row in Path("s.report/linear_table.tex").read_text().splitlines() if r"\textbf" in row]
+    assert [re.search(r"& (\w+) &", row)[1] for row in rows] == ["kalman", "ekf"]
+    figure, page = Path("s.report/linear_error.pdf"), Path("s.report/index.html").read_text()
+    drawn = figure.stat().st_ino, figure.stat().st_mtime_ns
+    assert cli(line, "seeds=15").code == 0
+    assert (figure.stat().st_ino, figure.stat().st_mtime_ns) == drawn
+    assert Path("s.report/index.html").read_text() == page
+    assert cli(line, "seeds=15", "burn_in=1").code == 0
+    assert figure.stat().st_mtime_ns > drawn[1]
+
+
+def test_a_scorecard_gives_each_method_the_same_model_runs(h, capsys):
+    h.write(
+        "twice.py",
+        """
+        def step(model, belief, observation, rng):
+            model.advance(belief.points, observation.start, observation.time, rng)
+            return model.advance(belief.points, observation.start, observation.time, rng)
+        """,
+    )
+    line = "scorecard experiment=sakov2012,bocquet2010 method=etkf,twice.py budget=40 seeds=5 model.steps=60 burn_in=1"
+    assert run.main([*line.split(), "cluster=serial", "store=s.zarr"]) == 0, capsys.readouterr().err
+    card = pd.read_csv("s.scorecard.csv")
+    assert card.runs.tolist() == [40] * 4
+    assert card.best.tolist() == [True, False] * 2
