@@ -27,6 +27,7 @@ from filters.core.smoothing.ensemble import EnsembleBackwardKernel
 from filters.core.step import Step
 from filters.core.tangents import flow_tangent, sensor_tangent
 from filters.numerics.gaussians import root_of
+from filters.numerics.inflation import Inflation
 from models import Model, Observation, Stream
 from models.arguments.settings import Count, Positive, Range, Unsupported
 from models.arguments.shapes import is_affine
@@ -120,8 +121,9 @@ class Var4D(ClimateFilter):
         lag: Intervals in the window. The model is taken to have no noise there, so the default is 4 without
             process noise, and else 0.
         scale: The static covariance over the climate's.
-        inflation: Factor on the ensemble's anomalies after each analysis. By default 1.03, or 1 if the model is
-            linear or has process noise.
+        inflation: Factor on the ensemble's anomalies after each analysis. "adaptive" is 1.03, and more after an
+            observation that the window cannot fit. That is the default, but it is 1 if the model is linear or has
+            process noise.
         iterations: The most outer iterations for one observation.
 
     Examples:
@@ -134,7 +136,7 @@ class Var4D(ClimateFilter):
     samples: Samples = None  # type: ignore[assignment]  # for_model fills these in
     lag: Annotated[int, Range(0)] = None  # type: ignore[assignment]
     scale: Positive = 0.003
-    inflation: Positive = None  # type: ignore[assignment]
+    inflation: Inflation = None  # type: ignore[assignment]
     iterations: Count = 10
     has_smoother: ClassVar[bool] = True
 
@@ -147,7 +149,7 @@ class Var4D(ClimateFilter):
     def for_model(self, model: Model) -> Filter:
         self.check(model)
         inflation = self.inflation or (
-            _USUAL_INFLATION if model.is_deterministic and not _is_linear(model) else 1.0
+            "adaptive" if model.is_deterministic and not _is_linear(model) else 1.0
         )
         lag = 4 * model.is_deterministic if self.lag is None else self.lag
         return replace(
@@ -181,12 +183,12 @@ class Var4D(ClimateFilter):
             analysis, step = background, Step(_through(background, intervals), {"loglik": 0.0})
         else:
             analysis, step = self._minimised(model, background, intervals, observation)
-        factor = 1.0 if observation.missing else self.inflation
+        factor = step.diagnostics.get("adapted_inflation", 1.0)
         window = {"times": np.array([interval.start for interval in intervals]), "inputs": inputs}
         after = _belief(
             step.belief, {**carried, **window, "mean": analysis.mean, "root": factor * analysis.root}
         )
-        kernel = self._backward_kernel(belief, newest, after) if smooth else None
+        kernel = self._backward_kernel(belief, newest, after, factor) if smooth else None
         return step._replace(belief=after, backward_kernel=kernel)
 
     def _minimised(
@@ -213,20 +215,22 @@ class Var4D(ClimateFilter):
         loglik = observation.log_constant - (cost + np.log(spectrum).sum()) / 2
         present = State(end.mean + end.root @ change, end.root @ transform)
         start = State(background.mean + background.root @ control, background.root @ transform)
-        return start, Step(present, {"loglik": loglik, "iterations": iteration}, innovations)
+        factor = _adapted(cost, len(residual)) if self.inflation == "adaptive" else self.inflation
+        diagnostics = {"loglik": loglik, "iterations": iteration, "adapted_inflation": factor}
+        return start, Step(present, diagnostics, innovations)
 
-    def _backward_kernel(self, before: Belief, interval: Interval, after: Belief) -> Any:
+    def _backward_kernel(self, before: Belief, interval: Interval, after: Belief, factor: float) -> Any:
         if self.background == "static":
             raise Unsupported("it can smooth only with background=ensemble")
         if isinstance(before, Ensemble) and isinstance(after, Ensemble):
             later = interval.model.flow(before.points, *interval[1:])
-            return EnsembleBackwardKernel(before.points.T, later.T, after.points.T, self.inflation)
+            return EnsembleBackwardKernel(before.points.T, later.T, after.points.T, factor)
         assert isinstance(before, Mixture)
         assert isinstance(after, Mixture)
         earlier = State(before.means[0], root_of(before.covs[0]))
         mean, root = _with_noise(earlier, interval)
         cross = earlier.root @ _flowed(earlier, *interval).root.T
-        return _BackwardKernel(before, State(mean, self.inflation * root), cross, after)
+        return _BackwardKernel(before, State(mean, factor * root), cross, after)
 
     def work(self, model: Model) -> float:
         return 1e5 + 30.0 * (self.lag + 1) * self.samples * model.dim * (model.substeps + self.samples / 10)
@@ -237,6 +241,11 @@ class Var4D(ClimateFilter):
             if self.background == "static"
             else 200.0 * model.dim * (self.samples or 201)
         )
+
+
+def _adapted(cost: float, channels: int) -> float:
+    """Twice the minimum of the cost is χ² with so many degrees of freedom. Beyond one deviation of that, it widens."""
+    return _USUAL_INFLATION * math.sqrt(min(max(cost / (channels + math.sqrt(2 * channels)), 1.0), 2.0))
 
 
 def _is_linear(model: Model) -> bool:

@@ -35,9 +35,9 @@ sweeps:
   - method: lienks
     method.samples: 10
     method.inflation: 1.02
-    method.radius: 6.6
-    method.lag: 10
-    method.iterations: 4
+    method.radius: 7.5
+    method.lag: 8
+    method.iterations: 3
 
 source: DAPPER
 record: {score: 0.17, by: a local iEnKS with 10 members}

@@ -22,8 +22,9 @@ lag: null
 # The static covariance over the climate's. Valid: a finite number above 0.
 scale: 0.003
 
-# Factor on the ensemble's anomalies after each analysis. By default 1.03, or 1 if the model is linear or has
-# process noise. Valid: a finite number above 0.
+# Factor on the ensemble's anomalies after each analysis. "adaptive" is 1.03, and more after an observation
+# that the window cannot fit. That is the default, but it is 1 if the model is linear or has process noise.
+# Valid: a finite number above 0 or adaptive.
 inflation: null
 
 # The most outer iterations for one observation. Valid: a whole number of at least 1.

@@ -62,9 +62,13 @@ class FrameworkFunction:
     def _values(self, x: Array, arguments: tuple[Any, ...], keywords: dict[str, Any], way: str) -> Any:
         with self.framework.evaluating():
             function = self._of_states(arguments, keywords, way)
-            return (
-                function(x) if way == "plain" else self.framework.to_numpy(function(self.framework.array(x)))
-            )
+            return function(x) if way == "plain" else self.framework.to_numpy(function(self._given(x, way)))
+
+    def _given(self, x: Array, way: str) -> Any:
+        """A function that JAX has compiled takes NumPy's arrays faster than they can be converted."""
+        if way == "batch" and hasattr(self._function, "lower"):
+            return np.asarray(x, "f" if self.is_single else "d", order="C")
+        return self.framework.array(x)
 
     def _chosen_way(self, x: Array, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> str:
         """A batch is faster than vmap, but a function of one state may mix a batch's states without an error."""

@@ -12,6 +12,10 @@ _LORENZ96 = "Lorenz (1996). Predictability: a problem partly solved. ECMWF Semin
 _WILKS = (
     "Wilks (2005). Effects of stochastic parametrizations in the Lorenz '96 system. Q. J. R. Meteorol. Soc."
 )
+_SAKOV2008 = (
+    "Sakov and Oke (2008). A deterministic formulation of the ensemble Kalman filter: an alternative to ensemble "
+    "square root filters. Tellus A."
+)
 _SAKOV2012 = (
     "Sakov, Oliver and Bertino (2012). An iterative EnKF for strongly nonlinear systems. Mon. Wea. Rev."
 )
@@ -50,6 +54,12 @@ _METHODS = {
     "ekf": "Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.",
     "ukf": "Julier and Uhlmann (1997). New extension of the Kalman filter to nonlinear systems. Proc. SPIE.",
     "var3d": "Lorenc (1986). Analysis methods for numerical weather prediction. Q. J. R. Meteorol. Soc.",
+    "var4d": "Courtier, Thépaut and Hollingsworth (1994). A strategy for operational implementation of 4D-Var, using "
+    "an incremental approach. Q. J. R. Meteorol. Soc.",
+    "lienks": "Bocquet (2016). Localization and the iterative ensemble Kalman smoother. Q. J. R. Meteorol. Soc.",
+    "rhf": "Anderson (2010). A non-Gaussian ensemble filter update for data assimilation. Mon. Wea. Rev.",
+    "lpf": "Tödter and Ahrens (2015). A second-order exact ensemble square root filter for nonlinear data "
+    "assimilation. Mon. Wea. Rev.",
     "grid": "Bucy and Senne (1971). Digital synthesis of non-linear filters. Automatica.",
 }
 _MODELS = {
@@ -58,6 +68,9 @@ _MODELS = {
     **dict.fromkeys(("two_scale", "two_scale_slow"), _WILKS),
     **dict.fromkeys(("synthetic", "lennard_jones"), _BSDEF),
     "bearings": _GORDON,
+    "qg": _SAKOV2008,
+    "sqg": "Tulloch and Smith (2009). Quasigeostrophic turbulence with explicit surface dynamics: application to "
+    "the atmospheric energy spectrum. J. Atmos. Sci.",
     "ricker": "Wood (2010). Statistical inference for noisy nonlinear ecological dynamic systems. Nature.",
     "stochastic_volatility": "Kim, Shephard and Chib (1998). Stochastic volatility: likelihood inference and "
     "comparison with ARCH models. Rev. Econ. Stud.",
@@ -69,8 +82,7 @@ _EXPERIMENTS = {
     **dict.fromkeys(("bocquet2010", "bocquet2010_m40"), _BOCQUET2010),
     **dict.fromkeys(("sakov2012", "long_interval"), _SAKOV2012),
     "ensf2023": _ENSF,
-    "sakov2008": "Sakov and Oke (2008). A deterministic formulation of the ensemble Kalman filter: an alternative "
-    "to ensemble square root filters. Tellus A.",
+    "sakov2008": _SAKOV2008,
     "spantini2019": "Spantini, Baptista and Marzouk (2019). Coupling techniques for nonlinear ensemble filtering. "
     "arXiv:1907.00389.",
     "todter2015": "Tödter and Ahrens (2015). A second-order exact ensemble square root filter for nonlinear data "

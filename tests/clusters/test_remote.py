@@ -138,3 +138,13 @@ def test_the_only_local_worker_is_replaced_when_it_freezes(launch, h):
     worker.suspend()
     assert "is frozen or paused" in h.finish(sweep)
     assert h.done() == 200
+
+
+def test_a_worker_in_another_folder_reads_the_drivers_data_file(cli, dask, launch, h):
+    h.write("rate.txt", "-0.5")
+    h.write("mine.py", MODEL.replace("from rates import RATE", "RATE = float(open('rate.txt').read())"))
+    cluster, line = dask(), "model=mine.py method=enkf method.samples=20 seeds=2"
+    cli(line, "store=whole.zarr")
+    cluster.add_worker()
+    h.finish(launch(f"{line} {cluster.keys}"))
+    h.assert_same_bits("s.zarr", "whole.zarr")

@@ -1,5 +1,6 @@
 """A real one-node Slurm on loopback. It needs root, and Debian's slurmctld, slurmd, slurm-client and munge."""
 
+import collections
 import os
 import shutil
 import signal
@@ -199,3 +200,22 @@ def test_a_driver_inside_a_job_sees_that_jobs_memory():
         == 2
     )
     assert "this machine has 0.5 GB" in Path("job.log").read_text()
+
+
+def test_two_workers_share_the_members_of_an_outside_program(cli, launch, h):
+    h.write("step.sh", f'sleep 0.05; echo $PPID >> {Path("callers").resolve()}; cp "$1" "$2"')
+    h.write(
+        "own.py",
+        """
+        import models
+        def build():
+            return models.external(["sh", "step.sh", "{input}", "{output}"], dim=2, noise_std=0.3, steps=30)
+        """,
+    )
+    line = "model=own.py method=etkf method.samples=8 seeds=1"
+    assert cli(line, "store=alone.zarr").code == 0
+    os.remove("callers")
+    h.finish(launch(f"{line} {SLURM} cluster.jobs=1 cluster.cores=2 cluster.memory=4GB"))
+    h.assert_same_bits("s.zarr", "alone.zarr")
+    _, second = sorted(collections.Counter(Path("callers").read_text().split()).values(), reverse=True)
+    assert second >= 4
