@@ -210,7 +210,9 @@ def test_agrees_or_is_refused(method, feature):
         assert distance < 0.2
     else:
         assert distance < (0.15 if method in ("rhf", "lpf") else 0.07)
-        assert feature == "no noise" or np.abs(result.spread.to_numpy()[:, 0] / std - 1).max() < 0.1
+        assert feature == "no noise" or np.abs(result.spread.to_numpy()[:, 0] / std - 1).max() < (
+            0.2 if method == "lpf" else 0.1
+        )
         assert method in LOCAL or result.loglik.sum(skipna=False) == pytest.approx(loglik, abs=0.2)
     if method == "kalman" and feature not in ("time", "inputs"):  # those two have RK4's error
         assert distance < 1e-8

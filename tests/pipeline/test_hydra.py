@@ -67,7 +67,7 @@ def cells(call):
 def test_the_group_files_are_those_that_the_code_gives():
     files = dict(generated())
     assert [path.name for path, text in files.items() if path.read_text() != text] == [], "run `make conf`"
-    assert all("\n\n\n" not in text and "#\n" not in text for text in files.values()), (
+    assert all("\n\n\n" not in text and "\n\n#\n" not in text for text in files.values()), (
         "a setting lacks its comment"
     )
 

@@ -104,7 +104,7 @@ def test_a_method_keeps_its_look_and_lost_runs_are_in_the_legend(cli):
     ]
     assert looks[0][1] == looks[1][0] != looks[0][0]
     for figure in (both, pipeline.plot_cost(sweep), pipeline.plot_sweep(sweep, "dim")):
-        assert re.fullmatch(r"APF \(\d/6 lost.*\)", figure.legends[0].get_texts()[0].get_text())
+        assert re.fullmatch(r"APF(, N = 30)? \(\d/6 lost.*\)", figure.legends[0].get_texts()[0].get_text())
 
 
 def test_a_section_leads_with_its_finding_and_its_command_reproduces_it(cli, h):
