@@ -25,18 +25,10 @@ _FIELD_BUDGET, _FIELD_SAMPLES = (
     50,
 )  # three passes, which is what a long interval of a turbulent flow needs
 _MOST_DENSE_FIELD = 64  # components; full covariances then take ten times a field's budget
-_NOT_ON_FIELDS = (
-    "kernels",
-    "ess_target",
-    "floor",
-    "antithetic",
-    "fallback",
-    "lag",
-    "widening",
-    "density_values",
-    "pending",
-    "neighbours",
-)
+# The settings that each form has no use for.
+_NOT_LOCALISED = ("kernels", "ess_target", "antithetic", "fallback", "density_values", "pending")
+_NOT_ON_FIELDS = (*_NOT_LOCALISED, "floor", "lag", "widening", "neighbours")
+_NOT_DENSE: tuple[str, ...] = ("neighbours",)
 
 
 def _unfit(model: Model) -> str:
@@ -132,8 +124,12 @@ class BackwardSDEFilter(Settings):
             or self._needs_dense * "it goes with neither keep_kernels nor the ablations"
         ):
             raise InputError(f"localise=true is not possible: {reason}")
+        self._warn_of_idle_settings(model)
         if self._is_on_field(model):
-            self._check_field_settings()
+            if self.budget is not None and self.budget < (self.samples or 2):
+                raise InputError(
+                    f"budget={self.budget} is too small: each of the samples is run at least once"
+                )
             return
         if self.budget is not None:
             raise InputError(
@@ -160,12 +156,15 @@ class BackwardSDEFilter(Settings):
     def _is_on_field(self, model: Model) -> bool:
         return bool(self.localise and model.layout)
 
-    def _check_field_settings(self) -> None:
-        if self.budget is not None and self.budget < (self.samples or 2):
-            raise InputError(f"budget={self.budget} is too small: each of the samples is run at least once")
-        usual = replace(BackwardSDEFilter(), kernels=16)
-        if idle := [name for name in _NOT_ON_FIELDS if getattr(self, name) != getattr(usual, name)]:
-            warnings.warn(f"on a field, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2)
+    def _warn_of_idle_settings(self, model: Model) -> None:
+        form, names = "with full covariances", _NOT_DENSE
+        if self.localise:
+            form, names = (
+                ("on a field", _NOT_ON_FIELDS) if model.layout else ("when localised", _NOT_LOCALISED)
+            )
+        usual = Settings(kernels=16)
+        if idle := [name for name in names if getattr(self, name) not in (None, getattr(usual, name))]:
+            warnings.warn(f"{form}, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2)
 
     def start(self, model: Model, rng: Stream) -> Any:
         if self._is_on_field(model):

@@ -1,6 +1,7 @@
 """The stage in which a method learns, once for each cell."""
 
 import copy
+import inspect
 import itertools
 import time
 from collections.abc import Mapping
@@ -17,7 +18,9 @@ COST = ".cost"  # among the arrays: the CPU seconds and the model steps that tra
 
 
 def trains(method: Filter) -> bool:
-    return type(method).train is not Filter.train
+    """A user's filter may have a setting or a helper of that name, which means something else."""
+    own = type(method).train
+    return callable(own) and own is not Filter.train and len(inspect.signature(own).parameters) == 4
 
 
 def training(method: Filter, model: Model) -> dict[str, Array]:

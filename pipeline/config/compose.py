@@ -47,7 +47,10 @@ def read(folders: Folders, name: str) -> Composed:
 
 
 def _directly(path: Path, name: str) -> Composed | None:
-    """What Hydra would give for a file that only chooses options. Hydra needs 0.1 s for each pass."""
+    """What Hydra would give for a file that only chooses options. A test compares the two.
+
+    Hydra takes 25 to 70 times as long, 0.15 to 0.35 s for each file, and the leaderboard alone reads 30 files.
+    """
     values: Any = OmegaConf.to_container(OmegaConf.load(path))
     if not isinstance(values, dict):
         raise ValueError("it must hold keys and their values")

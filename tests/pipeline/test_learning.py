@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+import filters
 import models
 import pipeline
 
@@ -154,3 +155,14 @@ def test_the_health_check_makes_no_model_run_that_the_cost_leaves_out():
         runs.clear()
         result = pipeline.assimilate(model, [0.1, 0.3, -0.2], step, samples=10)
         assert result.model_steps == sum(runs) == most
+
+
+def test_a_helper_that_is_called_train_is_left_alone():
+    class Own(filters.SamplingFilter):
+        def train(self, points):
+            return points + 1
+
+        def step(self, model, belief, observation, rng):
+            return self.train(0 * belief.points)
+
+    assert pipeline.assimilate(walk(), [1.0], Own).estimate == pytest.approx(1)
