@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test clusters frameworks lint docs conf install
+.PHONY: run test slow clusters frameworks lint docs conf install
 
 run: $(VENV)/.runtime
 	$(BIN)/python -m pipeline.run -m dim=10,15,20 method=bsdef,apf,enkf $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/manual --ignore tests/clusters --ignore tests/frameworks $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 -m 'not slow' --ignore tests/manual --ignore tests/clusters --ignore tests/frameworks $(ARGS)
+
+slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 -m slow tests/pipeline $(ARGS)
 
 clusters: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/clusters $(ARGS)

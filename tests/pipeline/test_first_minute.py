@@ -33,6 +33,7 @@ def test_short_work_starts_no_cluster(capsys, h):
     assert h.done() == 2
 
 
+@pytest.mark.slow
 def test_the_best_are_bold_and_figures_are_drawn_only_when_they_change(cli):
     line = "model=linear dim=2 model.steps=20 method=kalman,ekf,climatology method.spin_up=20 report=true"
     assert cli(line, "seeds=15").code == 0

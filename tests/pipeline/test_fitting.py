@@ -189,6 +189,7 @@ def test_the_unit_cube_covers_the_bounds(low, width, place):
     assert fitting.point_of(fitting.named(np.array([place]))) == pytest.approx([place], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_scale_with_a_noisy_likelihood():
     """The search is in the logarithm, so a prior that is not uniform in the scale would shift this."""
     y, stds = Y[:6] - 2, np.linspace(0.6, 6, 2000)
@@ -228,6 +229,7 @@ def test_the_pendulum_is_fitted_smoothed_and_sampled_in_one_command(cli):
         assert Path(f"s.report/swing_{name}").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_on_a_cluster_with_the_same_results(cli, launch, h):
     line = (
         "model=linear dim=1 model.steps=30 method=kalman,pf method.samples=300 fit.obs_std=[0.05,3] seeds=3"
@@ -274,6 +276,7 @@ def test_finished_pieces_are_not_computed_again(cli, h):
     h.assert_same_bits("s.zarr", "whole.zarr")
 
 
+@pytest.mark.slow
 def test_smoothed_and_plain_cells_share_a_store(cli):
     line = "model=linear dim=2 model.steps=20 method=kalman,etkf seeds=5 smooth=false,1,true report=true"
     assert "linear, smoothed" in cli(line).out

@@ -64,12 +64,14 @@ def test_examples_are_short():
     assert max(len(path.read_text().splitlines()) for path in EXAMPLES.glob("*.[pc][ys]*")) < 40
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs(tmp_path):
     notebook = NotebookClient(nbformat.read(EXAMPLES / "tour.ipynb", 4), timeout=280).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
 
 
+@pytest.mark.slow
 def test_dates_come_back_in_the_store_the_csv_and_the_figures(cli, h):
     h.write("obs.csv", "Date;=y;x\n30.01.2024;1,5;1\n31.01.2024;;1\n03.02.2024;0,5;\n")
     line = "model=linear dim=1 model.dt=1 method=kalman data=obs.csv report=true"

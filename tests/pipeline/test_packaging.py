@@ -2,9 +2,12 @@ import os
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from pipeline.runtime.pinning import ROOT
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_beside_a_users_own_models_and_conf(spawn, h, tmp_path):
     h.finish(spawn("-m", "build", "--wheel", "--no-isolation", "--outdir", str(tmp_path), str(ROOT)))
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

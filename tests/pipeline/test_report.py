@@ -43,6 +43,7 @@ def compile_latex(folder):
     assert done.returncode == 0, done.stdout[-1500:]
 
 
+@pytest.mark.slow
 def test_the_papers_figures_and_table(cli):
     assert cli("experiment=paper seeds=3 dim=10 report=true").code == 0
     expected = ["synthetic_path", "synthetic_kernels", "synthetic_estimates", "synthetic_error"]

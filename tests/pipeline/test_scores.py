@@ -172,6 +172,7 @@ def test_a_record_stands_only_beside_its_own_problem(cli):
     assert "record" not in cli(line, "dim=12").out
 
 
+@pytest.mark.slow
 def test_the_frontier_holds_the_cells_that_nothing_beats(cli):
     result = cli("model=linear dim=4 method=enkf,pf,kalman method.samples=5,20,200 seeds=5 report=true")
     assert "frontier" in result.out

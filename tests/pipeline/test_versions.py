@@ -35,6 +35,7 @@ def store(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_a_new_revision_makes_a_new_cell_and_the_old_one_is_labelled(cli, monkeypatch, store):
     cli(LINE, "seeds=5")
     monkeypatch.setitem(REVISIONS["method"], "enkf", 2)
@@ -54,6 +55,7 @@ def test_a_new_revision_makes_a_new_cell_and_the_old_one_is_labelled(cli, monkey
     assert list(xr.open_datatree("s.zarr").children) == sorted(table.cell[1:])
 
 
+@pytest.mark.slow
 def test_an_edited_checkout_is_noticed_before_anything_is_reused(spawn, h, tmp_path):
     for name in ("models", "filters", "pipeline", "conf"):
         shutil.copytree(ROOT / name, tmp_path / "checkout" / name)
