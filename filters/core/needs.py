@@ -1,7 +1,7 @@
 """What a method may need of a model. Each check says why, and what to use instead."""
 
 from filters.core.base import Filter
-from filters.core.function import FunctionFilter
+from filters.core.tracker import is_foreign
 from models import InputError, Model
 from models.arguments.settings import Unsupported
 
@@ -52,6 +52,5 @@ def require_additive_noise(model: Model, instead: str) -> None:
 
 
 def require_bounds(method: Filter, model: Model) -> None:
-    is_ours = type(method).__module__.startswith("filters.") and not isinstance(method, FunctionFilter)
-    if model.bounds and is_ours and not method.keeps_bounds:
+    if model.bounds and not is_foreign(method) and not method.keeps_bounds:
         raise InputError("it cannot keep the state within its bounds; try bsdef, pf, etkf or rhf")

@@ -4,7 +4,6 @@ An integrator's step of a state and a direction together is the derivative of it
 """
 
 import contextlib
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from models import Model, Observation
 from models.arguments.signatures import Named
 from models.compilation.derivatives import tangent_tape
+from models.compilation.interpreter import may_compile
 from models.compilation.machine import APPLY, EULER, RK4, play
 from models.dynamics.continuous import Dynamics
 from models.dynamics.discrete import Map
@@ -23,7 +23,7 @@ from models.numerics.tally import TALLY
 
 def _tape(model: Model, key: str, function: Named) -> Any:
     """None if there can be none."""
-    if model.scratch is None or not model.compile or os.environ.get("FILTERBENCH_COMPILE") == "0":
+    if model.scratch is None or not may_compile(model):
         return None
     if key not in model.scratch:
         model.scratch[key] = None

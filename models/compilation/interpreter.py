@@ -135,13 +135,18 @@ def _note(name: str, reason: str) -> str:
     return f"the {name} runs in plain NumPy, which is slower, because {reason}"
 
 
+def may_compile(model: Model) -> bool:
+    """Whether both the model and the environment allow its functions to be traced."""
+    return model.compile and os.environ.get("FILTERBENCH_COMPILE") != "0"
+
+
 def taped(model: Model) -> tuple[Model, str]:
     """The model for one run of a filter, and a line on what stays in NumPy.
 
     It is traced anew for each run, so a variable that its functions read may change between runs.
     """
     model, dynamics, sensor, notes = replace(model, scratch={}), model.dynamics, model.sensor, []
-    if not model.compile or os.environ.get("FILTERBENCH_COMPILE") == "0":
+    if not may_compile(model):
         return model, ""
     if type(dynamics) in (Dynamics, Map) and not (dynamics.fast_rk4 and dynamics.integrator == "rk4"):
         name = "transition" if model.is_discrete else "drift"
