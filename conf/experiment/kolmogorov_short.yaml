@@ -12,7 +12,7 @@ model:
   dt: 1
   steps: 100
 
-# The rivals were tuned on seed 100.
+# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
 sweeps:
   - method: bsdef
     method.budget: 40

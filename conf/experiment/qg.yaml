@@ -9,7 +9,7 @@ burn_in: 250
 seeds: 5
 keep_every: 10
 
-# The rivals were tuned on seed 100.
+# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
 sweeps:
   - method: bsdef
   - method: letkf

@@ -14,7 +14,7 @@ model:
   obs_std: 0.01
   steps: 300
 
-# The rivals were tuned on seed 100.
+# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
 sweeps:
   - method: bsdef
     method.budget: 20

@@ -15,7 +15,7 @@ model:
   observed_share: 0.25
   steps: 100
 
-# The rivals were tuned on seed 100.
+# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
 sweeps:
   - method: bsdef
     method.budget: 20
