@@ -77,8 +77,7 @@ def drive(
 
     def top_up() -> None:
         while len(executor.running) < executor.window and (task := backlog.next_task(executor.slots)):
-            helpers = executor.slots // (len(executor.running) + 1 + backlog.waiting) - 1
-            executor.submit(replace(task, helpers=max(helpers, 0)) if task.cell.is_expensive else task)
+            executor.submit(replace(task, runs_left=len(executor.running) + 1 + backlog.waiting))
 
     def take_runs(cell: Cell, seeds: Array, results: dict[str, Array]) -> None:
         buffer.add(cell, seeds, results)

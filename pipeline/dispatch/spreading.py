@@ -6,6 +6,7 @@ a model is also made here in one piece. If that differs in any bit, as a matrix 
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,9 +23,9 @@ from pipeline.dispatch.realize import built_parts
 from pipeline.dispatch.staging import Contents, staged
 from pipeline.runtime.threads import dedicate_process
 
-_EXPENSIVE = (
-    0.002  # seconds for one member and interval. Twenty of them take longer than a Dask task's round trip
-)
+# Seconds for one member and interval. Twenty of them take longer than a Dask task's round trip.
+_EXPENSIVE = 0.002
+_LOOK_SECONDS = 1.0  # between two questions to the scheduler about its workers
 _PATIENCE, _FIRST_PATIENCE = 5.0, 30.0  # seconds, beyond the time that all members would take here
 _IS_SAME: dict[str, bool] = {}  # by cell, once that is known
 
@@ -61,21 +62,27 @@ def flow_of_members(cell: Cell, contents: Contents, first: int, *arguments: Any)
             TALLY.first_member = 0
 
 
-def spread_over(helpers: int, cell: Cell, contents: Contents, model: Model) -> Callable[..., Array]:
+def spread_over(runs_left: int, cell: Cell, contents: Contents, model: Model) -> Callable[..., Array]:
     """A function like `dynamics.flow`. A part that a helper does not give in time is made here."""
     from distributed import get_client, get_worker
 
-    client, flow = get_client(), model.dynamics.flow
-    others = [each for each in client.scheduler_info(n_workers=-1)["workers"] if each != get_worker().address]
+    flow = model.dynamics.flow
+    try:
+        address, client = get_worker().address, get_client()
+    except ValueError:  # there is no cluster
+        return flow
     if is_program(model):
         _IS_SAME[cell.name] = True
-    is_first = True
+    is_first, others, next_look = True, list[str](), 0.0
 
     def spread(x: Array, *arguments: Any) -> Array:
-        nonlocal is_first, others
-        if not (others and _IS_SAME.get(cell.name, True) and x.ndim == 2 and len(x) > 1):
+        nonlocal is_first, others, next_look
+        if time.monotonic() >= next_look:  # workers join while a run is under way, as on Slurm
+            others = [each for each in client.scheduler_info(n_workers=-1)["workers"] if each != address]
+            next_look = time.monotonic() + _LOOK_SECONDS
+        count = min((len(others) + 1) // runs_left, len(x))
+        if not (count > 1 and x.ndim == 2 and _IS_SAME.get(cell.name, True)):
             return flow(x, *arguments)
-        count = min(helpers, len(others), len(x) - 1) + 1
         edges = (np.arange(count + 1) * len(x) // count).tolist()
         parts = [slice(*edges[index : index + 2]) for index in range(1, count)]
         futures = [
@@ -93,7 +100,7 @@ def spread_over(helpers: int, cell: Cell, contents: Contents, model: Model) -> C
                 moved, seconds, steps = future.result(timeout=max(deadline - time.monotonic(), 0.01))
             except Exception:  # the helper is busy or lost, or the model has failed and will do so here too
                 future.cancel()
-                others = []
+                others, next_look = [], math.inf
                 return results[0] if is_trial else _rest_here(flow, results, x, part.start, arguments)
             if is_trial:
                 _IS_SAME[cell.name] = _IS_SAME.get(cell.name, True) and np.array_equal(

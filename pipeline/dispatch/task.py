@@ -30,7 +30,7 @@ class Task:
     time_limit: float | None = None
     part: Part = None
     contents: Contents = field(default_factory=dict)
-    helpers: int = 0  # idle workers that may take some of the members
+    runs_left: int = 0  # in the whole sweep; workers beyond those may take some of the members
 
 
 class Remarks(NamedTuple):
@@ -59,9 +59,11 @@ def perform(task: Task) -> Results:
 
     If the seed after those gave only a stretch of its run, the results have that record under STRETCH.
     """
-    spread = task.helpers and functools.partial(spread_over, task.helpers, task.cell, task.contents)
+    spread = None
+    if task.runs_left and task.cell.is_expensive:
+        spread = functools.partial(spread_over, task.runs_left, task.cell, task.contents)
     compute: Any = (
-        guard(task.time_limit).realize if task.guarded else functools.partial(realize, spread=spread or None)
+        guard(task.time_limit).realize if task.guarded else functools.partial(realize, spread=spread)
     )
     records, clock = [], [time.perf_counter()]
     for seed in task.seeds.tolist():
