@@ -4,9 +4,10 @@
 # marked as ablations each take one part away, to measure what it is worth.
 _target_: filters.bsdef.BackwardSDEFilter
 
-# Paths drawn in one round. By default 25·d, or 100·d for a model with its own likelihood, and at least 1,000.
-# With localise it is 8 for each neighbour, or 16 with process noise. On a field it is 50, or a third of a
-# larger budget. Valid: a whole number of at least 2.
+# Paths in a pass that is weighed; one that linearises has at most half as many. By default 1,000 up to d=7.
+# Beyond that it is 5·d, or 25·d with process noise, and at least 200. A model with its own likelihood takes
+# 100·d, and at least 1,000. With localise it is 8 for each neighbour, or 16 with process noise. On a field it
+# is 50. A budget changes these defaults to suit it. Valid: a whole number of at least 2.
 samples: null
 
 # The most kernels in the mixture. By default 16. Valid: a whole number of at least 1.
@@ -15,7 +16,8 @@ kernels: null
 # Whether to store the kernels of every step, for `pipeline.density`. Valid: true or false.
 keep_kernels: false
 
-# The most rounds of the guide, and also the most rounds of weighing. Valid: a whole number of at least 1.
+# The most iterations of the linearisation, and also the most of the weighing. Valid: a whole number of at
+# least 1.
 rounds: 8
 
 # Effective share of the samples below which the weights are tempered and more paths are drawn. Valid: a
@@ -46,19 +48,20 @@ antithetic: true
 # Ablation. Whether iterated linearisation places the paths. Valid: true or false.
 guide: true
 
-# Ablation. Whether a linear update steps in when the weights collapse. Valid: true or false.
+# Ablation. Whether a linear update steps in when the weights collapse or are not needed. Valid: true or
+# false.
 fallback: true
 
 # The most observations that the kernels may stay behind. The lag adapts below this. Valid: a whole number of
 # at least 0.
 lag: 24
 
-# How much the kernels' variances grow for each unit of excess surprise. 0 is never. Valid: a finite number of
-# at least 0.
+# How much the kernels' variances grow for each unit of excess in the normalised innovation squared. 0 is
+# never. Valid: a finite number of at least 0.
 widening: 0.3
 
-# Ablation. Whether density values weigh the paths. Without them, only the guide's linear update is left.
-# Valid: true or false.
+# Ablation. Whether density values weigh the paths. Without them, only the linear update is left. Valid: true
+# or false.
 density_values: true
 
 # Ablation. Whether a single kernel in many dimensions takes in each observation one step late. Valid: true or
@@ -77,8 +80,9 @@ localise: null
 # number of at least 2.
 neighbours: 32
 
-# On a field, the most runs of the model for each observation. By default 160, or three passes of the samples.
-# Valid: a whole number of at least 1 or null.
+# The most runs of the model, each over one interval, for each observation. The lag and the passes keep within
+# it. By default there is no bound, but a field takes at most three passes. Valid: a whole number of at least
+# 1 or null.
 budget: null
 
 # `make conf` writes the lines above from the code.

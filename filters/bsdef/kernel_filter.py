@@ -23,6 +23,9 @@ class KernelFilter(SamplingFilter, MakesStates):
     keep_kernels: bool = False
 
     def start(self, model: Model, rng: Stream) -> Mixture:
+        return self.prior_kernels(model, rng)
+
+    def prior_kernels(self, model: Model, rng: Stream) -> Mixture:
         """A component that the prior fixes gets a tiny width (a nugget), so that there is a density."""
         variances = model.prior.cov.diagonal()
         nugget = 1e-8 * (np.abs(model.prior_mean) + (np.sqrt(variances.max()) or 1.0))

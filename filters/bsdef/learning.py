@@ -12,11 +12,11 @@ from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
 
 _SAMPLES_PER_PARAMETER = 6  # a rule of thumb for fitting a kernel's weight, mean and covariance
-_KERNELS_FOR_MODES = 4  # chosen by hand: two modes, with two kernels for the shape of each
+_KERNELS_FOR_MODES = 4  # two modes, with two kernels for the shape of each
 _LEAST_WEIGHT = 1e-12  # of the heaviest kernel; near the rounding error of the sums
 _SAME = 0.03  # Bhattacharyya distance at which kernels merge: their means are half a deviation apart
 _NEAR = 0.5  # and at which they give way to a kernel that must split: two deviations, still one mode
-_SIGNIFICANT = 2.0  # chosen by hand: misfit, as a multiple of what sampling noise would give
+_SIGNIFICANT = 2.0  # misfit, as a multiple of what sampling noise would give
 
 
 def kernels_supported(samples: float, dim: int) -> float:

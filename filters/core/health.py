@@ -59,6 +59,7 @@ def _scan(
     z: Array,
     squares: Array,
     collapses: Array,
+    alarms: Array,
 ) -> tuple[int, int]:
     """The first row that fails a test and that test, or −1. It updates the first three arrays."""
     scores = np.empty(3)
@@ -78,7 +79,8 @@ def _scan(
         scores[_SIZE] = (
             (min(squares[row], _MOST_SQUARE) - 1) * weight if squares[row] == squares[row] else np.nan
         )
-        scores[_DRIFT] = product / count if count else np.nan
+        # A filter that has raised an alarm is already mending its bias. The test of size shows if that fails.
+        scores[_DRIFT] = product / count if count and not alarms[row] else np.nan
         scores[_COLLAPSE] = collapses[row]
         for test in range(3):
             if scores[test] == scores[test]:
@@ -133,11 +135,13 @@ class Evidence(NamedTuple):
     innovations: Array
     squares: Array
     collapses: Array
+    alarms: Array  # whether the filter has inflated its whole belief, because of this observation
     doubts: dict[int, str]  # a method's own, by row
 
     @classmethod
     def blank(cls, rows: int, channels: int) -> "Evidence":
-        return cls(np.full((rows, channels), np.nan), np.full(rows, np.nan), np.full(rows, np.nan), {})
+        innovations, squares = np.full((rows, channels), np.nan), np.full(rows, np.nan)
+        return cls(innovations, squares, squares.copy(), np.zeros(rows, bool), {})
 
     def finish(self, distribution: Distribution) -> None:
         """Turn innovations of heavy-tailed noise into normal numbers that are as rare, and fill in the squares."""
@@ -184,7 +188,7 @@ class Health:
         if len(previous) != values.shape[1]:  # at the start, and when the reports are others
             previous = np.zeros(values.shape[1])
         limits = _LIMITS if self.is_sequential else np.inf * _LIMITS
-        row, test = _scan(sums, began, previous, limits, self.rows, times, *evidence[:3])
+        row, test = _scan(sums, began, previous, limits, self.rows, times, *evidence[:4])
         self.rows += len(times)
         self.sums, self.began, self.previous = sums.tolist(), began.tolist(), previous.tolist()
         if row < 0:

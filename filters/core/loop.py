@@ -58,8 +58,8 @@ class Track:
         assert self.evidence is not None
         self.summaries = self.summaries[:, :rows]
         self.diagnostics = {name: values[:rows] for name, values in self.diagnostics.items()}
-        innovations, squares, collapses, doubts = self.evidence
-        self.evidence = Evidence(innovations[:rows], squares[:rows], collapses[:rows], doubts)
+        innovations, squares, collapses, alarms, doubts = self.evidence
+        self.evidence = Evidence(innovations[:rows], squares[:rows], collapses[:rows], alarms[:rows], doubts)
 
     def saved(self) -> Saved:
         """What a later stretch of the run goes on from."""

@@ -211,6 +211,7 @@ class Tracker:
         elif not self._foreign and "ess" in diagnostics and not diagnostics.get("fallbacks"):
             least = min(diagnostics["ess"], diagnostics.get("lookahead_ess", math.inf))
             evidence.collapses[row] = collapse_of(least, getattr(self.method, "samples", 1))
+        evidence.alarms[row] = not self._foreign and diagnostics.get("widened") == 1
         innovations = step.innovations
         if innovations is None:
             forecast = step.forecast or self._metered(

@@ -73,7 +73,7 @@ def test_a_start_from_climatology():
 
 def test_steps_without_density_values_are_counted():
     run = simulate(6, steps=15, obs_noise="laplace")
-    assert follow(run).fallbacks.sum() == 0
+    assert follow(run, fallback=False).fallbacks.sum() == 0
     assert follow(run, density_values=False).fallbacks.all()
 
 

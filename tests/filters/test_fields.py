@@ -9,7 +9,7 @@ from scipy import stats
 
 import models
 import pipeline
-from filters.bsdef.field.weigh import weighed
+from filters.bsdef.ensemble.weigh import weighed
 from filters.core.local.span import error_shares
 from filters.lpf import tempered
 from filters.rhf import rank_histogram_update

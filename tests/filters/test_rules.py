@@ -10,8 +10,8 @@ from scipy import stats
 import models
 import pipeline
 from filters import Mixture
+from filters.bsdef.inflation import Monitor
 from filters.bsdef.learning import floored
-from filters.bsdef.widening import TRUSTING, watch
 from filters.core.clock import cpu_seconds
 from filters.numerics.inflation import next_inflation
 from models.distributions.errors import GAUSSIAN
@@ -20,30 +20,28 @@ from models.numerics.tally import TALLY
 
 def alarms(variance, count):
     """Whether each step raises one, when ten channels' innovations have this variance."""
-    running, raised = 1.0, []
-    for surprise in variance * np.random.default_rng(0).chisquare(10, count) / 10:
-        running, excess = watch(running, surprise, 10, GAUSSIAN)
-        raised.append(excess > 0)
+    monitor, raised = Monitor(), []
+    for square in variance * np.random.default_rng(0).chisquare(10, count) / 10:
+        monitor = monitor.after(square, 10, GAUSSIAN)
+        raised.append(monitor.excess > 0)
     return np.array(raised)
 
 
 def test_alarms_are_rare_for_a_sound_filter_and_prompt_for_a_lost_one():
     assert 0 < alarms(1.0, 50_000).mean() < 2e-3
     assert alarms(4.0, 5).any()
-    running = watch(1.0, 1e6, 10, GAUSSIAN)[0]
+    monitor = Monitor().after(1e6, 10, GAUSSIAN)
     for _ in range(15):
-        running = watch(running, 1.0, 10, GAUSSIAN)[0]
-    assert watch(running, 2.0, 10, GAUSSIAN)[1] == 0  # one outlier has been forgotten
+        monitor = monitor.after(1.0, 10, GAUSSIAN)
+    assert monitor.after(2.0, 10, GAUSSIAN).excess == 0  # one outlier has been forgotten
 
 
 @pytest.mark.parametrize("missing", [0.0, 1.0, 2.0])
 def test_the_model_error_settles_at_the_share_that_the_forecast_lacks(missing):
-    state, running, shares = TRUSTING, 1.0, []
+    monitor, shares = Monitor(), []
     for draw in np.random.default_rng(0).chisquare(10, 3000) / 10:
-        surprise = draw * (1 + missing) / (1 + state.model_error)
-        running, excess = watch(running, surprise, 10, GAUSSIAN)
-        state = state.after(surprise, excess > 0, 10, GAUSSIAN)
-        shares.append(state.model_error)
+        monitor = monitor.after(draw * (1 + missing) / (1 + monitor.model_error), 10, GAUSSIAN)
+        shares.append(monitor.model_error)
     assert np.mean(shares[1000:]) == pytest.approx(missing, rel=0.15)
 
 

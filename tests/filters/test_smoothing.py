@@ -120,9 +120,9 @@ def test_particles_smooth_a_simulator():
 
 def test_whole_paths_keep_both_wells_and_do_not_hop():
     model = models.double_well(steps=30, diffusion=0.3)
-    paths = pipeline.assimilate(
-        model, model.simulate(0).observations, smooth=True, keep_paths=400
-    ).smoothed_path
+    observations = model.simulate(0).observations
+    # With the default 1,000 samples, the wells' weights wander by about 0.2 over such a run.
+    paths = pipeline.assimilate(model, observations, samples=8000, smooth=True, keep_paths=400).smoothed_path
     signs = np.sign(paths.values[15:, :, 0])
     assert (signs[0] > 0).mean() == pytest.approx(0.5, abs=0.2)
     assert (signs == signs[0]).all(axis=0).mean() > 0.95

@@ -10,7 +10,7 @@ from models import Stream
 from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 
-_FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight; chosen by hand
+_FLATTENING = 0.4  # kernels get samples in proportion to this power of their weight
 
 
 class Draws(NamedTuple):

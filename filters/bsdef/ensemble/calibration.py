@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.bsdef.field.weigh import Moments
+from filters.bsdef.ensemble.weigh import Moments
 from filters.core.beliefs import Ensemble
 from models.numerics.arrays import Array
 
@@ -31,7 +31,7 @@ class Calibration(NamedTuple):
 
         The factor mends the present error of the spread. The share adds those errors up, and so removes their cause.
         """
-        score, information = moments.surprise
+        score, information = moments.score
         change = float(np.clip(score / (information + _DOUBT**-2), -_DOUBT, _DOUBT))
         # It starts at a half, and nearer to the safe 1 the faster the innovations can correct it.
         first = (1 + information / (information + _DOUBT**-2)) / 2

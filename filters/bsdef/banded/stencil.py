@@ -11,11 +11,11 @@ from models.numerics.arrays import Array
 
 
 class Stencil(NamedTuple):
-    """A variable is a component of the origin, or of the interval's noise. Sets are as in `numerics.banded`."""
+    """A variable is a component of the state, or of the interval's noise. Sets are as in `numerics.banded`."""
 
     states: Array  # (d,), the variable of each component
     noises: Array  # (d,) or (0,)
-    families: Array  # (d, K), each component's variable and then the near ones that come before it
+    conditioning: Array  # (d, K), each component's variable and then the near ones that come before it
     windows: Array  # (r, K), the variables near each channel
     channels: Array  # (d, k), the channels near each component
     needed: Array  # (D, w), the entries of a band that regressions read
@@ -49,14 +49,15 @@ def stencil_of(geometry: Geometry, neighbours: int, pairs: int, has_noise: bool)
     states = copies * _band_order(near[:, : sharing * (2 * places.shape[1] + 1)])
     noises = (states + 1)[: len(states) * has_noise]
     earlier = -np.sort(-np.where(states[near] < states[:, None], states[near], -1), axis=1)
-    families = np.column_stack([states, earlier[:, (earlier >= 0).any(axis=0)]])
+    conditioning = np.column_stack([states, earlier[:, (earlier >= 0).any(axis=0)]])
     windows = states[_nearest(geometry.channels, places, neighbours + 1, period)[1]]
     windows = np.hstack([windows + copy for copy in range(copies)])
     spans = (
-        sets.max(axis=1) - np.where(sets < 0, sets[:, :1], sets).min(axis=1) for sets in (families, windows)
+        sets.max(axis=1) - np.where(sets < 0, sets[:, :1], sets).min(axis=1)
+        for sets in (conditioning, windows)
     )
     needed = np.zeros((copies * len(states), 1 + max(map(np.max, spans))))
-    for sets in (families, windows):
+    for sets in (conditioning, windows):
         add_outer(needed, sets, np.ones(sets.shape), np.ones(len(sets)))
     own, rivals = np.empty(len(needed), int), _nearest(places, places, 2 * pairs // copies, period)[1]
     shades = colours(rivals, pairs // copies)
@@ -65,5 +66,5 @@ def stencil_of(geometry: Geometry, neighbours: int, pairs: int, has_noise: bool)
         places, geometry.channels, max(neighbours * len(windows) // (3 * len(states)), 1), period
     )[1]
     return Stencil(
-        states, noises, families, windows, channels, needed > 0, own, float(np.median(distances[:, -1]))
+        states, noises, conditioning, windows, channels, needed > 0, own, float(np.median(distances[:, -1]))
     )

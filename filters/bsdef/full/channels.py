@@ -1,4 +1,4 @@
-"""Observations as separate channels, each with a likelihood that depends on one number, its signal."""
+"""Observations as separate channels, each with a likelihood that depends on one number, which is predicted."""
 
 import functools
 import math
@@ -55,7 +55,7 @@ def _nodes(mean: Array, std: Array, focus: Array, reach: Array) -> Array:
 def _match_moments(mean: Array, cov: Array, dim: int, nodes: Array, logs: Array) -> float:
     """Update in place by one channel after another, each to its exact mean and variance. Gives the evidence.
 
-    Rows from `dim` on are the signals, and `logs` (r, Q) their log-likelihoods at the sorted `nodes`.
+    Rows from `dim` on are the predictions, and `logs` (r, Q) their log-likelihoods at the sorted `nodes`.
     """
     evidence, size = 0.0, nodes.shape[1]
     masses, column = np.empty(size), np.empty(len(mean))
@@ -97,8 +97,8 @@ def _match_moments(mean: Array, cov: Array, dim: int, nodes: Array, logs: Array)
 class Channels:
     """The channels of some observations, which are keyed by their place among the window's times.
 
-    Where each channel sees one component through a curve, that component is the signal, so the curve is
-    never linearised: ln|x| keeps both signs. Otherwise the signal is the whitened residual.
+    Where each channel sees one component through a curve, that component is what is predicted, so the curve is
+    never linearised: ln|x| keeps both signs. Otherwise it is the whitened residual.
     """
 
     def __init__(self, model: Model, observations: dict[int, Observation]) -> None:
@@ -110,7 +110,11 @@ class Channels:
         )
         self._components = first if all(np.array_equal(first, each) for each in others) else None  # type: ignore
 
-    def signals(self, states: list[Array]) -> Array:
+    @property
+    def count(self) -> int:
+        return sum(each.count for each in self._observations.values())
+
+    def predicted(self, states: list[Array]) -> Array:
         """(r, n), from the states (d, n) at the window's times."""
         parts = [
             rows(each.residuals(states[place].T))
@@ -123,8 +127,8 @@ class Channels:
     def condition(self, mean: Array, cov: Array, focus: Array, reach: Array) -> tuple[Array, Array, float]:
         """The moments of some variables given the observations, and the log evidence.
 
-        `mean` and `cov`, which are overwritten, are of those variables and then the signals. The quadrature
-        has extra nodes within a few `reach` of `focus`, where the signals are thought to be.
+        `mean` and `cov`, which are overwritten, are of those variables and then the predictions. The quadrature
+        has extra nodes within a few `reach` of `focus`, where the predictions are thought to be.
         """
         dim = len(mean) - len(focus)
         if not len(focus):
@@ -137,12 +141,12 @@ class Channels:
         evidence = _match_moments(mean, cov, dim, nodes, self._law.log_density(self._residuals(nodes)))
         return mean[:dim], cov[:dim, :dim], evidence + constant + 0.5 * len(focus) * math.log(2 * math.pi)
 
-    def _residuals(self, signals: Array) -> Array:
+    def _residuals(self, predictions: Array) -> Array:
         if self._components is None:
-            return signals
-        states, parts = self._filler.repeat(signals.shape[1], axis=1), []
+            return predictions
+        states, parts = self._filler.repeat(predictions.shape[1], axis=1), []
         for each in self._observations.values():
             components = self._components[each.seen]
-            states[components], signals = signals[: len(components)], signals[len(components) :]
+            states[components], predictions = predictions[: len(components)], predictions[len(components) :]
             parts.append(rows(each.residuals(states.T)))
         return np.concatenate(parts)

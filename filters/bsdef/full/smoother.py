@@ -6,7 +6,7 @@ the later state, each kernel is a Gaussian in the earlier one: the backward solv
 
 import numpy as np
 
-from filters.bsdef.sampling import draw
+from filters.bsdef.full.draws import draw
 from filters.core.beliefs import Ensemble, Mixture
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import resample, shares
@@ -18,7 +18,7 @@ _NUGGET = (
 )
 
 
-class KernelLink:
+class MixtureBackwardKernel:
     """From kernels over the pair: weights (K,), means (K, 2d) and triangular roots. A state is points (d, n)."""
 
     def __init__(self, weights: Array, means: Array, roots: Array, after: Mixture, samples: int) -> None:
@@ -31,7 +31,7 @@ class KernelLink:
         self._pairs = max(samples // 2, dim + 2)
 
     @classmethod
-    def of(cls, pair: Mixture, after: Mixture, samples: int) -> "KernelLink":
+    def of(cls, pair: Mixture, after: Mixture, samples: int) -> "MixtureBackwardKernel":
         covs, later = pair.covs.copy(), np.arange(after.means.shape[1])
         covs[:, later, later] *= 1 + _NUGGET
         return cls(pair.weights, pair.means, factorise(covs)[0], after, samples)

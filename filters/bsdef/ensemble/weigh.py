@@ -31,7 +31,7 @@ class Moments(NamedTuple):
         )
 
     @property
-    def surprise(self) -> tuple[float, float]:
+    def score(self) -> tuple[float, float]:
         """The score of the logarithm of a factor on the prior's variance, and its Fisher information."""
         squares = np.minimum(self.shift**2, 9.0)  # three deviations: an outlier does not decide
         score = squares + self.share - 1

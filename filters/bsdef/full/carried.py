@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.bsdef.widening import TRUSTING, Distrust
+from filters.bsdef.inflation import Monitor
 from filters.core.beliefs import Mixture
 from models.numerics.arrays import Array
 
@@ -36,25 +36,24 @@ class Pending:
 class Carried:
     """The `kernels` hold at times[0], or at the present if there are no `times`.
 
-    `gains` is the information, in nats, of the observation that follows each of the times. `inputs` has
+    `information` is that, in nats, of the observation that follows each of the times. `inputs` has
     a row for each of the last intervals.
     """
 
     kernels: Mixture
     times: list[float]
-    gains: list[float]
+    information: list[float]
     pending: Pending | None
-    surprise: float
+    monitor: Monitor
     climate: Array
     inputs: Array | None = None
-    distrust: Distrust = TRUSTING
 
     @classmethod
     def of(cls, belief: Mixture) -> "Carried":
         """A plain mixture, such as the prior, is a filter with no lag and no past."""
         arrays, pending = belief.carried, None
         if "weights" not in arrays:
-            return cls(belief, [], [], None, 1.0, np.zeros((3, belief.means.shape[1])))
+            return cls(belief, [], [], None, Monitor(), np.zeros((3, belief.means.shape[1])))
         if "pending" in arrays:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])
             pending = Pending(arrays["pending"], float(arrays["pending_loglik"]), posterior)
@@ -63,29 +62,21 @@ class Carried:
             kernels = replace(kernels, covs=kernels.covs + nugget)
             if pending:
                 pending = replace(pending, posterior=replace(posterior, covs=posterior.covs + nugget))
-        times, gains = arrays["times"].tolist(), arrays["gains"].tolist()
-        return cls(
-            kernels,
-            times,
-            gains,
-            pending,
-            float(arrays["surprise"]),
-            arrays["climate"],
-            arrays.get("inputs"),
-            Distrust(*arrays["distrust"].tolist()),
-        )
+        times, information = arrays["times"].tolist(), arrays["gains"].tolist()
+        monitor = Monitor(float(arrays["surprise"]), *arrays["distrust"].tolist())
+        return cls(kernels, times, information, pending, monitor, arrays["climate"], arrays.get("inputs"))
 
     def beside(self, present: Mixture) -> Mixture:
-        """The density at the present, carrying all this."""
+        """The density at the present, carrying all this. The names are those of the saved states."""
         arrays = {
             "weights": self.kernels.weights,
             "means": self.kernels.means,
             "covs": self.kernels.covs,
             "times": np.array(self.times),
-            "gains": np.array(self.gains),
-            "surprise": np.array(self.surprise),
+            "gains": np.array(self.information),
+            "surprise": np.array(self.monitor.running),
             "climate": self.climate,
-            "distrust": np.array(self.distrust),
+            "distrust": np.array([self.monitor.alarms, self.monitor.model_error]),
         }
         if self.inputs is not None:
             arrays["inputs"] = self.inputs

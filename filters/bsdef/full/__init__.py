@@ -1,0 +1,1 @@
+"""BSDEF with a mixture of kernels that have full covariances."""

@@ -1,0 +1,197 @@
+"""Iterated posterior linearisation, kernel by kernel.
+
+The predicted observations are regressed on the control vector over the present proposal, what the line leaves is
+counted as noise, and the prior kernel is conditioned on that linear model. The result is the next proposal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from filters.bsdef.full.channels import Channels
+from filters.bsdef.full.window import Paths
+from filters.bsdef.inflation import OUTLIER
+from filters.bsdef.stages import CAUTION
+from filters.core.beliefs import Mixture
+from filters.core.innovations import of_kernels
+from filters.numerics.gaussians import factorise, mean_and_cov, products
+from filters.numerics.weights import normalise
+from models import Observation
+from models.distributions.errors import GAUSSIAN, Distribution
+from models.numerics.arrays import Array, rows
+from models.numerics.jit import compiled
+
+
+class Forecast(NamedTuple):
+    """The mean and covariance of the whitened residuals under each kernel of the forecast, and the innovations."""
+
+    moments: list[tuple[Array, Array]]
+    innovations: Array
+
+    @classmethod
+    def of(cls, paths: Paths, observation: Observation) -> "Forecast":
+        residuals, (kernels, draws, *_) = rows(observation.residuals(paths.states[-1].T)), paths.proposal
+        each = [mean_and_cov(draws.of(residuals, k)) for k in range(len(kernels.weights))]
+        means = np.column_stack([mean for mean, _ in each])
+        variances = np.column_stack([cov.diagonal() for _, cov in each])
+        return cls(each, of_kernels(means, np.sqrt(1 + variances), kernels.weights))
+
+    @property
+    def widest(self) -> float:
+        return self.moments[0][1].diagonal().max()
+
+    def normalised_square(self, distribution: Distribution) -> float:
+        """The normalised innovation squared, for each channel, of the kernel that fits best. It should average 1."""
+        means, covs = (np.array(part) for part in zip(*self.moments, strict=True))
+        whitened = factorise(covs + np.eye(means.shape[1]))[1] @ means[:, :, None]
+        whitened = whitened if distribution is GAUSSIAN else np.clip(whitened, -OUTLIER, OUTLIER)
+        return float(np.square(whitened).sum(axis=1).min()) / means.shape[1]
+
+
+@compiled
+def _linearise(
+    predicted: Array, standard: Array, inverse: Array, shift: Array, mean: Array, cov: Array, caution: float
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The joint moments of the control vector and the predicted observations under the prior kernel (mean, cov).
+
+    The proposal has mean `shift` and inverse root `inverse`. Also returns those observations' mean, deviation and
+    leftover variance under it.
+    """
+    (channels, size), dim = predicted.shape, len(mean)
+    rest, focus, reach, left = predicted.copy(), np.empty(channels), np.empty(channels), np.empty(channels)
+    for j in range(channels):
+        focus[j] = rest[j].sum() / size
+        for i in range(size):
+            rest[j, i] -= focus[j]
+        reach[j] = math.sqrt(np.dot(rest[j], rest[j]) / size)
+    slope = np.dot(rest, standard.T)
+    slope /= size
+    rest -= np.dot(slope, standard)
+    leftover, slope = np.dot(rest, rest.T), np.dot(slope, inverse)
+    cross, offsets = np.dot(slope, cov), np.dot(slope, mean - shift)
+    explained = np.dot(cross, slope.T)
+    centres, joint = np.empty(dim + channels), np.zeros((dim + channels, dim + channels))
+    for j in range(dim):
+        centres[j] = mean[j]
+        for m in range(dim):
+            joint[j, m] = cov[j, m]
+    for j in range(channels):
+        centres[dim + j], left[j] = focus[j] + offsets[j], leftover[j, j] / size
+        for m in range(dim):
+            joint[dim + j, m] = cross[j, m]
+        for m in range(channels):
+            joint[dim + j, dim + m] = explained[j, m] + caution * leftover[j, m] / size
+    return centres, joint, focus, reach, left
+
+
+@compiled
+def _change(weights: Array, shifts: Array, inverses: Array, former: Array) -> float:
+    """About twice the Kullback–Leibler divergence between two proposals, given their inverse roots."""
+    total = 0.0
+    for k in range(len(weights)):
+        for j in range(shifts.shape[1]):
+            ratio = math.log(inverses[k, j, j] / former[k, j, j])
+            total += weights[k] * (np.dot(inverses[k, j], shifts[k]) ** 2 + 2 * ratio * ratio)
+    return total
+
+
+def linearised(prior: Mixture, paths: Paths, channels: Channels) -> tuple[Mixture, float, float] | None:
+    """The next proposal, its change, and the mean share of the channels' variances that the lines leave.
+
+    None if the predicted observations are not finite.
+    """
+    predicted, (former, draws, *_) = channels.predicted(paths.states), paths.proposal
+    count, inverses = len(former.weights), former.factors[1]
+    means, covs, evidence, unexplained = former.means.copy(), former.covs.copy(), np.empty(count), 0.0
+    for k in range(count):
+        own, standard = draws.of(predicted, k), draws.of(draws.standard, k)
+        centres, joint, focus, reach, left = _linearise(
+            own, standard, inverses[k], former.means[k], prior.means[k], prior.covs[k], CAUTION
+        )
+        means[k], covs[k], evidence[k] = channels.condition(centres, joint, focus, reach)
+        unexplained += former.weights[k] * (left @ (1 / (reach * reach + 1e-300))) / len(left)
+    if not math.isfinite(evidence.sum() + unexplained + means.sum()):
+        return None
+    weights = prior.weights if count == 1 else normalise(np.log(prior.weights) + evidence)[0]
+    proposal = Mixture(np.maximum(weights, 1e-12), means, covs)
+    return proposal, _change(weights, means - former.means, proposal.factors[1], inverses), unexplained
+
+
+def divergence(first: Mixture, second: Mixture) -> float:
+    """That of Kullback and Leibler, of one Gaussian from another."""
+    inverse = second.factors[1][0]
+    root, shift = inverse @ first.factors[0][0], inverse @ (first.means[0] - second.means[0])
+    return float(np.vdot(root, root) + shift @ shift - len(shift)) / 2 - np.log(root.diagonal()).sum()
+
+
+class Regression(NamedTuple):
+    """Some values of the paths and then the predicted observations, as a line in the control vector.
+
+    Under the prior N(0, I) they have the mean `centre` and the covariance `explained`, and the line leaves `leftover`.
+    `mean` and `cov` are their moments over the weighted paths themselves.
+    """
+
+    size: int
+    centre: Array
+    explained: Array
+    leftover: Array
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def of(cls, paths: Paths, values: Array, weights: Array, channels: Channels) -> "Regression":
+        dim, joint = (
+            len(paths.points),
+            np.concatenate([paths.points, values, channels.predicted(paths.states)]),
+        )
+        if not math.isfinite(joint.sum()):
+            finite = np.isfinite(joint).all(axis=0)
+            joint, weights = np.where(finite, joint, 0.0), weights * finite
+        mean = joint @ (weights := weights / weights.sum())
+        joint -= mean[:, None]
+        joint *= np.sqrt(weights)
+        cov = joint @ joint.T
+        inverse = factorise(np.array(cov[None, :dim, :dim]))[1][0]
+        loadings = cov[dim:, :dim] @ inverse.T
+        slope, leftover = loadings @ inverse, cov[dim:, dim:] - loadings @ loadings.T
+        return cls(
+            len(values),
+            mean[dim:] - slope @ mean[:dim],
+            slope @ slope.T,
+            leftover,
+            mean[dim:],
+            cov[dim:, dim:],
+        )
+
+    @property
+    def weighted(self) -> Mixture:
+        """The values' own moments."""
+        return Mixture.gaussian(self.mean[: self.size], self.cov[: self.size, : self.size])
+
+    def given(self, channels: Channels, caution: float) -> tuple[Mixture, float]:
+        """The values' posterior and the log evidence, given all the channels or the first of them."""
+        end = self.size + channels.count
+        cov = self.explained[:end, :end] + caution * self.leftover[:end, :end]
+        focus, reach = self.mean[self.size : end], np.sqrt(self.cov.diagonal()[self.size : end])
+        mean, cov, evidence = channels.condition(self.centre[:end].copy(), cov, focus, reach)
+        return Mixture.gaussian(mean, cov), evidence
+
+
+def nonlinearity(states: Array, standard: Array | None = None) -> float:
+    """How far mirrored points (d, 2·pairs) are from Gaussian: 0 for a linear flow, and up to d.
+
+    It sums the squared shares of the variance that curvature makes. Given the draws, it takes off the share
+    of the noise that is not in the control vector: a lagged kernel forgets what the observations said about that.
+    """
+    pairs = states.shape[1] // 2
+    plus, minus = states[:, :pairs], states[:, pairs:]
+    odd = plus - minus
+    curved, linear = mean_and_cov(plus + minus)[1], products(odd, odd, True) / pairs
+    rounding = np.diag((1e-10 * plus[:, 0]) ** 2 + 1e-9 * linear.diagonal())
+    inverse = factorise((curved + linear + rounding)[None])[1][0]
+    if standard is not None:
+        slope = odd @ standard[:, :pairs].T / pairs
+        curved = curved - (linear - slope @ slope.T)
+    shares = inverse @ curved @ inverse.T
+    return float(np.vdot(shares, shares)) if shares.trace() > 0 else 0.0
