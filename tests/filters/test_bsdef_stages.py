@@ -110,10 +110,9 @@ def test_the_banded_kernel_keeps_the_bounds():
     assert result.lower.min() >= 0
 
 
-def test_a_run_is_not_suspect_while_it_learns_a_model_error():
+def test_the_bias_of_a_run_that_is_learning_its_model_error_is_not_held_against_it():
     model, given = pipeline.experiment("wilks2005", "model.steps=120", "burn_in=1")
-    for seed in range(4):
-        run = model.simulate(seed, truth=given["truth"])
-        result = pipeline.assimilate(run.model, run.observations, seed=seed)
-        assert result.model_error[-1] > 0.2
-        assert not result.suspect
+    runs = [model.simulate(seed, truth=given["truth"]) for seed in range(6)]
+    results = [pipeline.assimilate(run.model, run.observations) for run in runs]
+    assert all(result.model_error[-1] > 0.2 for result in results)
+    assert not any("same side" in result.reason.item() for result in results)

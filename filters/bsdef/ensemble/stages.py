@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.bsdef.banded.stages import BandedKernel
+from filters.bsdef.ensemble.averaging import averaged_mean
 from filters.bsdef.ensemble.calibration import Calibration
 from filters.bsdef.ensemble.weigh import Moments, weighed
 from filters.bsdef.settings import Settings
@@ -46,13 +47,15 @@ class Weighed(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """The first pass chooses all but the `update`, so that all the passes solve one problem."""
+    """The first pass chooses the `patches`, `choice` and `inflation`, so that all the passes solve one problem."""
 
     update: Update
     patches: Patches
     choice: Choice
     calibration: Calibration
     inflation: float
+    arrived: Span
+    channels: Linearised
 
 
 class Learned(NamedTuple):
@@ -131,7 +134,7 @@ class EnsembleKernel(Stages):
         assert geometry is not None
         arrived, former = Span.of(weighed.members), None
         if learned and learned.analysis:
-            former, patches, choice, calibration, inflation = learned.analysis
+            former, patches, choice, calibration, inflation, _, _ = learned.analysis
         else:
             calibration, inflation = Calibration.carried_by(self.belief).after(moments)
             arrived, channels = arrived.scaled(inflation), channels.scaled(inflation)
@@ -142,7 +145,8 @@ class EnsembleKernel(Stages):
         # At the observation's time the update is linear, so it needs no model run.
         members = update.beyond(former).members(patches, arrived)
         forecast, passes = (learned.forecast, learned.passes + 1) if learned else (weighed.members, 1)
-        return Learned(forecast, members, Analysis(update, patches, choice, calibration, inflation), passes)
+        analysis = Analysis(update, patches, choice, calibration, inflation, arrived, channels)
+        return Learned(forecast, members, analysis, passes)
 
     def conclude(self, learned: Learned) -> Step:
         if learned.analysis:
@@ -159,14 +163,18 @@ class EnsembleKernel(Stages):
         return step._replace(backward_kernel=kernel)
 
     def _analysed(self, learned: Learned, analysis: Analysis) -> Step:
-        _, _, choice, calibration, inflation = analysis
+        _, _, choice, calibration, inflation, arrived, channels = analysis
         prediction, anomalies = predict(learned.forecast, self.observation), learned.members.copy()
-        mean = centre(anomalies)
+        mean, share = centre(anomalies), 0.0
+        if learned.passes == 1:  # after more, the span that arrived is no longer the forecast's
+            averaged = averaged_mean(self.model, self.observation, arrived, channels, choice.radius, _RIDGES)
+            mean, share = averaged or (mean, share)
         members = rotated(anomalies, self.rng) + mean[:, None]
         diagnostics = {
             "iterations": learned.passes,
             "chosen_radius": choice.radius,
             "ridge": choice.ridge,
+            "averaged_share": share,
             "adapted_inflation": inflation,
             "sampling_share": calibration.sampling_share,
         }

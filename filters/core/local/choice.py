@@ -4,10 +4,11 @@ It needs no truth and no tuning. The error is measured at a fixed number of prob
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from filters.core.local.patches import information_sums
 from filters.core.local.span import Linearised, Span, error_shares
@@ -40,6 +41,22 @@ def _probes(layout: Layout) -> tuple[Array, Array, list[float]]:
     return centres, components, [finest * _RATIO**power for power in range(count)]
 
 
+def probed(
+    geometry: Geometry, seen: Array, forecast: Span
+) -> tuple[Array, Callable[[float], sparse.csr_array]]:
+    """The anomalies (probes, size, n) round the probes, and the probes' tapers of the seen channels for a radius."""
+    layout = geometry.layout
+    assert layout is not None
+    centres, components, _ = _probes(layout)
+    variance, scales = forecast.variance, np.ones(layout.dim)
+    for part in layout.slices.values():  # variables have their own units
+        scales[part] = np.sqrt(variance[part].mean()) or 1.0
+    trees = tree_of(centres, geometry.period), tree_of(geometry.channels[seen], geometry.period)
+    return forecast.anomalies[components] / scales[components, None], functools.partial(
+        tapers_between, *trees
+    )
+
+
 def cross_validated(
     geometry: Geometry,
     seen: Array,
@@ -49,17 +66,12 @@ def cross_validated(
     near: float | None = None,
 ) -> Choice:
     """With `near`, only that radius and its two neighbours are tried."""
-    layout = geometry.layout
-    assert layout is not None
-    centres, components, radii = _probes(layout)
-    variance, scales = forecast.variance, np.ones(layout.dim)
-    for part in layout.slices.values():  # variables have their own units
-        scales[part] = np.sqrt(variance[part].mean()) or 1.0
-    anomalies = forecast.anomalies[components] / scales[components, None]
-    trees = tree_of(centres, geometry.period), tree_of(geometry.channels[seen], geometry.period)
+    assert geometry.layout is not None
+    anomalies, tapers_within = probed(geometry, seen, forecast)
+    radii = _probes(geometry.layout)[2]
     errors = {}
     for radius in (each for each in radii if near is None or abs(np.log(each / near)) < 1.5 * np.log(_RATIO)):
-        tapers = tapers_between(*trees, radius)
+        tapers = tapers_within(radius)
         spectrum, vectors = batched_eigh(information_sums(tapers, channels.anomalies, channels.precision))
         energy = np.square(anomalies @ vectors).sum(axis=1)
         for ridge in ridges:
@@ -67,7 +79,7 @@ def cross_validated(
                 energy, error_shares(np.maximum(spectrum, 0.0), ridge, 1.0)[1]
             )
         is_past_best = min(errors, key=errors.__getitem__).radius < radius / _RATIO**1.5
-        in_reach = tapers.nnz / len(centres) / anomalies.shape[2]
+        in_reach = tapers.nnz / len(anomalies) / anomalies.shape[2]
         if in_reach > (1 if is_past_best else _MOST_IN_REACH):
             break
     return min(errors, key=errors.__getitem__)
