@@ -1,6 +1,8 @@
 """The command line. Dask's workers import this module again, so it imports nothing heavy."""
 
 import argparse
+import atexit
+import gc
 import re
 import shlex
 import sys
@@ -134,6 +136,10 @@ def _carry_out(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or with the process's own. Returns the exit status."""
+    if argv is None:
+        # Looking for garbage while the libraries are imported, and again at the exit, takes a third of a short command.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     parser = _parser()
     arguments = parser.parse_intermixed_args(argv)
     if arguments.shell_completion:

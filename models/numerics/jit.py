@@ -113,6 +113,7 @@ def _checksum(content: bytes) -> bytes:
 
 
 def _jit(function: _Function, modules: Sequence[ModuleType], **options: Any) -> _Function:
+    options["no_cfunc_wrapper"] = True  # nothing calls them from C, and that entry takes time to compile
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not hasattr(dispatcher, "enable_caching"):  # NUMBA_DISABLE_JIT
         return function

@@ -11,11 +11,11 @@ from models.numerics.jit import compiled
 
 @compiled
 def _has_nan(x: Array, log_likelihoods: Array) -> bool:
-    total = 0.0
-    for value in x.ravel():
-        total += value
-    for value in log_likelihoods:
-        total += value
+    total, flat = 0.0, x.ravel()
+    for i in range(flat.size):  # a loop over the values themselves would not use the vector registers
+        total += flat[i]
+    for i in range(log_likelihoods.size):
+        total += log_likelihoods[i]
     return total != total
 
 

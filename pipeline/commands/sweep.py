@@ -102,7 +102,9 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
             [entry for entry in work if bool(entry[0].fitting) == kind] for kind in (False, True)
         )
         if plain:
-            failures += drive(plain, executor, writer, plan.time_limit, register)
+            failures += drive(
+                plain, executor, writer, plan.time_limit, register, connection and connection.show
+            )
         if fitted:
             register()
             failures += drive_fits(fitted, executor, writer, plan.time_limit)

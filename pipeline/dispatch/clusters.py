@@ -5,7 +5,7 @@ import logging
 import math
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -118,7 +118,7 @@ class Local(Cluster):
                 )
                 stack.callback(_close_local, cluster)
                 client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-            yield Connection(client, revive=partial(_revive, cluster, {}))
+            yield Connection(client, revive=partial(_revive, cluster, {}), show=_bar_of_runs(cluster))
 
 
 def _on_loopback(address: str) -> str:
@@ -136,6 +136,15 @@ def _started(kind: Any, **settings: Any) -> Any:
         return kind(**settings)
     except (OSError, RuntimeError, ValueError, TypeError) as error:
         raise InputError(f"the cluster did not start: {error}") from None
+
+
+def _bar_of_runs(cluster: Any) -> Callable[[int, int], None]:
+    """A bar on the dashboard for the whole sweep. Dask's own bars know only the few batches that are in flight."""
+    from distributed.scheduler import TaskPrefix
+
+    bar, scheduler = TaskPrefix("runs"), cluster.scheduler
+    scheduler.loop.add_callback(scheduler.task_prefixes.setdefault, bar.name, bar)
+    return lambda done, total: bar.states.update({"released": done, "waiting": total - done})
 
 
 def _revive(cluster: Any, cpu_seconds: dict[int, float], address: str) -> None:
@@ -275,4 +284,4 @@ class Slurm(Cluster):
                 )
                 stack.callback(jobs.cancel)
             jobs.tend(0)
-            yield Connection(client, jobs.tend)
+            yield Connection(client, jobs.tend, show=_bar_of_runs(cluster))

@@ -63,10 +63,12 @@ def drive(
     writer: Writer,
     time_limit: float | None,
     prepare: Callable[[], None],
+    show: Callable[[int, int], None] | None = None,
 ) -> Counter[tuple[str, str]]:
     """Run everything. Returns how many runs failed, by cell and reason.
 
-    `prepare` readies the store, while the workers are already busy with the first tasks.
+    `prepare` readies the store, while the workers are already busy with the first tasks. `show` is told how
+    many runs are done, and how many there are.
     """
     backlog, buffer, failures = Backlog(work, time_limit), Buffer(writer), Counter[tuple[str, str]]()
     pieces = Pieces(writer.path)
@@ -109,6 +111,8 @@ def drive(
         with progress_bar(sum(len(seeds) for _, seeds in work), "run") as progress:
             while True:
                 top_up()
+                if show:
+                    show(progress.n, progress.total)
                 if not executor.running:
                     return failures
                 if buffer.is_due:

@@ -54,11 +54,15 @@ def _worker_side() -> Callable[..., Any]:
 
 
 class Connection(NamedTuple):
-    """A Dask client. `tend` is told how many tasks have finished, and `revive` which worker is silent."""
+    """A Dask client. `tend` is told how many tasks have finished, and `revive` which worker is silent.
+
+    `show` is told how many runs are done, and how many there are.
+    """
 
     client: Any
     tend: Callable[[int], None] = lambda finished: None
     revive: Callable[[str], None] = lambda address: None
+    show: Callable[[int, int], None] = lambda done, total: None
 
 
 class DaskExecutor:

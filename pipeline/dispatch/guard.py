@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from typing import Any
 
 from numba.core import event
@@ -19,6 +18,7 @@ from pipeline.cells.cell import Cell
 from pipeline.cells.record import Record
 from pipeline.dispatch.realize import Part, failure, realize
 from pipeline.dispatch.staging import Contents
+from pipeline.runtime.exits import end_with_parent
 from pipeline.runtime.pinning import ROOT
 
 _guards = threading.local()
@@ -103,19 +103,13 @@ class _Deadline(event.Listener):
             self.arm(self.limit)
 
 
-def _end_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    os._exit(1)
-
-
 def serve() -> None:
     from pipeline.runtime.threads import dedicate_process
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what users' code prints must not mix with the replies
-    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    end_with_parent()
     faulthandler.enable()
     deadline = _Deadline()
     event.register("numba:compiler_lock", deadline)

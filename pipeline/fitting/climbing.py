@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from models.numerics.arrays import Array
 
@@ -22,6 +21,7 @@ def climb(
     function: Function, point: Array, level: float, widths: Array, radii: tuple[float, float], most: int
 ) -> None:
     """The function remembers the points. `level` is its value near the start, and the radii are in widths."""
+    from scipy.optimize import Bounds, minimize  # slow to import, and most commands fit nothing
 
     def cost(z: Array) -> float:
         # Far from the peak it is as steep as a cliff.

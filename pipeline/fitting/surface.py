@@ -7,7 +7,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from models.numerics.arrays import Array
 
@@ -56,6 +55,8 @@ def peak(points: Array, logliks: Array, centre: Array, axes: Array, noise: float
         {"type": "ineq", "fun": lambda z: np.concatenate([centre + axes @ z, 1 - centre - axes @ z])},
         {"type": "ineq", "fun": lambda z: _REACH**2 - z @ z},
     ]
+    from scipy.optimize import minimize  # slow to import, and most commands fit nothing
+
     found = minimize(
         lambda z: -features(z) @ fitted / scale, np.zeros(size), method="SLSQP", constraints=inside
     ).x

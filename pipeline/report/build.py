@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import hashlib
-import io
 import json
 import logging
 import os
@@ -33,7 +32,7 @@ from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
 
-_DPI = 150
+_PIXELS_PER_INCH = 140  # on the page
 _MANIFEST = ".files.json"
 
 
@@ -199,24 +198,19 @@ def _drawn(section: Section, folder: _Folder) -> list[_Picture]:
     import matplotlib
 
     from pipeline.report.figures import drawings_of
+    from pipeline.report.rendering import rendered
 
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     pictures = []
     # Type 42 embeds real fonts, which publishers ask for.
     with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Data has no positive|.*encountered in")
-        for drawing in drawings_of(section):
-            figure, png, pdf = drawing.draw(), io.BytesIO(), io.BytesIO()
-            figure.set_dpi(_DPI)
-            # Lay out once: savefig would do it again for each format.
-            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-            figure.set_layout_engine(None)
-            figure.savefig(png, format="png", dpi=_DPI)
-            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-            contents = [png.getvalue(), pdf.getvalue(), *([drawing.animate()] if drawing.animate else [])]
-            pictures.append(
-                _Picture(drawing.name, drawing.caption, int(100 * figure.get_figwidth()), len(contents) > 2)
-            )
+        drawings = drawings_of(section)
+        figures = [drawing.draw() for drawing in drawings]
+        for drawing, figure, contents in zip(drawings, figures, rendered(figures), strict=True):
+            contents += [drawing.animate()] if drawing.animate else []
+            width = int(_PIXELS_PER_INCH * figure.get_figwidth())
+            pictures.append(_Picture(drawing.name, drawing.caption, width, bool(drawing.animate)))
             for name, content in zip(pictures[-1].files(section.slug), contents, strict=True):
                 folder.write(name, content)
     return pictures

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from models.numerics.angles import nearest
 from pipeline.cells.record import DONE
 from pipeline.cells.storage import Storage
-from pipeline.report.frame import Frame
+from pipeline.report.frame import TWO_COLUMNS, Frame, in_small_type
 from pipeline.report.score_plots import windows
 from pipeline.report.state_plots import chosen_runs, representatives
 from pipeline.report.style import MOST_PANELS, label, lost_note, share_scale, styles_of
@@ -24,9 +24,9 @@ _MOST_PICTURED, _MOST_TIMES = 3, 300
 def _panels(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> tuple[Frame, list[Leaf], dict[Leaf, str]]:
     """A panel for each method's best cell."""
     chosen, names = sorted(representatives(cells), key=badness)[:MOST_PANELS], method_names(leaves)
-    frame = Frame(len(chosen), columns=4 if len(chosen) > 3 else 3, width=2.8, height=2.1)
+    frame = Frame(len(chosen), columns=4 if len(chosen) > 3 else 3, height=1.8)
     for panel, leaf in zip(frame.axes, chosen, strict=True):
-        panel.set_title(label(names[leaf] + lost_note(leaf), 30), fontsize=10)
+        panel.set_title(label(names[leaf] + lost_note(leaf), 22), fontsize=9)
     frame.title(problem_name(chosen[0], leaves), room=0.3)
     return frame, chosen, {leaf: names[leaf] for leaf in chosen}
 
@@ -100,7 +100,7 @@ def plot_space_time(cells: Sequence[Leaf], seed: int) -> Figure:
     }
     reaches = sorted(np.nanquantile(np.abs(np.nan_to_num(error)), 0.99) for error in errors.values())
     reach, (low, high) = reaches[len(reaches) // 2] or 1.0, np.nanquantile(truth, [0.005, 0.995])
-    figure = Figure(figsize=(2.8 * (len(chosen) + 1) + 0.8, 4.8), layout="constrained")
+    figure = Figure(figsize=(TWO_COLUMNS, 3.6), layout="constrained")
     axes = figure.subplots(2, len(chosen) + 1, sharex=True, sharey=True)
     pictures = [(axes[0, 0], "Truth", truth, True)]
     for column, leaf in enumerate(chosen, 1):
@@ -115,14 +115,15 @@ def plot_space_time(cells: Sequence[Leaf], seed: int) -> Figure:
             else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         )
         mesh = panel.pcolormesh(times, first["state"] + 1, values, shading="nearest", rasterized=True, **look)
-        panel.set_title(label(name, 30), fontsize=10)
+        panel.set_title(label(name, 20), fontsize=9)
+        in_small_type(panel)
         if panel in axes[:, -1]:
-            figure.colorbar(mesh, ax=panel, extend="both")
+            figure.colorbar(mesh, ax=panel, extend="both").ax.tick_params(labelsize=7)
     axes[1, 0].set_axis_off()
     for panel in (axes[0, 0], *axes[1, 1:]):
         panel.set_xlabel("time")
     for panel in (axes[0, 0], axes[1, 1]):
         panel.set_ylabel("component")
         panel.tick_params(labelbottom=True, labelleft=True)
-    figure.suptitle(label(title, 80), fontsize=10)
+    figure.suptitle(label(title, 80), fontsize=9)
     return figure

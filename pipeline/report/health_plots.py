@@ -19,7 +19,7 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
     """One run's normalised innovations: over time, as a histogram of their Φ, and their autocorrelation."""
     runs, names, title = chosen_runs(source, seed)
     leaves = sorted(runs, key=badness)[:_MOST_METHODS]
-    frame, styles = Frame(3 * len(leaves), columns=3, width=3.3, height=2.0), styles_of(names)
+    frame, styles = Frame(3 * len(leaves), columns=3, height=1.7), styles_of(names)
     for leaf, (series, histogram, memory) in zip(
         leaves, np.array(frame.axes, object).reshape(-1, 3), strict=True
     ):
@@ -32,7 +32,7 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
         if np.abs(np.nan_to_num(shown)).max() > 8:
             series.set_yscale("symlog", linthresh=4, linscale=1.5)
         series.set_ylabel("innovation" if len(known) else "shift of the mean")
-        series.set_title(label(names[leaf] + lost_note(leaf), 36), fontsize=10, loc="left")
+        series.set_title(label(names[leaf] + lost_note(leaf), 36), fontsize=9, loc="left")
         label_times(series, leaf, times)
         if not len(known):
             histogram.set_axis_off()

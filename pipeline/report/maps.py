@@ -17,7 +17,7 @@ from models import InputError
 from models.fields.axis import Axis
 from models.fields.layout import Layout
 from models.numerics.arrays import Array
-from pipeline.report.frame import Frame
+from pipeline.report.frame import TWO_COLUMNS, Frame, in_small_type
 from pipeline.report.state_plots import chosen_runs
 from pipeline.report.style import label, styles_of, text
 from pipeline.scoring.totals import badness
@@ -149,13 +149,14 @@ def _maps(runs: dict[str, xr.Dataset], plane: Plane, number: int) -> tuple[Figur
         [name for name in ("truth", "estimate", "error", "spread") if name in rows[0]],
         _scales(rows),
     )
-    figure = Figure(figsize=(max(2.6 * len(names), 6.4), 0.9 + 2.3 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(TWO_COLUMNS, 0.9 + 6.6 / max(len(names), 3) * len(rows)), layout="constrained")
     panels = figure.subplots(len(rows), len(names), squeeze=False, sharex=True, sharey=len(plane.axes) == 2)
     drawn: dict[str, Any] = {}
     for own, (method, run), row in zip(panels, runs.items(), rows, strict=True):
         for panel, name in zip(own, names, strict=True):
             drawn[name] = _draw(panel, plane, row[name], scales[name])
-            panel.set_title("Truth" if name == "truth" else label(f"{method}: {name}", 30), fontsize=9)
+            panel.set_title("Truth" if name == "truth" else label(f"{method}: {name}", 24), fontsize=8)
+            in_small_type(panel)
             if len(plane.axes) == 2:
                 panel.label_outer()
         if len(marks := plane.marks(run.isel(time=number))) <= _MOST_MARKS * row["spread"].size:
@@ -215,7 +216,7 @@ def plot_fields(
     leaf, run = next(iter(runs.items()))
     plane, number = Plane.of(leaf.layout, variable, at or {}), _number_of(run, time)
     figure, _ = _maps({names[leaf]: run for leaf, run in runs.items()}, plane, number)
-    figure.suptitle(label(f"{title}: {plane.title}, {_when(run, number)}", 100), fontsize=10)
+    figure.suptitle(label(f"{title}: {plane.title}, {_when(run, number)}", 100), fontsize=9)
     return figure
 
 
@@ -229,7 +230,7 @@ def animation(source: Source, seed: int) -> bytes:
     ]
     run = run.isel(time=numbers).load()
     figure, drawn = _maps({names[leaf]: run}, plane, len(numbers) - 1)
-    canvas, title, frames = FigureCanvasAgg(figure), figure.suptitle("-", fontsize=10), []
+    canvas, title, frames = FigureCanvasAgg(figure), figure.suptitle("-", fontsize=9), []
     canvas.draw()
     figure.set_layout_engine(None)
     for number in range(len(numbers)):

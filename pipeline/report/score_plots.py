@@ -39,7 +39,7 @@ def problem_panels(leaves: list[Leaf], ax: Where, **size: Any) -> tuple[Frame, l
     if len(problems) > MOST_PANELS:
         frame.title(f"The first {MOST_PANELS} of {len(problems)} problems")
     for panel, cells in zip(frame.axes, problems, strict=False):
-        panel.set_title(label(problem_name(cells[0], leaves), 38), fontsize=10)
+        panel.set_title(label(problem_name(cells[0], leaves), 30 if len(problems) > 2 else 38), fontsize=9)
     return frame, list(zip(frame.axes, problems, strict=False))
 
 
@@ -174,7 +174,7 @@ def plot_cost(source: Source, cost: str = "cpu_seconds", *, ax: Where = None) ->
     leaves = leaves_of(source)
     names, handles = method_names(leaves, hide=["method.samples"]), dict[str, Any]()
     styles = styles_of(names)
-    frame, places = problem_panels(leaves, ax, **({"width": 4.8, "height": 4.0} if is_race(leaves) else {}))
+    frame, places = problem_panels(leaves, ax, **({"columns": 2, "height": 3.0} if is_race(leaves) else {}))
     reached: dict[Axes, list[float]] = {}
     for panel, cells in places:
         name, spent = headline(cells[0]), []
@@ -217,7 +217,7 @@ def plot_scores(source: Source, *, ax: Where = None) -> Figure:
     """
     leaves = leaves_of(source)
     names, most = method_names(leaves), min(max(map(len, by_problem(leaves)), default=1), 40)
-    frame, places = problem_panels(leaves, ax, columns=2, width=5.4, height=1.1 + 0.22 * most)
+    frame, places = problem_panels(leaves, ax, columns=1, height=0.8 + 0.16 * most, is_wide=True)
     for panel, cells in places:
         name, ranked = headline(cells[0]), sorted(cells, key=badness)[:most]
         values, bars = _bars([totals_of(leaf).score(name) for leaf in ranked])
@@ -323,7 +323,7 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
                 places, values, bars, **styles[first], markersize=6, fillstyle="none"
             )
         panel.set(xlabel=text(in_words(key)), ylabel=TITLES[name])
-        panel.set_title(label(model), fontsize=10)
+        panel.set_title(label(model), fontsize=9)
         log_if_wide(panel, "y", [score for score in scores if least <= score <= most], 4.0)
         if numeric:
             log_if_wide(panel, "x", ticks, 20.0)

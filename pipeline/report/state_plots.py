@@ -140,7 +140,7 @@ def plot_estimates(
         ][:2]
     )
     columns = 1 if overlaid else len(runs)
-    frame = Frame((len(components) + len(indirect)) * columns, ax, columns, 2.9, 1.8)
+    frame = Frame((len(components) + len(indirect)) * columns, ax, columns, 1.4, is_wide=True)
     grid = np.array(frame.axes, object).reshape(-1, columns).repeat(len(runs) // columns, axis=1)
     styles, handles = styles_of(names), {}
     for column, (leaf, run) in zip(grid.T, runs.items(), strict=True):
@@ -164,7 +164,7 @@ def plot_estimates(
         for panel, channel in zip(column[len(components) :], indirect, strict=True):
             (handles["data"],) = panel.plot(times, run["observation"].sel(channel=channel), **dots)
         diverged = ", diverged here" if run["status"] == DIVERGED else ""
-        column[0].set_title(label(names[leaf] + lost_note(leaf) + diverged, 32), fontsize=10)
+        column[0].set_title(label(names[leaf] + lost_note(leaf) + diverged, 84 // columns), fontsize=9)
         for panel in column:
             label_times(panel, leaf, times, panel is column[-1])
     priors = first.config.get("unknown", {})
@@ -179,14 +179,14 @@ def plot_estimates(
     cut = f", first {len(times):,} times" if len(times) < first.dataset.sizes["time"] else ""
     frame.title(title + cut, room=0.8)
     if overlaid:
-        frame.axes[0].set_title(label(title + cut), fontsize=10)
+        frame.axes[0].set_title(label(title + cut), fontsize=9)
     return frame.legend(handles)
 
 
 def plot_path(source: Source, seed: int | None = None) -> Figure:
     """The truth and the estimates in the plane of the first two components."""
     runs, names, title = chosen_runs(source, seed)
-    frame = Frame(1, height=3.4)
+    frame = Frame(1, height=2.8)
     (panel,) = frame.axes
     styles, handles = styles_of(names), {}
     for leaf, run in runs.items():
@@ -199,7 +199,7 @@ def plot_path(source: Source, seed: int | None = None) -> Figure:
             *run["truth"].to_numpy()[:_MOST_TIMES, :2].T, "k.--", markersize=3, linewidth=0.8
         )
     panel.set(xlabel="$x_1$", ylabel="$x_2$")
-    panel.set_title(label(title, 70), fontsize=10)
+    panel.set_title(label(title, 40), fontsize=9)
     return frame.legend(handles)
 
 
@@ -235,7 +235,7 @@ def plot_kernels(
             "no cell has kernels to draw: run with method.keep_kernels=true and dim of at least 2"
         )
     runs, names, title = chosen_runs(leaves, seed)
-    frame = Frame(len(runs), ax, width=4.2, height=3.8)
+    frame = Frame(len(runs), ax, columns=2, height=3.0)
     circle = 2.448 * np.array([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
     handles: dict[str, Any] = {}
     for panel, (leaf, run) in zip(frame.axes, runs.items(), strict=True):
@@ -263,6 +263,6 @@ def plot_kernels(
                     *at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4
                 )
         panel.set(xlabel="$x_1$", ylabel="$x_2$")
-        panel.set_title(label(names[leaf] + lost_note(leaf)), fontsize=10)
+        panel.set_title(label(names[leaf] + lost_note(leaf)), fontsize=9)
     frame.title(title)
     return frame.legend(handles)

@@ -5,6 +5,8 @@ import io
 import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -48,6 +50,17 @@ def shielded() -> Iterator[None]:
         received = _deferred.pop()
     if received:
         _on_signal(received[0], None)
+
+
+def end_with_parent() -> None:
+    """For a child process, which would otherwise outlive a parent that was killed."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
 
 
 def exit_status(command: Callable[[], int]) -> int:

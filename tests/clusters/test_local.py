@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 import pytest
+from bokeh.client import pull_session
+from bokeh.models import ColumnDataSource
 
 SLOW = """
 import time
@@ -65,6 +67,17 @@ def finished_and_more(h, more=5):
     return [*leaf.seed.values[leaf.status == 1], *leaf.seed.values[leaf.status == 0][:more]]
 
 
+def bars_of_dashboard(link):
+    """The totals of the progress bars, as a browser would get them."""
+    with pull_session(url=link.replace("/status", "/individual-progress")) as session:
+        tables = [source.data for source in session.document.select({"type": ColumnDataSource})]
+        return {
+            name: total
+            for data in tables
+            for name, total in zip(data.get("name", ()), data.get("all", ()), strict=False)
+        }
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_leaves_no_process(launch, h, number):
     h.write("slow.py", SLOW)
@@ -77,6 +90,7 @@ def test_a_signal_saves_and_leaves_no_process(launch, h, number):
     ]
     assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
     assert b"bokeh" in urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link).read()
+    assert bars_of_dashboard(link)["runs"] == 3000
     # A terminal sends Ctrl-C to the whole group.
     (os.killpg if number == signal.SIGINT else os.kill)(sweep.pid, number)
     assert "run the same command again to resume" in h.finish(sweep, 128 + number)

@@ -8,6 +8,8 @@ import pytest
 
 from pipeline import run
 from pipeline.config.folders import GROUPS, Folders
+from pipeline.report.frame import Frame
+from pipeline.report.rendering import rendered
 
 NAMES = [f"{group}={name}" for group in GROUPS for name in Folders().options(group)]
 
@@ -62,3 +64,21 @@ def test_a_scorecard_gives_each_method_the_same_model_runs(h, capsys):
     card = pd.read_csv("s.scorecard.csv")
     assert card.runs.tolist() == [40] * 4
     assert card.best.tolist() == [True, False] * 2
+
+
+@pytest.mark.slow
+def test_figures_fit_a_journals_columns_and_embed_their_fonts(cli):
+    assert cli("model=linear dim=2 model.steps=10 method=kalman,etkf seeds=2 report=true").code == 0
+    files = [path.read_bytes() for path in Path("s.report").glob("*.pdf")]
+    widths = {float(re.search(rb"/MediaBox \[ 0 0 (\S+)", file)[1]) / 72 for file in files}
+    assert {round(width, 2) for width in widths} == {3.5, 7.2}
+    assert all(b"/FontFile2" in file and b"/Type3" not in file for file in files)
+
+
+def test_helpers_render_the_same_bytes_as_one_process():
+    def figure(height):
+        frame = Frame(1)
+        frame.axes[0].plot([0, height])
+        return frame.figure
+
+    assert rendered([figure(1), figure(2)]) == [*rendered([figure(1)]), *rendered([figure(2)])]
