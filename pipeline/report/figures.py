@@ -62,8 +62,8 @@ def drawings_of(section: Section) -> list[Drawing]:
     race = any(map(is_race, by_problem(leaves)))
     if on_truth:
         caption = (
-            "RMSE over time, across seeds and components, with 95% bands from five seeds on. Diverged runs are left "
-            "out, and counted as lost."
+            "RMSE over time, across seeds and components. From five seeds on, a panel with up to five curves has 95% "
+            "bands. Diverged runs are left out, and counted as lost."
         )
         shown = leaves
         if race and most > _MOST_CURVES:

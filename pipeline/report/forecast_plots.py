@@ -62,7 +62,7 @@ def plot_forecasts(source: Source, *, ax: Where = None) -> Figure:
     ):  # a lead may be longer than the run
         for panel, cells in places:
             for leaf in cells:
-                leads, look = leaf.dataset["lead"].to_numpy(), styles[leaf]
+                leads, look = leaf.dataset["lead"].to_numpy(), {**styles[leaf], "linestyle": "-"}
                 (lines[names[leaf]],) = panel.plot(
                     leads, _by_lead(leaf, "forecast_rmse"), markersize=4, **look
                 )

@@ -19,7 +19,7 @@ from models.fields.layout import Layout
 from models.numerics.arrays import Array
 from pipeline.report.frame import TWO_COLUMNS, Frame, in_small_type
 from pipeline.report.state_plots import chosen_runs
-from pipeline.report.style import label, styles_of, text
+from pipeline.report.style import label, log_if_wide, styles_of, text
 from pipeline.scoring.totals import badness
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source
@@ -270,7 +270,7 @@ def plot_spectra(source: Source, seed: int) -> Figure:
     def drawn(states: Array, **look: Any) -> Any:
         power = np.mean([spectrum(plane.values(state), plane.axes) for state in states], axis=0)
         waves = np.arange(1, max(len(axis.values) for axis in plane.axes) // 2 + 1)[: len(power) - 1]
-        return panel.loglog(waves, power[waves], **{**look, "marker": None})[0]
+        return panel.semilogy(waves, power[waves], markevery=0.2, markersize=4, **look)[0]
 
     for leaf, run in runs.items():
         if len(kept := _kept_times(run)) and kept[-1] >= leaf.burn_in_steps:
@@ -282,6 +282,7 @@ def plot_spectra(source: Source, seed: int) -> Figure:
                 (own["estimate"] - own["truth"]).to_numpy(), **styles[leaf]
             )
     panel.set(xlabel="waves across the domain", ylabel="mean square in each band")
+    log_if_wide(panel, "x", [1, max(len(axis.values) for axis in plane.axes) // 2])
     panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-7 * panel.get_ylim()[1]))
     frame.title(f"{title}: {plane.title}")
     return frame.legend(lines)

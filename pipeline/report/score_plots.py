@@ -31,6 +31,7 @@ from pipeline.store.reader import Leaf, telling_keys
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _OFF_SCALE = "off the scale"
+_MOST_BANDS = 5  # in one panel; more would hide the curves
 
 
 def problem_panels(leaves: list[Leaf], ax: Where, **size: Any) -> tuple[Frame, list[tuple[Axes, list[Leaf]]]]:
@@ -50,10 +51,11 @@ def _legend(frame: Frame, handles: dict[str, Any], names: dict[Leaf, str]) -> Fi
 
 
 def _entry(name: str, cells: list[Leaf]) -> str:
-    """With the number of samples, if the name does not say it and all the cells have the same."""
-    sizes = {leaf.settings.get("method.samples") for leaf in cells}
-    is_said = len(sizes) != 1 or None in sizes or "samples=" in name
-    return name + ("" if is_said else f", N = {sizes.pop():,}") + lost_note(*cells)
+    """With the numbers of samples, if the name does not say them."""
+    sizes = sorted({leaf.settings.get("method.samples") or 0 for leaf in cells} - {0})
+    if sizes and "samples=" not in name:
+        name += f", N = {sizes[0]:,}" + f" to {sizes[-1]:,}" * (len(sizes) > 1)
+    return name + lost_note(*cells)
 
 
 def _off_scale(panel: Axes, places: Any, is_above: bool, colour: Any, handles: dict[str, Any]) -> None:
@@ -99,7 +101,7 @@ def _bars(scores: Sequence[tuple[float, float, float]]) -> tuple[np.ndarray, np.
 
 
 def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> Figure:
-    """Plot the RMSE over time, with a panel for each problem. From five seeds on, each curve has a 95% band.
+    """Plot the RMSE over time, with a panel for each problem. From five seeds on, up to five curves have 95% bands.
 
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
@@ -141,7 +143,7 @@ def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> F
                 "linewidth": 1.2,
             }
             (handles[names[leaf]],) = panel.plot(times, kept, **look)
-            if np.isfinite(low).any():
+            if np.isfinite(low).any() and len(cells) <= _MOST_BANDS:
                 panel.fill_between(
                     times, low + 0 * kept, np.minimum(high, top), color=look["color"], alpha=0.15, linewidth=0
                 )

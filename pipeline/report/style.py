@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -68,6 +69,10 @@ def styles_of(names: dict[Leaf, str]) -> dict[Leaf, dict[str, Any]]:
     for leaf, name in names.items():
         variants = list(dict.fromkeys(other for cell, other in names.items() if cell.method == leaf.method))
         styles[leaf] = style(leaf.method, variants.index(name), len(variants))
+        if len(variants) == len(set(names.values())) > 1:  # with no other method, the hues are free
+            styles[leaf]["color"] = colormaps["viridis"](
+                0.85 * (1 - variants.index(name) / (len(variants) - 1))
+            )
     return styles
 
 
