@@ -1,5 +1,8 @@
 """What a sweep costs beyond its filters: start-up, scheduling, the store and the report. Two workers."""
 
+import os
+from unittest import mock
+
 from commands import command, scratch
 
 import pipeline
@@ -11,6 +14,22 @@ TINY = "model=linear dim=1 model.steps=2 method=kalman cluster.workers=2 report=
 def cpu_seconds(store):
     scores = pipeline.scores(store)
     return (scores.cpu_seconds * scores.runs).sum()
+
+
+def first_minute():
+    """What a new user waits for. An empty cache of compiled code stands for a fresh install."""
+    one = "method=enkf seeds=1"
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=os.path.abspath("compiled")):
+        lines = {
+            "the first command": "seeds=1 store=first.zarr",
+            "(to compile the EnKF)": f"{one} store=warm.zarr report=false",
+            "one run": f"{one} store=one.zarr report=false",
+            "one run with its report": f"{one} store=two.zarr",
+            "the same again": f"{one} store=two.zarr",
+            "the same again, without the report": f"{one} store=two.zarr report=false",
+        }
+        for name, line in (lines | {word: word for word in ("--help", "list", "describe bsdef")}).items():
+            print(f"{name}: {command(line).seconds:.2f} s")
 
 
 def table():
@@ -29,7 +48,6 @@ def table():
     print(f"seed=range(50): {listed.seconds - whole.seconds:+.1f} s")
     rerun = command(f"{TABLE} store=table.zarr report=false")
     print(f"rerun: {rerun.seconds:.1f} s, cluster started: {'Dashboard' in rerun.output}")
-    print(f"--help: {command('--help').seconds:.2f} s")
 
 
 def tiny():
@@ -48,6 +66,7 @@ def report():
 
 if __name__ == "__main__":
     with scratch():
+        first_minute()
         table()
         tiny()
         report()

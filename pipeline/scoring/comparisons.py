@@ -131,7 +131,14 @@ def leaders(cells: list[Leaf], score: str | None = None) -> list[Leaf]:
         [_difference(leaf, best, score or headline(best), names)["p_value"] for leaf in others], float
     )
     corrected = holm(values, math.comb(len(cells), 2))
-    return [best, *(leaf for leaf, value in zip(others, corrected, strict=True) if value > _LEVEL)]
+    tied = [leaf for leaf, value in zip(others, corrected, strict=True) if value > _LEVEL]
+    # A few very bad runs blunt the test, so that a far worse cell would pass for a tie.
+    return [best, *(leaf for leaf in tied if not _lie_apart(leaf, best, score or headline(best)))]
+
+
+def _lie_apart(first: Leaf, second: Leaf, score: str) -> bool:
+    (_, low, high), (_, other_low, other_high) = (totals_of(leaf).score(score) for leaf in (first, second))
+    return low > other_high or other_low > high
 
 
 def tune(source: Source) -> pd.DataFrame:

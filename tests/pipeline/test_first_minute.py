@@ -10,6 +10,8 @@ from pipeline import run
 from pipeline.config.folders import GROUPS, Folders
 from pipeline.report.frame import Frame
 from pipeline.report.rendering import rendered
+from pipeline.scoring.comparisons import leaders
+from pipeline.store.reader import open_leaves
 
 NAMES = [f"{group}={name}" for group in GROUPS for name in Folders().options(group)]
 
@@ -82,3 +84,8 @@ def test_helpers_render_the_same_bytes_as_one_process():
         return frame.figure
 
     assert rendered([figure(1), figure(2)]) == [*rendered([figure(1)]), *rendered([figure(2)])]
+
+
+def test_a_filter_that_loses_its_runs_is_no_tie_for_the_best(cli):
+    assert cli("dim=10 method=bsdef,apf,enkf seeds=6").code == 0
+    assert {leaf.method for leaf in leaders(open_leaves("s.zarr"))} == {"bsdef", "enkf"}
