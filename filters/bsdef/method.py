@@ -95,11 +95,19 @@ class BackwardSDEFilter(Settings):
         """For full covariances, which need some samples for each component."""
         if model.dim > _MOST_FULL:
             return True
+        least = FullKernels.least_samples(self, model)
         if model.layout is None:
-            return self.budget is not None and self.budget < FullKernels.least_samples(self, model)
-        if self.budget is not None:
+            return (
+                self.budget is not None
+                and self.budget < least
+                and self._least_runs(BandedKernel, model) < least
+            )
+        if self.budget is not None and (model.dim > _MOST_FULL_FIELD or self.budget < 3 * least):
             return True
         return self.samples < 4 * model.dim if self.samples else model.dim > _MOST_FULL_FIELD
+
+    def _least_runs(self, stages: type[Stages], model: Model) -> int:
+        return stages.least_passes * max(self.samples or 0, stages.least_samples(self, model))
 
     def _obstacle(self, model: Model) -> str:
         """Why it cannot be localised, or nothing."""
@@ -126,7 +134,7 @@ class BackwardSDEFilter(Settings):
             raise InputError(
                 f"with {self.neighbours} neighbours, localise=true needs at least {least} samples"
             )
-        runs = stages.least_passes * max(self.samples or least, least)
+        runs = self._least_runs(stages, model)
         if self.budget is not None and self.budget < runs:
             raise InputError(
                 f"budget={self.budget} is too small: {stages.name}, a step needs {runs} runs here"
@@ -167,7 +175,7 @@ class BackwardSDEFilter(Settings):
 
     def memory(self, model: Model) -> float:
         if self.localise and model.layout:
-            return 100.0 * model.dim * self.samples
+            return (100.0 * model.dim + 4000.0 * self.samples) * self.samples
         if self.localise:
             return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)
         rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 import models
 import pipeline
 from filters.bsdef.ensemble import averaging
+from filters.core.local.span import Span
 from models.fields.layout import Layout
 
 
@@ -70,3 +71,8 @@ def test_a_field_whose_neighbours_are_not_alike_is_not_averaged():
     model = renewed(np.random.default_rng(0).choice([-1.0, 1.0], 256))
     result = pipeline.assimilate(model, model.simulate(0).observations, budget=25)
     assert result.averaged_share.max() == 0
+
+
+def test_a_point_among_constant_ones_gets_no_copy_in_any_units():
+    forecast = Span(np.zeros(3), np.array([[0.0, 0.0], [1e9, -1e9], [0.0, 0.0]]))
+    assert not averaging._moved(forecast, [np.array([1, 2, 2]), np.array([0, 0, 1])], 0).any()

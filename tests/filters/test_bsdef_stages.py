@@ -116,3 +116,22 @@ def test_the_bias_of_a_run_that_is_learning_its_model_error_is_not_held_against_
     results = [pipeline.assimilate(run.model, run.observations) for run in runs]
     assert all(result.model_error[-1] > 0.2 for result in results)
     assert not any("same side" in result.reason.item() for result in results)
+
+
+def test_a_budget_pays_for_every_kernel_of_the_prior():
+    prior = {
+        "prior_weights": [0.25] * 4,
+        "prior_mean": [[-6.0], [-2.0], [2.0], [6.0]],
+        "prior_std": [[0.3]] * 4,
+    }
+    model = models.discrete(lambda x: 0.9 * x, noise_std=0.3, obs_std=1.0, **prior)
+    with pytest.raises(models.InputError, match="needs 32 runs"):
+        pipeline.assimilate(model, [0.5], budget=20)
+    assert pipeline.assimilate(model, [0.5], budget=32).model_steps == 32
+
+
+def test_a_refused_budget_names_the_least_that_works():
+    model, _, _, y = models.lorenz96(40, steps=2).simulate(0)
+    with pytest.raises(models.InputError, match="needs 164 runs"):
+        pipeline.assimilate(model, y, budget=140)
+    assert pipeline.assimilate(model, y, budget=164).model_steps <= 2 * 164

@@ -51,10 +51,11 @@ def test_many_members_come_near_the_kalman_filter(method, settings, tolerance):
     assert (result.spread / exact.spread).mean() == pytest.approx(1, abs=0.06)
 
 
-def test_bsdef_is_exact_on_a_small_linear_field():
+@pytest.mark.parametrize("budget", [None, 600])
+def test_bsdef_is_exact_on_a_small_linear_field(budget):
     model = drifting((4, 4), steps=4, network=5)
     y = model.simulate(0).observations
-    exact, result = (pipeline.assimilate(model, y, method) for method in ("ekf", "bsdef"))
+    exact, result = pipeline.assimilate(model, y, "ekf"), pipeline.assimilate(model, y, budget=budget)
     np.testing.assert_allclose(result.estimate, exact.estimate, atol=0.03)
 
 

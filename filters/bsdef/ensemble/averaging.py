@@ -48,7 +48,8 @@ def _moved(forecast: Span, neighbours: list[Array], turn: int) -> Array:
     for index, neighbour in enumerate(neighbours):
         columns = slice((index - turn) % len(neighbours), None, len(neighbours))
         moved[:, columns] = forecast.anomalies[neighbour, columns]
-    return moved * np.sqrt(forecast.variance / (Span(forecast.mean, moved).variance + 1e-300))[:, None]
+    spread = np.sqrt(Span(forecast.mean, moved).variance)
+    return moved * (np.sqrt(forecast.variance) / np.where(spread > 0, spread, np.inf))[:, None]
 
 
 def _left_out_errors(

@@ -28,6 +28,7 @@ from models import Model, Stream
 from models.numerics.arrays import Array, rows
 
 _SAMPLES, _PASSES = 50, 3  # three passes are what a long interval of a turbulent flow needs
+_MOST_SAMPLES = 200  # that a budget buys; the analysis grows as their cube
 _RIDGES = (1.0, 2.0, 4.0, 8.0)  # factors on the noise; 1 is Kalman's gain
 _LINEAR = 0.2  # of the spread: a departure so small adds 4% to the variance. With 0.1 the scores are the same
 
@@ -96,7 +97,7 @@ class EnsembleKernel(Stages):
     @classmethod
     def samples_within(cls, budget: int, method: Settings, model: Model) -> int:
         """Here members are worth more than passes, and a large budget buys more of them."""
-        return max(min(budget, _SAMPLES), budget // _PASSES - 1)
+        return min(max(min(budget, _SAMPLES), budget // _PASSES - 1), _MOST_SAMPLES)
 
     def propose(self, learned: Learned | None, runs_left: float) -> Proposal | None:
         members, samples = self.belief.points.T, len(self.belief.points)

@@ -28,6 +28,7 @@ from filters.core.beliefs import Mixture
 from filters.core.innovations import doubt_if_diffuse
 from filters.core.step import Step
 from models import Model, Observation, Stream
+from models.distributions.priors import Kernels
 from models.numerics.arrays import Array, rows
 
 _FEWEST_SAMPLES = 200  # with half as many, the error on strongly nonlinear Lorenz-96 was up to 50% larger
@@ -72,7 +73,8 @@ class FullKernels(Stages):
     def least_samples(cls, method: Settings, model: Model) -> int:
         has_draws = not (model.is_deterministic or model.is_simulator)
         width = model.example.noise_at(model.prior_time or 0.0).width if has_draws else 0
-        return 2 * (model.dim + width + 2)
+        kernels = len(model.prior_sampler.weights) if isinstance(model.prior_sampler, Kernels) else 1
+        return 2 * kernels * (model.dim + width + 2)
 
     @cached_property
     def past(self) -> Carried:
