@@ -3,7 +3,7 @@
 import json
 import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -211,7 +211,7 @@ def open_leaves(store: str | os.PathLike, options: dict[str, Any] | None = None)
 
 
 def telling_keys(
-    leaves: Sequence[Leaf], always: Iterable[str] = (), prefix: tuple[str, ...] = ("",), assumed: bool = True
+    leaves: Sequence[Leaf], always: Sequence[str] = (), prefix: tuple[str, ...] = ("",), assumed: bool = True
 ) -> list[str]:
     """Few keys that tell the leaves apart. A default that merely follows the method or dim is not one.
 
@@ -240,7 +240,13 @@ def telling_keys(
             }
         )
 
-    for key in every:
+    order = list(every)
+    if "method.samples" in order:  # its default follows these settings, so they are tried first
+        place = order.index("method.samples")
+        order[place:place] = [
+            key for key in ("method.budget", "method.guide", "method.backward") if key in every
+        ]
+    for key in order:
         if key.startswith(prefix) and key not in chosen and kinds([*chosen, key]) > kinds(chosen):
             chosen.append(key)
-    return chosen
+    return [*always, *(key for key in every if key in chosen[len(always) :])]

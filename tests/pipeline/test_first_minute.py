@@ -11,6 +11,7 @@ from pipeline.config.folders import GROUPS, Folders
 from pipeline.report.frame import Frame
 from pipeline.report.rendering import rendered
 from pipeline.scoring.comparisons import leaders
+from pipeline.scoring.naming import method_names
 from pipeline.store.reader import open_leaves
 
 NAMES = [f"{group}={name}" for group in GROUPS for name in Folders().options(group)]
@@ -89,3 +90,11 @@ def test_helpers_render_the_same_bytes_as_one_process():
 def test_a_filter_that_loses_its_runs_is_no_tie_for_the_best(cli):
     assert cli("dim=10 method=bsdef,apf,enkf seeds=6").code == 0
     assert {leaf.method for leaf in leaders(open_leaves("s.zarr"))} == {"bsdef", "enkf"}
+
+
+@pytest.mark.parametrize("swept", ["budget=300,600", "guide=true,false"])
+def test_cells_are_named_by_the_swept_setting_and_not_by_the_samples_that_follow_it(cli, swept):
+    assert cli(f"dim=10 model.steps=2 method=bsdef method.{swept} seeds=1").code == 0
+    key, values = swept.split("=")
+    names = method_names(open_leaves("s.zarr")).values()
+    assert set(names) == {f"bsdef {key}={value}" for value in values.split(",")}
