@@ -58,8 +58,10 @@ class Frame:
             longest = max(len(line) for label in labels for line in label.split("\n"))
             columns = max(min(int(figure.get_figwidth() / (0.066 * longest + 0.58)), len(labels)), 1)
             rows = math.ceil(len(labels) / columns)
-            lines = max(label.count("\n") + 1 for label in labels)
-            figure.set_figheight(figure.get_figheight() + 0.1 + rows * (0.05 + 0.13 * lines))
+            breaks = sum(label.count("\n") for label in labels)
+            figure.set_figheight(
+                figure.get_figheight() + 0.1 + 0.18 * rows + 0.13 * math.ceil(breaks / columns)
+            )
             place = {"loc": "outside lower center", "ncols": math.ceil(len(labels) / rows), "frameon": False}
         # The texts are set afterwards, because Matplotlib hides a label that starts with an underscore.
         drawn = (figure if self.is_new else self.axes[-1]).legend(

@@ -176,7 +176,9 @@ def plot_cost(source: Source, cost: str = "cpu_seconds", *, ax: Where = None) ->
     leaves = leaves_of(source)
     names, handles = method_names(leaves, hide=["method.samples"]), dict[str, Any]()
     styles = styles_of(names)
-    frame, places = problem_panels(leaves, ax, **({"columns": 2, "height": 3.0} if is_race(leaves) else {}))
+    frame, places = problem_panels(
+        leaves, ax, **({"columns": 2, "height": 3.0, "is_wide": True} if is_race(leaves) else {})
+    )
     reached: dict[Axes, list[float]] = {}
     for panel, cells in places:
         name, spent = headline(cells[0]), []
