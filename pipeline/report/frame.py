@@ -50,7 +50,7 @@ class Frame:
 
     def legend(self, entries: dict[str, Any]) -> Figure:
         """Below new panels, where it can hide nothing, or else inside the last one. Returns the figure."""
-        figure, labels = self.figure, [text(proper(label), min(self.characters, 60)) for label in entries]
+        figure, labels = self.figure, [text(proper(label), min(self.characters, 44)) for label in entries]
         if not entries:
             return figure
         place: dict[str, Any] = {}
