@@ -92,8 +92,8 @@ class Stages(ABC):
         """The paths of one pass under a budget. It leaves room for three passes, if it can."""
         return max(min(cls.usual_samples(method, model), budget // 3), cls.least_samples(method, model))
 
-    def affordable_lag(self, passes: int) -> int:
-        """The longest lag at which the budget pays for so many passes. A path costs a run for each interval."""
+    def affordable_lag(self, paths: int) -> int:
+        """The longest lag at which the budget pays for so many paths in a step. Each costs a run for each interval."""
         if self.method.budget is None:
             return self.method.lag
-        return min(self.method.lag, max(self.method.budget // (passes * self.method.samples) - 1, 0))
+        return min(self.method.lag, max(self.method.budget // paths - 1, 0))

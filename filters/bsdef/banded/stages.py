@@ -250,7 +250,7 @@ class BandedKernel(Stages):
         lag = (
             0
             if len(self.stencil.noises)
-            else max(min(lag, self.affordable_lag(max(learned.iterations, 1) + 1)), 0)
+            else max(min(lag, self.affordable_lag((max(learned.iterations, 1) + 1) * self.method.samples)), 0)
         )
         running, excess = self._watch(innovations)
         excess = excess * is_curved  # on a linear model the answer is exact, however it fits

@@ -282,7 +282,8 @@ class FullKernels(Stages):
             return 0
         method, curved = self.method, self._nonlinearity(learned.last)
         wanted = next_lag(self.window, learned.effective_share, curved, method.samples, method.kernels)
-        affordable = self.affordable_lag(learned.linearisations + learned.weighings)
+        earlier = learned.linearisations + learned.weighings - 1  # passes; the last may need all the samples
+        affordable = self.affordable_lag(earlier * learned.first.points.shape[1] + method.samples)
         return min(wanted, affordable, monitor.longest_lag(wanted), informed_lag(information, self.model.dim))
 
     def may_wait(self, learned: Learned, dim: int) -> bool:
