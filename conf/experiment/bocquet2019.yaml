@@ -12,7 +12,7 @@ model:
 
 sweeps:
   - method: bsdef
-    seeds: 2  # a run takes minutes
+    seeds: 2  # a run takes a minute
   - method: etkf
     method.samples: 20
     method.inflation: 1.03

@@ -7,6 +7,7 @@ Copies of the anomalies, each moved by one grid point, join the span. That remov
 import functools
 
 import numpy as np
+from scipy import sparse
 
 from filters.core.local.channels import channel_values
 from filters.core.local.choice import probed
@@ -18,6 +19,7 @@ from models.fields.layout import Layout
 from models.numerics.arrays import Array
 
 _MOST_COLUMNS = 64  # the work grows as their cube, and with more the analysis takes longer than a flow's runs
+_AT_ONCE = 2048  # patches, which bounds the memory
 _SHARE = 0.25  # of the covariance, that the copies have. With 0.35 the scores are the same
 
 
@@ -50,6 +52,32 @@ def _moved(forecast: Span, neighbours: list[Array], turn: int) -> Array:
         moved[:, columns] = forecast.anomalies[neighbour, columns]
     spread = np.sqrt(Span(forecast.mean, moved).variance)
     return moved * (np.sqrt(forecast.variance) / np.where(spread > 0, spread, np.inf))[:, None]
+
+
+def _with_copies(
+    forecast: Span, channels: Linearised, observation: Observation, neighbours: list[Array], copies: int
+) -> tuple[Array, Array]:
+    """The anomalies of the state and of the channels, each followed by those of the copies."""
+    size = forecast.anomalies.shape[1]
+    anomalies, predicted = np.tile(forecast.anomalies, copies + 1), [channels.anomalies]
+    for turn, moved in enumerate(np.hsplit(anomalies, copies + 1)[1:]):
+        moved[:] = _moved(forecast, neighbours, turn)
+        values, _ = channel_values(forecast.mean[:, None] + moved @ basis(size + 1).T, observation)
+        predicted.append(np.nan_to_num(Span.of(values).anomalies))
+    return anomalies, np.hstack(predicted)
+
+
+def _weights(tapers: sparse.csr_array, channels: Linearised, ridge: float) -> Array:
+    """Each patch's weights (patches, n, 1) on the anomalies, by ridge regression."""
+    weights = (tapers @ (channels.anomalies * channels.pull[:, None]))[:, :, None]
+    for first in range(0, len(weights), _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        near = np.unique(tapers[part].indices)
+        information = information_sums(
+            tapers[part][:, near], channels.anomalies[near], channels.precision[near]
+        )
+        weights[part] = np.linalg.solve(information + ridge * np.eye(weights.shape[1]), weights[part])
+    return weights
 
 
 def _left_out_errors(
@@ -85,12 +113,7 @@ def averaged_mean(
     neighbours = _neighbours(geometry.layout)
     if (copies := min(_MOST_COLUMNS // size - 1, len(neighbours))) < 1:
         return None
-    moved = [_moved(forecast, neighbours, turn) for turn in range(copies)]
-    values = (
-        channel_values(forecast.mean[:, None] + each @ basis(size + 1).T, observation)[0] for each in moved
-    )
-    predicted = np.hstack([channels.anomalies, *(np.nan_to_num(Span.of(each).anomalies) for each in values)])
-    anomalies = np.hstack([forecast.anomalies, *moved])
+    anomalies, predicted = _with_copies(forecast, channels, observation, neighbours, copies)
     scaled, tapers_within = probed(geometry, observation.seen, Span(forecast.mean, anomalies))
     information, errors = information_sums(tapers_within(radius), predicted, channels.precision), {}
 
@@ -105,8 +128,5 @@ def averaged_mean(
         return None
     patches, predicted = patches_for(model, radius), predicted * factors(share)
     tapers = patches.tapers(geometry, observation.seen, radius)
-    precisions = information_sums(tapers, predicted, channels.precision) + ridge * size * np.eye(
-        predicted.shape[1]
-    )
-    weights = np.linalg.solve(precisions, (tapers @ (predicted * channels.pull[:, None]))[:, :, None])
+    weights = _weights(tapers, channels._replace(anomalies=predicted), ridge * size)
     return forecast.mean + patches.mix(weights * factors(share)[:, None], anomalies)[:, 0], share
