@@ -21,17 +21,9 @@ from pipeline.runtime.exits import ClusterLost, say, say_once, shielded
 _POLL_SECONDS = (2.0, 15.0)  # at first and later on, because a busy controller should not be asked often
 _MOST_FAILURES = 3  # for each job, in a row, with no task finished in between
 _LOG_LINES = 12
-_ALIVE = (
-    "PENDING",
-    "CONFIGURING",
-    "RUNNING",
-    "REQUEUED",
-    "REQUEUE_HOLD",
-    "RESIZING",
-    "SIGNALING",
-    "SUSPENDED",
-    "STOPPED",
-)
+# Such a job does no work and may stay so, and another takes its place. One that is completing has yet to say why.
+_IDLE = ("SUSPENDED", "STOPPED", "COMPLETING")
+_ALIVE = ("PENDING", "CONFIGURING", "RUNNING", "REQUEUED", "REQUEUE_HOLD", "RESIZING", "SIGNALING", *_IDLE)
 _HOPELESS = re.compile(
     r"Partition(Time|Node)Limit|BadConstraints|DependencyNever|Invalid(Account|QOS)|Max\w*PerJob"
 )
@@ -127,8 +119,7 @@ class Jobs:
             return
         self._due = now + float(min(max((now - self._began) / 30, _POLL_SECONDS[0]), _POLL_SECONDS[1]))
         self._look()
-        # A suspended job may never go on, so another takes its place.
-        idle = min(sum(state in ("SUSPENDED", "STOPPED") for state in self._states.values()), self._wanted)
+        idle = min(sum(state in _IDLE for state in self._states.values()), self._wanted)
         while len(self._states) < self._wanted + idle and self._submit():
             pass
 
