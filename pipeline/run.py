@@ -137,7 +137,7 @@ def _carry_out(arguments: argparse.Namespace) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or with the process's own. Returns the exit status."""
     if argv is None:
-        # Looking for garbage while the libraries are imported, and again at the exit, takes a third of a short command.
+        # Looking for garbage while the libraries are imported, and again at the exit, slows a short command.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     parser = _parser()

@@ -265,11 +265,11 @@ def plot_spectra(source: Source, seed: int) -> Figure:
     runs, names, title = _best(source, seed, 2 * _MOST_METHODS)
     plane = Plane.of(next(iter(runs)).layout, None, {})
     frame, styles, lines = Frame(1), styles_of(names), dict[str, Any]()
-    (panel,) = frame.axes
+    (panel,), most_waves = frame.axes, max(len(axis.values) for axis in plane.axes) // 2
 
     def drawn(states: Array, **look: Any) -> Any:
         power = np.mean([spectrum(plane.values(state), plane.axes) for state in states], axis=0)
-        waves = np.arange(1, max(len(axis.values) for axis in plane.axes) // 2 + 1)[: len(power) - 1]
+        waves = np.arange(1, most_waves + 1)[: len(power) - 1]
         return panel.semilogy(waves, power[waves], markevery=0.2, markersize=4, **look)[0]
 
     for leaf, run in runs.items():
@@ -282,7 +282,7 @@ def plot_spectra(source: Source, seed: int) -> Figure:
                 (own["estimate"] - own["truth"]).to_numpy(), **styles[leaf]
             )
     panel.set(xlabel="waves across the domain", ylabel="mean square in each band")
-    log_if_wide(panel, "x", [1, max(len(axis.values) for axis in plane.axes) // 2])
+    log_if_wide(panel, "x", [1, most_waves], ratio=1.0)
     panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-7 * panel.get_ylim()[1]))
     frame.title(f"{title}: {plane.title}")
     return frame.legend(lines)

@@ -10,7 +10,7 @@ import models
 import pipeline
 from models import InputError
 from models.fields.axis import Axis
-from pipeline.report.maps import spectrum
+from pipeline.report.maps import plot_spectra, spectrum
 
 OWN = """
     import numpy as np, xarray as xr, models
@@ -69,3 +69,10 @@ def test_station_data_rank_the_filters_and_give_a_netcdf_file(cli, h):
         written, pipeline.fields(pipeline.load("s.zarr", method="letkf"), "estimate").squeeze()
     )
     assert (written.units, written.lat.units, written.time[0]) == ("K", "degrees_north", reports.date[0])
+
+
+def test_the_spectra_of_a_small_grid_have_logarithmic_axes():
+    layout = xr.DataArray(np.zeros((8, 8)), dims=("y", "x"))
+    model, _, truth, y = models.discrete(lambda x: 0.9 * x, noise_std=0.3, layout=layout, steps=3).simulate(0)
+    (panel,) = plot_spectra(pipeline.assimilate(model, y, "letkf", truth=truth), 0).axes
+    assert (panel.get_xscale(), panel.get_yscale()) == ("log", "log")

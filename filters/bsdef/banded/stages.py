@@ -233,6 +233,13 @@ class BandedKernel(Stages):
         running = running + _MEMORY * (near - running)
         return np.minimum(running, 4 * _LIMIT), np.maximum(np.minimum(running, near) - _LIMIT, 0.0)
 
+    def _next_lag(self, learned: Learned) -> int:
+        if len(self.stencil.noises):
+            return 0
+        change = int(learned.unexplained < _GROW_BELOW) - int(learned.unexplained > _SHRINK_ABOVE)
+        paths = (max(learned.iterations, 1) + 1) * self.method.samples
+        return max(min(len(self.times) - 2 + change, self.affordable_lag(paths)), 0)
+
     def conclude(self, learned: Learned) -> Step:
         method, states, is_curved = self.method, learned.states, learned.unexplained > _LINEAR
         assert states is not None
@@ -244,14 +251,7 @@ class BandedKernel(Stages):
             if learned.powers.min() < 0.999:
                 present, evidence = self._with_the_rest(present, learned.powers, floor)
                 loglik += evidence
-        lag = (
-            len(self.times) - 2 + (learned.unexplained < _GROW_BELOW) - (learned.unexplained > _SHRINK_ABOVE)
-        )
-        lag = (
-            0
-            if len(self.stencil.noises)
-            else max(min(lag, self.affordable_lag((max(learned.iterations, 1) + 1) * self.method.samples)), 0)
-        )
+        lag = self._next_lag(learned)
         running, excess = self._watch(innovations)
         excess = excess * is_curved  # on a linear model the answer is exact, however it fits
         climate = with_estimate(self.belief.carried["climate"], present.mean(axis=1))

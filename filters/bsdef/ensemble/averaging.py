@@ -27,16 +27,13 @@ _SHARE = 0.25  # of the covariance, that the copies have. With 0.35 the scores a
 def _neighbours(layout: Layout) -> list[Array]:
     """For each direction, every component's neighbour. One at an edge is its own."""
     found = []
-    for axis in (
-        each for each in layout.axes if len(each.values) > 3
-    ):  # fewer points are levels, and not alike
+    axes = [axis for axis in layout.axes if len(axis.values) > 3]  # fewer points are levels, and not alike
+    for axis in axes:
         for step in (1, -1):
             parts, places = [], np.arange(len(axis.values)) + step
             for name, part in layout.slices.items():
-                own, dims = (
-                    np.arange(part.start, part.stop).reshape(layout.shape_of(name)),
-                    layout.variables[name],
-                )
+                own = np.arange(part.start, part.stop).reshape(layout.shape_of(name))
+                dims = layout.variables[name]
                 if axis.name in dims:
                     own = own.take(places, dims.index(axis.name), mode="wrap" if axis.period else "clip")
                 parts.append(own.ravel())
