@@ -16,6 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import serialize
@@ -24,6 +25,7 @@ from numba.core.compiler_lock import global_compiler_lock
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FLAGS = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
 _CHECKSUM_BYTES = 32
+_EPILOGUES = [True]  # a stack, since compiling one function can compile another
 
 
 @functools.cache
@@ -45,6 +47,23 @@ def _alone(path: Path) -> Iterator[None]:
 
             fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
         yield
+
+
+@contextlib.contextmanager
+def _same_bits_at_any_address() -> Iterator[None]:
+    """Compile loops so that their results do not depend on where their arrays lie in memory.
+
+    LLVM gives a loop a vector form and a scalar form, which round differently. It takes the scalar form if two arrays
+    begin less than one pass of the vector form apart, which only arrays shorter than that pass can do. Without
+    "epilogues", the narrower vector forms for short arrays, those take the scalar form wherever they lie.
+    """
+    _EPILOGUES.append(False)
+    llvmlite.binding.set_option("", "-enable-epilogue-vectorization=False")
+    try:
+        yield
+    finally:  # the option holds for the whole process, so users' own Numba code must get it back
+        _EPILOGUES.pop()
+        llvmlite.binding.set_option("", f"-enable-epilogue-vectorization={_EPILOGUES[-1]}")
 
 
 class _Notice:
@@ -130,7 +149,8 @@ def _jit(function: _Function, modules: Sequence[ModuleType], **options: Any) -> 
     dispatcher._cache._cache_file = _CacheFiles(folder, function, b"".join(map(_source_checksum, files)))
 
     def compile_once(signature: Any) -> Any:
-        with global_compiler_lock, _alone(Path(folder, f"{function.__module__}.{function.__name__}.lock")):
+        lock = Path(folder, f"{function.__module__}.{function.__name__}.lock")
+        with global_compiler_lock, _alone(lock), _same_bits_at_any_address():
             try:
                 return compile_and_save(signature)
             except OSError:  # the cache's disk is full, but the code has been compiled
