@@ -110,7 +110,8 @@ def assimilate(
     warn_about(model, series)
     smooth, leads = check("smooth", Smooth, smooth or False), check("forecast", Leads, forecast or 0)
     storage = Storage.checked(dict(zip(Storage._fields, kept, strict=True)))
-    return as_dataset(model, series, method, settings, seed, smooth, storage, leads)
+    (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
+    return as_dataset(model, series, name, ready(made, model, method), seed, smooth, storage, leads)
 
 
 def train(model: Model, method: Any, **settings: Any) -> Filter:
@@ -241,16 +242,15 @@ def _thinned(own: Run) -> tuple[Record, Stretch]:
 def as_dataset(
     model: Model,
     series: Series,
-    method: Any,
-    settings: dict[str, Any],
+    name: str,
+    method: Filter,
     seed: int,
     smooth: bool | int,
     storage: Storage = Storage(),  # noqa: B008  # it is immutable
     forecast: int = 0,
 ) -> xr.Dataset:
     """The run on a series that has been fitted to the model."""
-    (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
-    own = Run(series.observed_by(model), ready(made, model, method), seed, series, smooth, storage, forecast)
+    own = Run(series.observed_by(model), method, seed, series, smooth, storage, forecast)
     with one_thread():
         if storage.describe():
             record, last = _thinned(own)
@@ -263,7 +263,7 @@ def as_dataset(
     elif record["suspect"]:
         warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=3)
     config = {
-        "method": {**settings_of(made), "name": name},
+        "method": {**settings_of(method), "name": name},
         "seed": seed,
         **({"smooth": smooth} if smooth else {}),
         **({"forecast": forecast} if forecast else {}),

@@ -146,7 +146,8 @@ def fit(
     model = build(**by_name("fit_estimate"))
     for each in pool:
         warn_about(model, each)
-    result, *others = (as_dataset(model, each, method, settings, seed, smooth) for each in pool)
+        checked_method(model, each, method, settings, smooth)
+    result, *others = (as_dataset(model, each, name, made, seed, smooth) for each in pool)
     result = result.assign({key: (dimensions(key), value, attributes(key)) for key, value in record.items()})
     result.coords["parameter"] = list(fitting.bounds)
     result.attrs["config"] = json.dumps({**json.loads(result.attrs["config"]), "fit": fitting.describe()})

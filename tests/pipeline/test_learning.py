@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import filters
 import models
 import pipeline
+from filters.pf import ParticleFilter
 
 LEARNER = """
     import numpy as np, filters
@@ -62,6 +63,19 @@ def test_a_trained_method_is_reused_from_python(h):
 
 def walk(noise=0.5, steps=60):
     return models.discrete(lambda x: 0.8 * x, noise, obs_std=0.5, dim=1, steps=steps)
+
+
+def test_a_fit_trains_once_and_its_results_use_that_training():
+    trainings = []
+
+    class Learner(ParticleFilter):
+        def train(self, model, simulations, rng):
+            trainings.append(model)
+            return {"count": len(trainings)}
+
+    series = [walk(steps=10).simulate(seed).observations[:, 0] for seed in (1, 2)]
+    fitted = pipeline.fit(walk, series, {"noise": (0.1, 2)}, Learner(samples=200))
+    assert (len(fitted.results), len(trainings)) == (2, 1)
 
 
 @pytest.mark.parametrize("has_truth", [True, False])
