@@ -64,6 +64,7 @@ def plot_profiles(source: Source, *, ax: Where = None) -> Figure:
                 handles["truth"] = panel.axvline(truth, color="k", linestyle="--", linewidth=0.9)
         handles["end of the 95% interval"] = panel.axhline(-(Z95**2) / 2, color="#555555", linestyle=":")
         panel.set(xlabel=text(name), ylabel="log-likelihood less its maximum", ylim=(-4, 0.4))
+        panel.locator_params("x", nbins=5)
         log_if_wide(panel, "x", reached, 20.0)
     return frame.legend(handles)
 
@@ -86,4 +87,5 @@ def plot_parameters(source: Source, variable: str) -> Figure:
             if np.isfinite(truth := float(runs["fit_truth"][0])):
                 handles["truth"] = panel.axvline(truth, color="k", linestyle="--", linewidth=0.9)
         panel.set(xlabel=text(name), ylabel="density")
+        panel.locator_params("x", nbins=5)
     return frame.legend(handles)
