@@ -4,7 +4,7 @@ An integrator's step of a state and a direction together is the derivative of it
 """
 
 import contextlib
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,8 @@ from models.compilation.interpreter import may_compile
 from models.compilation.machine import APPLY, EULER, RK4, play
 from models.dynamics.continuous import Dynamics
 from models.dynamics.discrete import Map
-from models.numerics.arrays import Array, rows
+from models.numerics.arrays import Array, Field, rows
+from models.numerics.differences import relative_rounding
 from models.numerics.tally import TALLY
 
 
@@ -32,19 +33,30 @@ def _tape(model: Model, key: str, function: Named) -> Any:
     return model.scratch[key]
 
 
-def _along(joint: Callable[[Array], Array], x: Array, directions: Array, value: Array) -> Array | None:
-    """The derivatives (r, k). None where there are none, or if the same pass does not give the known `value`."""
+def _along(
+    model: Model, function: Field, joint: Field, x: Array, directions: Array
+) -> tuple[Array, Array] | None:
+    """The value (r,) and the derivatives (r, k) that `joint` gives. None if the plain `function` disagrees.
+
+    The chain rule can be wrong without an error: where a gradient is stopped, or for sign(x)·|x| at 0.
+    So one run, a short way along a blend of the directions, must end where they say that it will.
+    """
+    count, precision = directions.shape[1], max(model.dynamics.precision, model.sensor.precision)
     try:
-        values, changes = np.split(
-            joint(np.hstack([np.tile(x, (directions.shape[1], 1)), directions.T])), 2, axis=1
-        )
+        values, changes = np.split(joint(np.hstack([np.tile(x, (count, 1)), directions.T])), 2, axis=1)
     except (RuntimeError, TypeError, ValueError):  # a framework lacks the derivative of some operation
         return None
-    is_same = np.allclose(values[0], value, rtol=1e-4, atol=1e-5 * np.abs(value).max())
-    return changes.T if is_same and np.isfinite(changes).all() else None
+    step = math.sqrt(relative_rounding(x, np.linalg.norm(directions, axis=1), precision))
+    blend = step * np.cos(np.arange(count)) / math.sqrt(count)  # no two directions cancel
+    miss = function((x + directions @ blend)[None])[0] - values[0] - blend @ changes
+    curvature = max(100 * step, 1e-3) * step * np.linalg.norm(changes, axis=0)
+    is_right = (
+        np.isfinite(changes).all() and (np.abs(miss) <= curvature + 8 * precision * np.abs(values[0])).all()
+    )
+    return (values[0], changes.T) if is_right else None
 
 
-def _played(tape: Any, model: Model, time: float, *stepping: Any) -> Callable[[Array], Array]:
+def _played(tape: Any, model: Model, time: float, *stepping: Any) -> Field:
     scalars = np.append(time, np.zeros(model.input_dim) if model.u is None else model.u)
     return lambda joint: play(tape, rows(joint), scalars, *stepping).T
 
@@ -66,11 +78,10 @@ def flow_tangent(
         joint = _played(tape, model, time, scheme, step, count)
     else:
         return None
-    value = model.flow(x[None], time, step, count)[0]
-    if (changes := _along(joint, x, directions, value)) is None:
-        return None
-    TALLY.steps = before + count * (1 + 2 * directions.shape[1])
-    return value, changes
+    found = _along(model, lambda points: model.flow(points, time, step, count), joint, x, directions)
+    if found:
+        TALLY.steps = before + count * (1 + 2 * directions.shape[1])
+    return found
 
 
 def sensor_tangent(
@@ -84,9 +95,8 @@ def sensor_tangent(
     joint = getattr(function.function, "with_tangent", None)
     if not joint and (tape := _tape(model, "sensor tangent", function)):
         joint = _played(tape, model, 0.0, APPLY, 0.0, 1)
-    if not joint or (changes := _along(joint, x, directions, sensor.observe(x[None])[0])) is None:
+    if not joint or not (found := _along(model, sensor.observe, joint, x, directions)):
         return None
-    root, changes = observation.whitening.root, changes[observation.seen]
-    return observation.scaled_residuals(x[None])[0], root[
-        :, None
-    ] * changes if root.ndim == 1 else root @ changes
+    root, changes = observation.whitening.root, found[1][observation.seen]
+    whitened = root[:, None] * changes if root.ndim == 1 else root @ changes
+    return observation.scaled_residuals(x[None])[0], whitened

@@ -13,11 +13,16 @@ _SHORT = 1e-7  # share of a number: about one step of single precision
 _ROUGH = 1e-13  # share of a result: some hundred roundings in double precision
 
 
-def _steps(centre: Array, std: Array, precision: float, least_ratio: float) -> Array:
-    """Any component's rounding may show in any result, so the worst ratio of size to deviation counts for all."""
+def relative_rounding(centre: Array, std: Array, precision: float, least_ratio: float = 1.0) -> float:
+    """ε·size/σ. Any component's rounding may show in any result, so the worst ratio counts for all."""
     varies = std > 0
     ratio = max(np.max(np.abs(centre[varies]) / std[varies], initial=1.0), least_ratio)
-    steps = np.where(varies, std, np.abs(centre) + 1) * min(precision * ratio, 1.0) ** (1 / 3)
+    return min(precision * ratio, 1.0)
+
+
+def _steps(centre: Array, std: Array, precision: float, least_ratio: float) -> Array:
+    rounding = relative_rounding(centre, std, precision, least_ratio)
+    steps = np.where(std > 0, std, np.abs(centre) + 1) * rounding ** (1 / 3)
     steps = np.maximum(steps, 4 * precision * np.abs(centre))  # a shorter one would be lost in the rounding
     return np.exp2(np.round(np.log2(steps)))  # a power of two is added without rounding
 

@@ -21,9 +21,8 @@ def _home(value: Any) -> str:
     """The package that defines a module, a class, a function, or else the class of a value."""
     if inspect.ismodule(value):
         return value.__name__.partition(".")[0]
-    return str(getattr(value if inspect.isroutine(value) else type(value), "__module__", "")).partition(".")[
-        0
-    ]
+    owner = value if inspect.isroutine(value) else type(value)
+    return str(getattr(owner, "__module__", "")).partition(".")[0]
 
 
 def _parts(value: Any) -> list[Any]:
@@ -65,7 +64,7 @@ def reachable(function: Any) -> list[Any]:
 
 
 class Framework:
-    """`weights` are the framework's arrays that the function holds."""
+    """`weights` are the framework's arrays that the function holds, with masks and indices."""
 
     weights: list[Any]
     is_single: bool
@@ -73,7 +72,8 @@ class Framework:
     def digest(self) -> str:
         digest = hashlib.sha256()
         for each in self.weights:
-            digest.update(self.to_numpy(each).tobytes())
+            parts = (each.real, each.imag) if "complex" in str(each.dtype) else (each,)
+            digest.update(b"".join(self.to_numpy(part).tobytes() for part in parts))
         return digest.hexdigest()[:12] if self.weights else ""
 
     def array(self, values: Any) -> Any:
@@ -103,13 +103,11 @@ class Torch(Framework):
     def __init__(self, values: list[Any]) -> None:
         self._torch = torch = sys.modules["torch"]
         self._modules = [value for value in values if isinstance(value, torch.nn.Module)]
-        tensors = [value for value in values if isinstance(value, torch.Tensor)]
-        self.weights = [each for each in tensors if each.is_floating_point()]
-        first = self.weights[0] if self.weights else torch.zeros(0, dtype=torch.float64)
-        self._like, self.is_single = (
-            {"dtype": first.dtype, "device": first.device},
-            first.dtype != torch.float64,
-        )
+        self.weights = [value for value in values if isinstance(value, torch.Tensor)]
+        reals = [each for each in self.weights if each.is_floating_point()]
+        first = reals[0] if reals else torch.zeros(0, dtype=torch.float64)
+        self._like = {"dtype": first.dtype, "device": first.device}
+        self.is_single = first.dtype != torch.float64
 
     def array(self, values: Any) -> Any:
         if np.ndim(values) == 0 and abs(values) > _LATEST_SINGLE:
@@ -148,8 +146,9 @@ class Jax(Framework):
 
     def __init__(self, values: list[Any]) -> None:
         self._jax = jax = sys.modules["jax"]
-        self.weights = [value for value in values if isinstance(value, jax.Array) and value.dtype.kind == "f"]
-        self.is_single = any(each.dtype != np.float64 for each in self.weights)
+        arrays = [value for value in values if isinstance(value, jax.Array)]
+        self.weights = [each for each in arrays if not jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key)]
+        self.is_single = any(each.dtype.kind == "f" and each.dtype != np.float64 for each in self.weights)
 
     def array(self, values: Any) -> Any:
         return self._jax.device_put(np.asarray(values, "f" if self.is_single else "d", order="C"))

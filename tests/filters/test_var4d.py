@@ -55,3 +55,13 @@ def test_a_tape_gives_the_derivative_of_a_complex_step(function):
     np.testing.assert_allclose(
         slope, twin.flow(x + 1e-30j * np.eye(2), 0.05, 3, 0.1).imag.T / 1e-30, rtol=1e-12
     )
+
+
+@pytest.mark.parametrize("method", ["ekf", "var4d"])
+def test_a_chain_rule_that_is_wrong_at_zero_is_not_used(method):
+    def same(x):
+        return np.sign(x) * np.abs(x)
+
+    y, plain = [1.0, 1.2, 0.8], models.discrete(lambda x: 0.9 * x, 0.3, dim=1)
+    result = pipeline.assimilate(models.discrete(lambda x: 0.9 * same(x), 0.3, same, dim=1), y, method)
+    np.testing.assert_allclose(result.estimate, pipeline.assimilate(plain, y, "kalman").estimate, atol=1e-6)

@@ -143,3 +143,26 @@ def test_a_reports_sensor_and_a_wrong_shape(library):
     )
     with pytest.raises(models.InputError, match="must have the shapes"):
         models.discrete(lambda x: library.swapaxes(x, -1, -2), layout=layout)
+
+
+@pytest.mark.parametrize("method", ["ekf", "var4d"])
+@pytest.mark.parametrize(
+    "double",
+    [
+        lambda x: torch.mul(x, 2).detach(),
+        lambda x: x + torch.clone(x).detach(),
+        lambda x: jax.lax.stop_gradient(2 * x),
+    ],
+)
+def test_a_stopped_gradient_is_not_taken_for_the_derivative(double, method):
+    y, plain = [1.0, 1.2, 0.8], models.discrete(lambda x: 2 * x, 0.3, lambda x: 2 * x, dim=1)
+    result = pipeline.assimilate(models.discrete(double, 0.3, double, dim=1), y, method)
+    np.testing.assert_allclose(result.estimate, pipeline.assimilate(plain, y, "kalman").estimate, atol=1e-6)
+
+
+@pytest.mark.parametrize("array", [torch.tensor, jnp.asarray])
+def test_a_mask_counts_as_weights(array):
+    def weights(mask):
+        return models.discrete(lambda x: x * mask, 0.1, dim=2).weights
+
+    assert weights(array([True, False])) == weights(array([True, False])) != weights(array([True, True]))
