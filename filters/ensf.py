@@ -86,6 +86,9 @@ class EnsembleScoreFilter(EnsembleFilter):
     clip: Positive | None = None
     standardise: bool = None  # type: ignore[assignment]  # for_model fills it in
     has_likelihood: ClassVar[bool] = False
+    keeps_bounds: ClassVar[bool] = (
+        False  # its samples start anywhere, and find mirror images of the likelihood
+    )
     usual_samples: ClassVar[int] = 100
 
     def for_model(self, model: Model) -> Filter:

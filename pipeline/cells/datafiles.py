@@ -143,7 +143,7 @@ def forget_outside_modules() -> None:
         sys.modules.pop(_OUTSIDE_MODULES.pop(), None)
 
 
-def _caller(frame: FrameType | None) -> tuple[Opened, list[str]] | None:
+def _caller(frame: FrameType | None, may_be_pool: bool = False) -> tuple[Opened, list[str]] | None:
     """The user's code that is running, and the modules that it is importing. None if a library acts for itself."""
     importing: list[str] = []
     while frame:
@@ -159,7 +159,7 @@ def _caller(frame: FrameType | None) -> tuple[Opened, list[str]] | None:
                 return None
             importing.append(module)
         frame = frame.f_back
-    return None
+    return _waiting_caller() if may_be_pool else None
 
 
 def _waiting_caller() -> tuple[Opened, list[str]] | None:
@@ -178,7 +178,7 @@ def _words(command: Any) -> list[str]:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event not in _EVENTS or not _BY_PACKAGE:
         return
-    if not (found := _caller(sys._getframe().f_back) or _waiting_caller()):
+    if not (found := _caller(sys._getframe().f_back, may_be_pool=True)):
         return
     opened, importing = found
     _OUTSIDE_MODULES.update(importing)

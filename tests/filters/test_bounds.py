@@ -67,7 +67,7 @@ def test_a_drift_meets_both_walls_and_never_leaves_them():
     assert points.mean() == pytest.approx(stats.truncexpon(2, scale=0.5).mean(), abs=0.015)
 
 
-@pytest.mark.parametrize("method", ["kalman", "ukf", "ienks", "var4d"])
+@pytest.mark.parametrize("method", ["kalman", "ukf", "ienks", "var4d", "ensf"])
 def test_a_method_that_cannot_says_so(method):
     with pytest.raises(models.InputError, match="cannot keep the state within its bounds"):
         pipeline.assimilate(MODEL, Y, method)

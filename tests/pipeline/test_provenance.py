@@ -20,6 +20,9 @@ MODELS = {
     + BUILD.format("LEVEL"),
     "cached": "level = functools.cache(lambda: np.loadtxt('level.txt'))\n" + BUILD.format("level()"),
     "during the run": BUILD.format("(np.loadtxt('level.txt') if t > 2 else 0)"),
+    "in a pool": "from concurrent.futures import ThreadPoolExecutor\n"
+    "LEVEL = ThreadPoolExecutor().submit(np.loadtxt, 'level.txt').result()\n" + BUILD.format("LEVEL"),
+    "from Zarr": "import zarr\nLEVEL = zarr.load('level.zarr')[0]\n" + BUILD.format("LEVEL"),
     "by a program": "LEVEL = float(subprocess.check_output(['cat', 'level.txt']))\n" + BUILD.format("LEVEL"),
     "named": "with h5py.File('level.h5') as file:\n    LEVEL = file['level'][()]\n" + BUILD.format("LEVEL"),
 }
@@ -27,8 +30,10 @@ MODELS = {
 
 def set_level(value):
     import h5py
+    import zarr
 
     Path("level.txt").write_text(str(value))
+    zarr.create_array("level.zarr", data=np.array([value]), overwrite=True)
     with h5py.File("level.h5", "w") as file:
         file["level"] = value
 
