@@ -15,7 +15,7 @@ model:
   observed_share: 0.25
   steps: 100
 
-# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
+# The leading rival was tuned on seeds 101 and 102, and the others on one seed that is not scored.
 sweeps:
   - method: bsdef
     method.budget: 20
@@ -31,8 +31,8 @@ sweeps:
   - method: lpf
     method.samples: 20
     method.inflation: 1
-    method.radius: 300
-    method.rtps: 0.5
+    method.radius: 390
+    method.rtps: 0.74
   - method: ensf
     method.samples: 20
 

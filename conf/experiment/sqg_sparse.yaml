@@ -15,14 +15,20 @@ model:
   observed_share: 0.05
   steps: 100
 
-# The leading rivals were tuned on seed 100. The other settings are rough, and some are untried.
+# The leading rival was tuned on seeds 101 and 102, and the others on one seed that is not scored.
 sweeps:
   - method: bsdef
     method.budget: 20
   - method: letkf
     method.samples: 20
     method.radius: 330
-    method.rtps: 0.55
+    method.rtps: 0.67
+  - method: lienks
+    method.samples: 10
+    method.iterations: 2
+    method.inflation: 1
+    method.radius: 210
+    method.rtps: 0.6
   - method: rhf
     method.samples: 20
     method.inflation: 1
@@ -31,7 +37,7 @@ sweeps:
   - method: lpf
     method.samples: 20
     method.inflation: 1
-    method.radius: 300
+    method.radius: 230
     method.rtps: 0.7
   - method: ensf
     method.samples: 20
