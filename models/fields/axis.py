@@ -16,12 +16,26 @@ _ROUNDING = (
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """`values` rise or fall. With a `period`, the axis wraps. A longitude repeats every 360 even if it does not."""
+    """`values` rise or fall. With a `period`, the axis wraps. A longitude repeats every 360 even if it does not.
+
+    `labels` are the user's own coordinates, if they jump across 0 or 180 where the `values` go on.
+    """
 
     name: str
     values: Array
     period: float | None = None
     is_longitude: bool = False
+    labels: list[float] | None = None
+
+    @property
+    def coordinates(self) -> Array:
+        """As the user gave them."""
+        return self.values if self.labels is None else np.array(self.labels)
+
+    @property
+    def spacing(self) -> float:
+        """The mean distance between neighbours."""
+        return self.extent / (len(self.values) - (not self.period)) if self.extent else 1.0
 
     @property
     def extent(self) -> float:

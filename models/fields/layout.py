@@ -17,7 +17,16 @@ from models.fields.axis import Axis, grid_points, interpolation
 from models.numerics.arrays import Array
 
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
+UNNAMED = "field"  # the variable of a DataArray without a name
 _RADIUS = 180 / math.pi  # of the sphere, so that short distances are in degrees of arc
+
+
+def is_latitude(name: str) -> bool:
+    return str(name).lower() in LATITUDES
+
+
+def is_longitude(name: str) -> bool:
+    return str(name).lower() in LONGITUDES
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +46,14 @@ class Layout:
                 f"layout must be an xarray DataArray or Dataset, but is a {type(layout).__name__}"
             )
         is_dataset = hasattr(layout, "data_vars")
-        arrays = dict(layout.data_vars) if is_dataset else {layout.name or "field": layout}
+        arrays = dict(layout.data_vars) if is_dataset else {layout.name or UNNAMED: layout}
         variables = {str(name): tuple(array.dims) for name, array in arrays.items()}
         names = list(dict.fromkeys(dim for dims in variables.values() for dim in dims))
+        if variables and max(map(len, variables.values())) < len(names):
+            raise InputError(
+                f"one of a layout's variables must have all its axes, but they have {variables}. Each axis is a "
+                "direction of its own, so staggered variables must share their axes"
+            )
         if not 1 <= len(names) <= 3 or not all(variables.values()) or "time" in names:
             raise InputError(
                 f"a layout's variables need one to three axes, without time, but they have {variables}"
@@ -48,7 +62,7 @@ class Layout:
             raise InputError(
                 f"periodic must give the periods of some of the axes {names}, but is {periodic!r}"
             )
-        is_sphere = bool({*names} & {*LATITUDES} and {*names} & {*LONGITUDES})
+        is_sphere = any(map(is_latitude, names)) and any(map(is_longitude, names))
         axes = (_axis(name, layout[name].to_numpy(), (periodic or {}).get(name), is_sphere) for name in names)
         parts = {**arrays, **{name: layout[name] for name in names}}
         units = {str(name): str(part.attrs["units"]) for name, part in parts.items() if "units" in part.attrs}
@@ -59,7 +73,10 @@ class Layout:
 
     def describe(self) -> dict[str, Any]:
         """As plain data, for the attributes of results. Lists keep their order where the keys of a dict may not."""
-        axes = [[axis.name, axis.values.tolist(), axis.period, axis.is_longitude] for axis in self.axes]
+        axes = [
+            [axis.name, axis.values.tolist(), axis.period, axis.is_longitude, axis.labels]
+            for axis in self.axes
+        ]
         variables = list(self.variables.items())
         return {"axes": axes, "variables": variables, "is_dataset": self.is_dataset, "units": self.units}
 
@@ -68,6 +85,11 @@ class Layout:
         axes = tuple(Axis(name, np.array(values), *rest) for name, values, *rest in plain["axes"])
         variables = {name: tuple(dims) for name, dims in plain["variables"]}
         return cls(axes, variables, plain["is_dataset"], plain["units"])
+
+    def is_like(self, other: "Layout") -> bool:
+        """Whether each component of the state means the same in both."""
+        is_named_alike = list(self.variables.items()) == list(other.variables.items())
+        return is_named_alike and self.dim == other.dim and np.allclose(self.places, other.places, 1e-6, 0.0)
 
     @property
     def names(self) -> list[str]:
@@ -104,19 +126,38 @@ class Layout:
     def is_sphere(self) -> bool:
         return any(axis.is_longitude for axis in self.axes)
 
+    def _is_angle(self, axis: Axis) -> bool:
+        return self.is_sphere and (axis.is_longitude or is_latitude(axis.name))
+
+    @cached_property
+    def main_axis(self) -> Axis:
+        """The one whose unit measures distances: that with the most points, which on the sphere is an angle."""
+        return max(self.axes, key=lambda axis: (self._is_angle(axis), len(axis.values)))
+
+    @cached_property
+    def scales(self) -> Array:
+        """Each axis's factor in distances. One in another unit, such as hPa, gets the spacing of the main axis."""
+        main, scales = self.main_axis, []
+        for axis in self.axes:
+            units = {self.units.get(each.name) for each in (main, axis)} - {None}
+            is_alike = self._is_angle(axis) if self.is_sphere else len(units) < 2
+            scales.append(1.0 if is_alike else main.spacing / axis.spacing)
+        return np.array(scales)
+
     @property
     def periods(self) -> Array:
         """For each coordinate of `positions`, its period or 0."""
-        if self.is_sphere:
-            others = [axis for axis in self.axes if axis.name not in (*LATITUDES, *LONGITUDES)]
-            return np.array([0.0, 0.0, 0.0, *(axis.period or 0.0 for axis in others)])
-        return np.array([axis.period or 0.0 for axis in self.axes])
+        periods = self.scales * [axis.period or 0.0 for axis in self.axes]
+        if not self.is_sphere:
+            return periods
+        return np.append(np.zeros(3), periods[[not self._is_angle(axis) for axis in self.axes]])
 
     def positions(self, places: Array) -> Array:
         """Places (n, k) as points whose distances are Euclidean. On the sphere those are chords."""
+        places = places * self.scales
         if not self.is_sphere:
             return places
-        lat, lon = ([name in kind for name in self.names].index(True) for kind in (LATITUDES, LONGITUDES))
+        lat, lon = (list(map(test, self.names)).index(True) for test in (is_latitude, is_longitude))
         north, east = np.radians(places[:, lat]), np.radians(places[:, lon])
         unit = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
         return np.column_stack([_RADIUS * unit, np.delete(places, [lat, lon], axis=1)])
@@ -178,19 +219,19 @@ class Layout:
 
 
 def _axis(name: str, values: Array, period: float | None, is_sphere: bool) -> Axis:
-    is_longitude = is_sphere and name in LONGITUDES
-    if is_longitude and values.dtype.kind in "fi":  # a region may reach across 0 or 180
+    given, is_east = values, is_sphere and is_longitude(name)
+    if is_east and values.dtype.kind in "fi":  # a region may reach across 0 or 180
         values = np.unwrap(values, period=360)
     steps = np.diff(values) if values.dtype.kind in "fi" else np.zeros(1)
     if not ((steps > 0).all() or (steps < 0).all()):
         raise InputError(f"the layout's coordinate {name} must hold numbers that rise or fall")
     values, period = values.astype(np.float64), check(f"periodic[{name}]", Positive | None, period)
-    if is_longitude and len(steps) and np.ptp(values) + 1.01 * np.abs(steps).max() >= 360:
+    if is_east and len(steps) and np.ptp(values) + 1.01 * np.abs(steps).max() >= 360:
         period = period or 360.0
-    if is_sphere and name in LATITUDES and np.abs(values).max() > 90:
+    if is_sphere and is_latitude(name) and np.abs(values).max() > 90:
         raise InputError(f"the layout's {name} must be in degrees from -90 to 90")
     if period and np.ptp(values) >= period:
         raise InputError(
             f"{name} spans its whole period of {period:g}, so one point comes twice: leave out the last"
         )
-    return Axis(name, values, period, is_longitude)
+    return Axis(name, values, period, is_east, None if np.array_equal(values, given) else given.tolist())

@@ -117,7 +117,7 @@ class Program:
             name: (self._layout.variables[name], each) for name, each in self._layout.split(state).items()
         }
         # The classic format, which every NetCDF library reads.
-        xr.Dataset(fields, {axis.name: axis.values for axis in self._layout.axes}).to_netcdf(
+        xr.Dataset(fields, {axis.name: axis.coordinates for axis in self._layout.axes}).to_netcdf(
             path, engine="scipy"
         )
 

@@ -18,6 +18,7 @@ from models.arguments.settings import NonNegative, Positive, check
 from models.checks.stepping import step_caution
 from models.checks.wrapping import wrapping_caution
 from models.dynamics.discrete import Map
+from models.fields.layout import Layout
 from models.fields.reports import Sites
 from models.numerics.arrays import Array
 from pipeline.api import progress
@@ -313,6 +314,7 @@ class Online:
             "built_in": self._built_in,
             "settings": settings_of(self._now.tracker.method),
             "dim": self._model.dim,
+            "layout": self._model.layout and self._model.layout.describe(),
             "lateness": self._lateness,
             "reject": self._model.sensor.reject,
         }
@@ -340,6 +342,12 @@ class Online:
         if state["dim"] != model.dim:
             raise InputError(
                 f"{path} holds a state of dimension {state['dim']}, but the model has {model.dim}"
+            )
+        if (saved := state.get("layout")) and not (
+            model.layout and model.layout.is_like(Layout.described(saved))
+        ):
+            raise InputError(
+                f"{path} was saved with other coordinates or variables than the model's layout has"
             )
         if method is None and not state["built_in"]:
             raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")

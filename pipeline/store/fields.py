@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from models import InputError
-from models.fields.layout import LATITUDES, Layout
+from models.fields.layout import Layout, is_latitude
 from pipeline.cells.record import VARIABLES
 from pipeline.cells.storage import is_field
 from pipeline.store.labelled import load
@@ -98,10 +98,10 @@ def on_grid(layout: Layout, flat: xr.DataArray) -> xr.Dataset:
     coords: dict[Any, Any] = dict(flat.coords)
     for axis in layout.axes:
         attrs = {"units": layout.units[axis.name]} if axis.name in layout.units else {}
-        if axis.is_longitude or (layout.is_sphere and axis.name in LATITUDES):
+        if axis.is_longitude or (layout.is_sphere and is_latitude(axis.name)):
             kind = ("longitude", "degrees_east") if axis.is_longitude else ("latitude", "degrees_north")
             attrs = dict(zip(("standard_name", "units"), kind, strict=True))
-        coords[axis.name] = (axis.name, axis.values, attrs)
+        coords[axis.name] = (axis.name, axis.coordinates, attrs)
     arrays = {}
     for name, values in layout.split(flat.data).items():
         has_unit = name in layout.units and not str(flat.name).endswith("rank")

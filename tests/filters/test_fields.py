@@ -147,3 +147,38 @@ def test_ensf_tracks_a_field_in_any_unit():
         )
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
     assert errors[0] < 0.3
+
+
+@pytest.mark.parametrize(("noise", "value"), [(0.4, 0.3), (1e-3, 0.3), (1e-5, -2.0), (1.0, 25.0)])
+def test_a_channel_that_is_precise_or_far_away_is_weighed_exactly(noise, value):
+    members = 1 + 2 * np.random.default_rng(0).standard_normal((48, 20))
+    found = []
+    for sensor in (None, lambda x: x):
+        model = drifting(network={"y": [0.0], "x": [0.0]}, sensor=sensor, obs_std=noise)
+        found.append(weighed(members, models.Observation(model.sensor, np.array([value]), 0.0, 1.0))[0])
+    np.testing.assert_allclose(*found, rtol=0.02)
+
+
+def test_precise_reports_through_a_sensor_are_used_in_full():
+    model, _, truth, y = drifting((8, 10), network=None, sensor=np.sinh, obs_std=0.005, steps=6).simulate(0)
+    assert pipeline.assimilate(model, y, truth=truth).rmse[2:].mean() < 0.01
+
+
+def test_levels_in_another_unit_are_as_far_apart_as_the_grid_points():
+    def positions(levels, names, **units):
+        coords = {"level": levels, names[0]: [0.0, 2.0], names[1]: [0.0, 2.0, 4.0, 6.0]}
+        array = xr.DataArray(np.zeros((3, 2, 4)), coords)
+        for name, unit in units.items():
+            array[name].attrs["units"] = unit
+        layout = Layout.of(array, None)
+        return np.linalg.norm(np.diff(layout.positions(layout.places[::8]), axis=0), axis=1)
+
+    np.testing.assert_allclose(positions([900.0, 700, 500], ("Lat", "Lon")), 2)
+    np.testing.assert_allclose(positions([0.0, 50, 100], "yx", level="m", x="km"), 2)
+    np.testing.assert_allclose(positions([0.0, 50, 100], "yx"), 50)
+
+
+def test_staggered_axes_are_refused():
+    layout = xr.Dataset({"h": (("y", "x"), np.zeros((2, 3))), "u": (("y", "xu"), np.zeros((2, 3)))})
+    with pytest.raises(models.InputError, match="staggered variables must share their axes"):
+        Layout.of(layout, None)

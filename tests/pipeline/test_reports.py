@@ -247,3 +247,48 @@ def test_a_region_may_cross_the_date_line_and_a_variable_may_be_called_t():
     reports = xr.Dataset({"T": ("obs", [2.0])}, {"time": ("obs", [1.0]), "lat": 0.0, "lon": 185.0})
     result = pipeline.assimilate(models.discrete(lambda x: x, layout=layout), reports, "kalman")
     np.testing.assert_allclose(result.estimate[0], [0, 0, 1], atol=1e-12)
+
+
+def gridded(name="heat", **attrs):
+    coords = {"time": [1.0, 2.0], "lat": LAT, "lon": LON}
+    return xr.DataArray(np.random.default_rng(0).standard_normal((2, *SHAPE)), coords, name=name, attrs=attrs)
+
+
+def test_levels_that_the_layout_lacks_are_not_taken_for_repeated_reports():
+    levels = xr.concat([gridded(), 2 * gridded()], pd.Index([850, 500], name="level"))
+    with pytest.raises(InputError, match="heat varies along level"):
+        estimate(levels)
+    with pytest.warns(UserWarning, match="share their time, place and variable"):
+        estimate(levels.to_dataframe().reset_index())
+    np.testing.assert_array_equal(estimate(levels[:1]), estimate(gridded()))
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (gridded("humidity"), "humidity is taken for the model's heat"),
+        (gridded(units="degF"), "heat is in degF here, but in K"),
+        (xr.merge([gridded(), gridded("uncertainty")]), "uncertainty is left out"),
+    ],
+)
+def test_labels_that_do_not_fit_the_model_give_a_warning(source, message):
+    with pytest.warns(UserWarning, match=message):
+        estimate(source)
+
+
+def model_on(lat, lon):
+    layout = xr.DataArray(np.zeros(SHAPE), coords={"lat": lat, "lon": lon})
+    return models.discrete(advance, layout=layout, noise_std=0.3, obs_std=0.5, dt=1.0)
+
+
+def test_fields_have_the_longitudes_that_the_user_gave():
+    result = pipeline.assimilate(model_on(LAT, LON % 360), some_reports(), "ekf")
+    np.testing.assert_array_equal(pipeline.fields(result, "estimate").lon, LON % 360)
+
+
+@pytest.mark.parametrize(("lat", "lon"), [(LAT[::-1], LON), (LAT, LON + 10)])
+def test_a_saved_state_refuses_another_grid_of_the_same_size(lat, lon):
+    pipeline.Online(model_on(LAT, LON), "ekf").save("state.npz")
+    pipeline.Online.load("state.npz", model_on(LAT, LON))
+    with pytest.raises(InputError, match="other coordinates or variables"):
+        pipeline.Online.load("state.npz", model_on(lat, lon))

@@ -30,6 +30,8 @@ from models.numerics.arrays import Array, rows
 _SAMPLES, _PASSES = 50, 3  # three passes are what a long interval of a turbulent flow needs
 _MOST_SAMPLES = 200  # that a budget buys; the analysis grows as their cube
 _RIDGES = (1.0, 2.0, 4.0, 8.0)  # factors on the noise; 1 is Kalman's gain
+# Of a channel's variance, after a step. A floor keeps a few precise channels from using up a small span.
+_LEAST_SHARES = (0.0, 0.1, 0.01)  # those that bind come first
 _LINEAR = 0.2  # of the spread: a departure so small adds 4% to the variance. With 0.1 the scores are the same
 
 
@@ -44,7 +46,7 @@ class Weighed(NamedTuple):
     """The members (d, N) at the observation, and what it says about each channel, unless it is missing."""
 
     members: Array
-    channels: tuple[Moments, Linearised] | None
+    channels: tuple[Moments, Span] | None
 
 
 class Analysis(NamedTuple):
@@ -131,16 +133,19 @@ class EnsembleKernel(Stages):
     def learn(self, weighed: Weighed, learned: Learned | None) -> Learned:
         if weighed.channels is None:
             return Learned(weighed.members, weighed.members, None, 1)
-        geometry, seen, (moments, channels) = self.model.geometry, self.observation.seen, weighed.channels
+        geometry, seen, (moments, prior) = self.model.geometry, self.observation.seen, weighed.channels
         assert geometry is not None
         arrived, former = Span.of(weighed.members), None
         if learned and learned.analysis:
             former, patches, choice, calibration, inflation, _, _ = learned.analysis
+            channels = moments.equivalent(prior, _LEAST_SHARES[choice.form])
         else:
             calibration, inflation = Calibration.carried_by(self.belief).after(moments)
-            arrived, channels = arrived.scaled(inflation), channels.scaled(inflation)
-            choice = cross_validated(geometry, seen, arrived, channels, _RIDGES, calibration.radius)
-            patches = patches_for(self.model, choice.radius)
+            binding = (least for least in _LEAST_SHARES if not least or least > moments.share.min())
+            forms = [moments.equivalent(prior, least).scaled(inflation) for least in binding]
+            arrived = arrived.scaled(inflation)
+            choice = cross_validated(geometry, seen, arrived, forms, _RIDGES, calibration.radius)
+            channels, patches = forms[choice.form], patches_for(self.model, choice.radius)
         tapers = patches.tapers(geometry, seen, choice.radius)
         update = gauss_newton(tapers, channels, former, choice.ridge, calibration.sampling_share)
         # At the observation's time the update is linear, so it needs no model run.
@@ -175,6 +180,7 @@ class EnsembleKernel(Stages):
             "iterations": learned.passes,
             "chosen_radius": choice.radius,
             "ridge": choice.ridge,
+            "least_share": _LEAST_SHARES[choice.form],
             "averaged_share": share,
             "adapted_inflation": inflation,
             "sampling_share": calibration.sampling_share,

@@ -1,5 +1,6 @@
 """Weigh: each channel's exact posterior moments, and the linear Gaussian channel that would give the same ones."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,8 @@ from models import Observation
 from models.distributions.errors import GAUSSIAN
 from models.numerics.arrays import Array
 
-# In prior deviations. Their spacing resolves the narrowest posterior that is kept.
-_NODES = np.linspace(-6, 6, 241)
-_LEAST_SHARE = 0.1  # of a channel's variance that one step leaves; a few members cannot support a larger fall
+_NODES, _SPACING = np.linspace(-6, 6, 241, retstep=True)  # in deviations
+_MOST_GRIDS = 5  # each is 20 times finer than the last, or lies beside it
 _AT_ONCE = 256  # channels, so that their nodes stay in the cache
 
 
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     share: Array
 
     def equivalent(self, prior: Span, least_share: float) -> Linearised:
-        """A likelihood with two branches can widen a channel. It then only pulls at the mean."""
+        """With no share below `least_share`. A likelihood with two branches that widens a channel only pulls at it."""
         variance, share = np.maximum(prior.variance, 1e-300), np.clip(self.share, least_share, 1.0)
         return Linearised(
             prior.anomalies, (1 / share - 1) / variance, self.shift / (share * np.sqrt(variance))
@@ -38,22 +38,37 @@ class Moments(NamedTuple):
         return float(score.sum() / 2), float(np.square(1 - np.minimum(self.share, 1.0)).sum() / 2)
 
 
-def weighed(members: Array, observation: Observation) -> tuple[Moments, Linearised]:
+def _by_quadrature(log_posterior: Callable[[Array, Array], Array], which: Array) -> tuple[Array, Array]:
+    """The means and variances of some channels, whose nodes close in on any posterior that they do not resolve."""
+    mean, variance, scale = np.zeros(len(which)), np.ones(len(which)), np.ones(len(which))
+    rest = np.arange(len(which))
+    for _ in range(_MOST_GRIDS):
+        weights = softmax(log_posterior(mean[rest, None] + scale[rest, None] * _NODES, which[rest]), axis=1)
+        first = weights @ _NODES
+        second = weights @ _NODES**2 - first**2
+        mean[rest] += scale[rest] * first
+        is_at_edge = np.abs(first) > _NODES[-1] - 1
+        is_narrow = ~is_at_edge & (second < _SPACING**2)
+        variance[rest] = scale[rest] ** 2 * np.maximum(second, _SPACING**2)
+        scale[rest[is_narrow]] *= _SPACING
+        if not len(rest := rest[is_at_edge | is_narrow]):
+            break
+    return mean, variance
+
+
+def weighed(members: Array, observation: Observation) -> tuple[Moments, Span]:
     """Of the seen channels, under the Gaussian with the moments of the members (d, N)."""
     values, log_likelihood = channel_values(members, observation)
     prior, sensor = Span.of(values), observation.sensor
-    variance = prior.variance
+    std = np.sqrt(prior.variance)
     if sensor.distribution is GAUSSIAN and getattr(sensor.observe, "function", None) is None:
-        share = 1 / (1 + variance)  # the values are whitened residuals, so the noise is 1
-        channels = Linearised(prior.anomalies, np.ones(len(share)), -prior.mean)
-        return Moments(-prior.mean * np.sqrt(variance) * share, share), channels
-    shift, share = np.empty(len(variance)), np.empty(len(variance))
-    for first in range(0, len(variance), _AT_ONCE):
-        part = slice(first, first + _AT_ONCE)
-        nodes = prior.mean[part, None] + np.sqrt(variance[part, None]) * _NODES
+        share = 1 / (1 + std**2)  # the values are whitened residuals, so the noise is 1
+        return Moments(-prior.mean * std * share, share), prior
+
+    def log_posterior(nodes: Array, which: Array) -> Array:
+        logs = log_likelihood(prior.mean[which, None] + std[which, None] * nodes, which)
         # Where the sensor's function is not defined, as a root is below 0, the value cannot be.
-        weights = softmax(np.nan_to_num(log_likelihood(nodes, part), nan=-1e300) - _NODES**2 / 2, axis=1)
-        shift[part] = weights @ _NODES
-        share[part] = weights @ _NODES**2 - shift[part] ** 2
-    moments = Moments(shift, share)
-    return moments, moments.equivalent(prior, _LEAST_SHARE)
+        return np.nan_to_num(logs, nan=-1e300) - nodes**2 / 2
+
+    parts = np.array_split(np.arange(len(std)), len(std) // _AT_ONCE + 1)
+    return Moments(*np.hstack([_by_quadrature(log_posterior, part) for part in parts])), prior

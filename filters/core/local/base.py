@@ -57,7 +57,7 @@ class LocalEnsembleFilter(EnsembleFilter):
             return self.radius or _PLAIN_RADIUS
         assert model.geometry is not None
         channels = Linearised.of_residuals(prediction.residual, prediction.anomalies)
-        return cross_validated(model.geometry, observation.seen, Span.of(members), channels).radius
+        return cross_validated(model.geometry, observation.seen, Span.of(members), [channels]).radius
 
     def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         prediction = predict(members, observation)

@@ -6,11 +6,11 @@ from models import Observation
 from models.fields.reports import PointOperator
 from models.numerics.arrays import Array, rows
 
-LogLikelihood = Callable[[Array, slice], Array]
+LogLikelihood = Callable[[Array, Array | slice], Array]
 
 
 def channel_values(members: Array, observation: Observation) -> tuple[Array, LogLikelihood]:
-    """The seen channels' numbers (r, N), and the log-likelihood of any numbers (m, k) for a slice of m of them.
+    """The seen channels' numbers (r, N), and the log-likelihood of any numbers (m, k) for some m of them.
 
     A report's number is the value at its place, before the sensor's function. Any other's is its whitened residual.
     """
@@ -23,7 +23,7 @@ def channel_values(members: Array, observation: Observation) -> tuple[Array, Log
         observation.values[observation.seen],
     )
 
-    def log_likelihood(numbers: Array, part: slice) -> Array:
+    def log_likelihood(numbers: Array, part: Array | slice) -> Array:
         return log_density((function(numbers) - values[part, None]) * root[part, None])
 
     return (operator.matrix @ members)[observation.seen], log_likelihood

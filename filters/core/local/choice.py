@@ -24,8 +24,11 @@ _MOST_IN_REACH = 60  # channels for each member; a span cannot fit so many, so n
 
 
 class Choice(NamedTuple):
+    """`form` is the number of the channels' form that did best."""
+
     radius: float
     ridge: float
+    form: int
 
 
 @functools.lru_cache(maxsize=4)
@@ -35,7 +38,7 @@ def _probes(layout: Layout) -> tuple[Array, Array, list[float]]:
     centres = positions[np.random.default_rng(0).permutation(layout.dim)[:_PROBES]]
     nearest = list(range(1, min(_PROBE_SIZE, layout.dim) + 1))
     _, components = tree_of(positions, layout.periods).query(centres, k=nearest)
-    longest = max(layout.axes, key=lambda axis: len(axis.values))
+    longest = layout.main_axis
     finest = (longest.extent or 1.0) / len(longest.values)
     count = int(np.log(len(longest.values)) / np.log(_RATIO)) + 1
     return centres, components, [finest * _RATIO**power for power in range(count)]
@@ -61,23 +64,23 @@ def cross_validated(
     geometry: Geometry,
     seen: Array,
     forecast: Span,
-    channels: Linearised,
+    forms: Sequence[Linearised],
     ridges: Sequence[float] = (1.0,),
     near: float | None = None,
 ) -> Choice:
-    """With `near`, only that radius and its two neighbours are tried."""
+    """Among one or more `forms` of the channels. With `near`, only that radius and its two neighbours are tried."""
     assert geometry.layout is not None
     anomalies, tapers_within = probed(geometry, seen, forecast)
     radii = _probes(geometry.layout)[2]
     errors = {}
     for radius in (each for each in radii if near is None or abs(np.log(each / near)) < 1.5 * np.log(_RATIO)):
         tapers = tapers_within(radius)
-        spectrum, vectors = batched_eigh(information_sums(tapers, channels.anomalies, channels.precision))
-        energy = np.square(anomalies @ vectors).sum(axis=1)
-        for ridge in ridges:
-            errors[Choice(radius, ridge)] = np.vdot(
-                energy, error_shares(np.maximum(spectrum, 0.0), ridge, 1.0)[1]
-            )
+        for form, channels in enumerate(forms):
+            spectrum, vectors = batched_eigh(information_sums(tapers, channels.anomalies, channels.precision))
+            energy = np.square(anomalies @ vectors).sum(axis=1)
+            for ridge in ridges:
+                _, shares = error_shares(np.maximum(spectrum, 0.0), ridge, 1.0)
+                errors[Choice(radius, ridge, form)] = np.vdot(energy, shares)
         is_past_best = min(errors, key=errors.__getitem__).radius < radius / _RATIO**1.5
         in_reach = tapers.nnz / len(anomalies) / anomalies.shape[2]
         if in_reach > (1 if is_past_best else _MOST_IN_REACH):

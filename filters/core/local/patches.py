@@ -82,7 +82,10 @@ def _all_tapers(patches: Patches, geometry: Geometry, radius: float) -> sparse.c
 
 @functools.lru_cache(maxsize=4)
 def grid_patches(layout: Layout, radius: float) -> Patches:
-    axes = [axis.thinned(_SPACING * radius) for axis in layout.axes]
+    axes = [
+        axis.thinned(_SPACING * radius / scale)
+        for axis, scale in zip(layout.axes, layout.scales, strict=True)
+    ]
     return Patches(layout.positions(grid_points(axes)), interpolation(axes, layout.places))
 
 

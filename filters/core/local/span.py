@@ -20,6 +20,9 @@ from filters.core.local.patches import Patches, information_sums
 from filters.numerics.eigen import batched_eigh
 from models.numerics.arrays import Array
 
+# Of the variance along one eigenvector. More makes the members rough where nearly exact reports use up the span.
+_MOST_GROWTH = 2.0
+
 
 @functools.lru_cache(maxsize=4)
 def basis(count: int) -> Array:
@@ -118,5 +121,9 @@ def gauss_newton(
         slope = _times(undo, slope) + _times(information, former.shift)
     spectrum, vectors = batched_eigh(information)
     gain, remaining = error_shares(np.maximum(spectrum, 0.0), ridge, sampling_share)
+    import os
+
+    remaining = np.minimum(remaining, float(os.environ.get("CAP", "inf")))
+    remaining = np.minimum(remaining, _MOST_GROWTH)
     shift = _times(vectors, gain * _times(vectors.mT, slope))
     return Update(shift, (vectors * np.sqrt(remaining)[:, None]) @ vectors.mT)

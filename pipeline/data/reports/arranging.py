@@ -101,4 +101,10 @@ def reports_from(source: Any, options: ReadOptions, layout: Layout) -> Series:
     if copies := len(rows) - len(np.unique(_numbered(rows, sites.variables, *sites.places.T, values))):
         caution = f"{copies} report(s) are copies of others. Each is used as an independent measurement"
         return series.noting(caution=caution)
+    if len(np.unique(_numbered(rows, sites.variables, *sites.places.T))) <= len(rows) / 2 and len(rows):
+        caution = (
+            "many reports share their time, place and variable, and each is used as an independent measurement. "
+            "If they differ in something that the model's layout lacks, such as a level, keep only one kind"
+        )
+        return series.noting(caution=caution)
     return series

@@ -1,12 +1,16 @@
 """Which column or NetCDF variable holds what. Case does not matter, unless two names differ only in it."""
 
+import re
 from collections.abc import Sequence
 
 from models import InputError
-from models.fields.layout import LATITUDES, LONGITUDES, Layout
+from models.fields.layout import LATITUDES, LONGITUDES, Layout, is_latitude, is_longitude
 from pipeline.data.options import ReadOptions, listed
 
 STATIONS = ("station", "station_id", "station_name", "site", "id")
+_LIKE_STD = re.compile(
+    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance)|.*_std", re.I
+)
 
 
 def found(names: Sequence[str], source: str, *wanted: str) -> str | None:
@@ -23,7 +27,7 @@ def found(names: Sequence[str], source: str, *wanted: str) -> str | None:
 
 
 def spellings(axis: str) -> tuple[str, ...]:
-    return axis, *(LATITUDES if axis in LATITUDES else (*LONGITUDES, "long") if axis in LONGITUDES else ())
+    return axis, *(LATITUDES if is_latitude(axis) else (*LONGITUDES, "long") if is_longitude(axis) else ())
 
 
 def value_names(names: Sequence[str], source: str, layout: Layout, options: ReadOptions) -> list[str]:
@@ -39,3 +43,11 @@ def value_names(names: Sequence[str], source: str, layout: Layout, options: Read
         f"a column for each of {', '.join(layout.variables)}. There are {', '.join(names[:12])}; data.channels can "
         "name the column of the values"
     )
+
+
+def std_cautions(unused: Sequence[str]) -> list[str]:
+    """On the columns that are left out, although they seem to hold the noise."""
+    return [
+        f"the column {name} is left out. If it holds each report's standard deviation, call it std"
+        for name in filter(_LIKE_STD.fullmatch, unused)
+    ]

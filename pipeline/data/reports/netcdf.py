@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from models.fields.layout import LATITUDES, LONGITUDES, Layout
+from models.fields.layout import LATITUDES, LONGITUDES, UNNAMED, Layout
 from pipeline.data.names import is_time_name
 from pipeline.data.options import ReadOptions
-from pipeline.data.reports.names import STATIONS, found, spellings, value_names
+from pipeline.data.reports.names import STATIONS, found, spellings, std_cautions, value_names
 from pipeline.data.tables.netcdf import decoded, is_time, valid_values
 from pipeline.data.tables.table import Table
 
@@ -40,7 +40,7 @@ def _along(dataset: xr.Dataset, source: str, axis: str) -> str | None:
         return name
     for key, variable in dataset.variables.items():
         is_named = variable.attrs.get("standard_name") in spellings(axis)
-        if is_named or re.fullmatch(_UNITS.get(axis, "(?!)"), str(variable.attrs.get("units")), re.I):
+        if is_named or re.fullmatch(_UNITS.get(axis.lower(), "(?!)"), str(variable.attrs.get("units")), re.I):
             return str(key)
     return None
 
@@ -61,8 +61,12 @@ def _clock(dataset: xr.Dataset, source: str, dims: set[Any], given: Any) -> str 
 
 def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -> Table:
     """Only the variables that describe the values become columns."""
+    cautions = []
     if not hasattr(data, "data_vars"):
-        data = data.to_dataset(name=data.name if data.name in layout.variables else "value")
+        own = found(list(layout.variables), source, str(data.name))
+        if not own and data.name not in (None, "value") and UNNAMED not in layout.variables:
+            cautions.append(f"the array {data.name} is taken for the model's {' or '.join(layout.variables)}")
+        data = data.to_dataset(name=own or "value")
     dataset = _unragged(data)
     names = list(map(str, dataset.variables))
     values = value_names(names, source, layout, options)
@@ -77,6 +81,9 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
         ),
     }
     others = {key: dataset.variables[name] for key, name in wanted.items() if name}
+    _require_all_axes(dataset, values, others, source)
+    cautions += _unit_cautions({**others, **{name: dataset.variables[name] for name in values}}, layout)
+    cautions += std_cautions([name for name in names if name not in (*values, *wanted.values())])
     blocks = [_columns(name, dataset.variables[name], others) for name in values]
     keys = list(dict.fromkeys(key for block in blocks for key in block))
     columns = {
@@ -94,7 +101,33 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
         times, calendar = decoded(xr.Variable("time", distinct, others["time"].attrs), source)
         columns["time"] = times[inverse]
     time_column = keys.index("time") if "time" in keys else None
-    return Table.of(source, keys, list(columns.values()), time_column=time_column, calendar=calendar)
+    more = {"time_column": time_column, "calendar": calendar, "cautions": tuple(cautions)}
+    return Table.of(source, keys, list(columns.values()), **more)
+
+
+def _require_all_axes(
+    dataset: xr.Dataset, values: list[str], others: dict[str, xr.Variable], source: str
+) -> None:
+    """Otherwise several levels would be taken as repeated reports of one."""
+    described = {dim for key, each in others.items() if not key.endswith("std") for dim in each.dims}
+    for name in values:
+        extra = [dim for dim, size in dataset[name].sizes.items() if dim not in described and size > 1]
+        if extra and "time" in others:
+            raise InputError(
+                f"{source}: {name} varies along {extra[0]}, which is not a time, a station or an axis of the "
+                "model's layout. Select one part of it, or give it the name of the layout's axis"
+            )
+
+
+def _unit_cautions(variables: dict[str, xr.Variable], layout: Layout) -> list[str]:
+    cautions = []
+    for name, unit in layout.units.items():
+        key = None if name.lower() in _UNITS else found(list(variables), "", name)
+        if key and (given := str(variables[key].attrs.get("units", unit))) != unit:
+            cautions.append(
+                f"{name} is in {given} here, but in {unit} in the model's layout. Nothing is converted"
+            )
+    return cautions
 
 
 def _columns(name: str, variable: xr.Variable, others: dict[str, xr.Variable]) -> dict[str, np.ndarray]:

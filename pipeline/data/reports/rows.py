@@ -1,6 +1,5 @@
 """A table's reports, checked against the layout. A row of the table may hold several, or none."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,14 +10,10 @@ from models.fields.reports import Sites, checked_sites, variable_numbers
 from models.numerics.arrays import Array
 from pipeline.data.cells import to_numbers
 from pipeline.data.options import ReadOptions
-from pipeline.data.reports.names import STATIONS, found, spellings, value_names
+from pipeline.data.reports.names import STATIONS, found, spellings, std_cautions, value_names
 from pipeline.data.roles import Roles, roles_of
 from pipeline.data.tables.table import Table
 from pipeline.data.values import values_of
-
-_LIKE_STD = re.compile(
-    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance)|.*_std", re.I
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +68,7 @@ def rows_of(table: Table, options: ReadOptions, layout: Layout, is_file: bool) -
     used = {*valued, *numeric.values(), kind, *(titles[index] for index in roles.time + station)}
     unused = [name for name in titles if name not in used]
     notes = [f"these columns are left out: {', '.join(unused)}"] if unused else []
-    cautions = [
-        f"the column {name} is left out. If it holds each report's standard deviation, call it std"
-        for name in filter(_LIKE_STD.fullmatch, unused)
-    ]
-    remarks = (*table.notes, *roles.notes, *notes), (*table.cautions, *read.cautions, *cautions)
+    remarks = (*table.notes, *roles.notes, *notes), (*table.cautions, *read.cautions, *std_cautions(unused))
     return Rows(rows, read.channels[rows, which], sites, stations, roles, *remarks)
 
 
