@@ -120,7 +120,7 @@ def _sampler(layout: Layout, source: Any) -> Callable[[int, np.random.Generator]
         raise InputError("sample_prior must be a function, an xarray ensemble, or the path of a NetCDF file")
     if hasattr(ensemble, "data_vars") and set(layout.variables) <= set(ensemble.data_vars):
         ensemble = ensemble[list(layout.variables)]
-    sizes = tuple(size for dim, size in ensemble.sizes.items() if dim not in layout.names)
+    sizes = tuple(size for dim, size in ensemble.sizes.items() if dim not in layout.all_axes)
     if len(sizes) != 1:
         raise InputError(
             f"sample_prior needs one axis of members beside the layout's, but has {dict(ensemble.sizes)}"

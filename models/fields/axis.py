@@ -18,7 +18,8 @@ _ROUNDING = (
 class Axis:
     """`values` rise or fall. With a `period`, the axis wraps. A longitude repeats every 360 even if it does not.
 
-    `labels` are the user's own coordinates, if they jump across 0 or 180 where the `values` go on.
+    `labels` are the user's own coordinates, if they jump across 0 or 180 where the `values` go on. A staggered
+    axis names the one that it runs `beside`.
     """
 
     name: str
@@ -26,6 +27,11 @@ class Axis:
     period: float | None = None
     is_longitude: bool = False
     labels: list[float] | None = None
+    beside: str | None = None
+
+    @property
+    def direction(self) -> str:
+        return self.beside or self.name
 
     @property
     def coordinates(self) -> Array:

@@ -1,6 +1,6 @@
 """How a flat state is laid out as named variables on a grid.
 
-The state holds one variable after another, each in C order. A place has one coordinate for each axis of the layout.
+The state holds one variable after another, each in C order. A place has one coordinate for each direction.
 """
 
 import math
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from models.arguments.settings import InputError, Positive, check
 from models.fields.axis import Axis, grid_points, interpolation
+from models.fields.staggering import directions_of
 from models.numerics.arrays import Array
 
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
@@ -31,12 +32,16 @@ def is_longitude(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`variables` gives the names of each one's axes. Users' functions get a dict of them if it `is_dataset`."""
+    """`variables` gives the names of each one's axes. Users' functions get a dict of them if it `is_dataset`.
+
+    `axes` has one for each direction. The `staggered` ones run beside those, with other points.
+    """
 
     axes: tuple[Axis, ...]
     variables: dict[str, tuple[str, ...]]
     is_dataset: bool = False
     units: dict[str, str] = field(default_factory=dict)  # of the axes and variables that have any
+    staggered: tuple[Axis, ...] = ()
 
     @classmethod
     def of(cls, layout: Any, periodic: Mapping[str, float] | None) -> "Layout":
@@ -48,25 +53,28 @@ class Layout:
         is_dataset = hasattr(layout, "data_vars")
         arrays = dict(layout.data_vars) if is_dataset else {layout.name or UNNAMED: layout}
         variables = {str(name): tuple(array.dims) for name, array in arrays.items()}
-        names = list(dict.fromkeys(dim for dims in variables.values() for dim in dims))
-        if variables and max(map(len, variables.values())) < len(names):
-            raise InputError(
-                f"one of a layout's variables must have all its axes, but they have {variables}. Each axis is a "
-                "direction of its own, so staggered variables must share their axes"
-            )
-        if not 1 <= len(names) <= 3 or not all(variables.values()) or "time" in names:
+        directions = directions_of(variables) if variables else {}
+        names = list(dict.fromkeys(directions.values()))
+        if not 1 <= len(names) <= 3 or not all(variables.values()) or "time" in directions:
             raise InputError(
                 f"a layout's variables need one to three axes, without time, but they have {variables}"
             )
-        if not isinstance(periodic, Mapping | None) or set(periodic or ()) - set(names):
+        if not isinstance(periodic, Mapping | None) or set(periodic or ()) - set(directions):
             raise InputError(
                 f"periodic must give the periods of some of the axes {names}, but is {periodic!r}"
             )
+        periods = {directions[name]: period for name, period in (periodic or {}).items()}
         is_sphere = any(map(is_latitude, names)) and any(map(is_longitude, names))
-        axes = (_axis(name, layout[name].to_numpy(), (periodic or {}).get(name), is_sphere) for name in names)
-        parts = {**arrays, **{name: layout[name] for name in names}}
+        every = {
+            name: _axis(name, direction, layout[name].to_numpy(), periods.get(direction), is_sphere)
+            for name, direction in directions.items()
+        }
+        staggered = tuple(axis for name, axis in every.items() if name not in names)
+        for axis in staggered:
+            _require_overlap(axis, every[axis.direction])
+        parts = {**arrays, **{name: layout[name] for name in directions}}
         units = {str(name): str(part.attrs["units"]) for name, part in parts.items() if "units" in part.attrs}
-        return cls(tuple(axes), variables, is_dataset, units)
+        return cls(tuple(every[name] for name in names), variables, is_dataset, units, staggered)
 
     def __repr__(self) -> str:
         return f"Layout({self.describe()})"
@@ -74,17 +82,18 @@ class Layout:
     def describe(self) -> dict[str, Any]:
         """As plain data, for the attributes of results. Lists keep their order where the keys of a dict may not."""
         axes = [
-            [axis.name, axis.values.tolist(), axis.period, axis.is_longitude, axis.labels]
-            for axis in self.axes
+            [axis.name, axis.values.tolist(), axis.period, axis.is_longitude, axis.labels, axis.beside]
+            for axis in self.all_axes.values()
         ]
         variables = list(self.variables.items())
         return {"axes": axes, "variables": variables, "is_dataset": self.is_dataset, "units": self.units}
 
     @classmethod
     def described(cls, plain: Mapping[str, Any]) -> "Layout":
-        axes = tuple(Axis(name, np.array(values), *rest) for name, values, *rest in plain["axes"])
+        every = [Axis(name, np.array(values), *rest) for name, values, *rest in plain["axes"]]
+        axes, staggered = tuple(a for a in every if not a.beside), tuple(a for a in every if a.beside)
         variables = {name: tuple(dims) for name, dims in plain["variables"]}
-        return cls(axes, variables, plain["is_dataset"], plain["units"])
+        return cls(axes, variables, plain["is_dataset"], plain["units"], staggered)
 
     def is_like(self, other: "Layout") -> bool:
         """Whether each component of the state means the same in both."""
@@ -93,11 +102,19 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        """Those of the axes."""
+        """Those of the directions."""
         return [axis.name for axis in self.axes]
 
+    @cached_property
+    def all_axes(self) -> dict[str, Axis]:
+        return {axis.name: axis for axis in (*self.axes, *self.staggered)}
+
     def axes_of(self, variable: str) -> list[Axis]:
-        return [self.axes[self.names.index(name)] for name in self.variables[variable]]
+        return [self.all_axes[name] for name in self.variables[variable]]
+
+    def columns_of(self, variable: str) -> list[int]:
+        """Where a place has the coordinate along each of the variable's axes."""
+        return [self.names.index(axis.direction) for axis in self.axes_of(variable)]
 
     def shape_of(self, variable: str) -> tuple[int, ...]:
         return tuple(len(axis.values) for axis in self.axes_of(variable))
@@ -116,10 +133,8 @@ class Layout:
     def places(self) -> Array:
         """Those of the components, (d, k). A variable that lacks an axis lies at its first point."""
         places = np.tile([axis.values[0] for axis in self.axes], (self.dim, 1))
-        for name, dims in self.variables.items():
-            places[self.slices[name], [self.names.index(dim) for dim in dims]] = grid_points(
-                self.axes_of(name)
-            )
+        for name, part in self.slices.items():
+            places[part, self.columns_of(name)] = grid_points(self.axes_of(name))
         return places
 
     @property
@@ -165,9 +180,9 @@ class Layout:
     def interpolation(self, places: Array, variables: Array) -> sparse.csr_array:
         """The matrix (n, d) that gives each variable, by its number, at its place."""
         blocks, order = [], []
-        for index, (name, dims) in enumerate(self.variables.items()):
+        for index, name in enumerate(self.variables):
             order.append(np.flatnonzero(variables == index))
-            own = places[order[-1]][:, [self.names.index(dim) for dim in dims]]
+            own = places[order[-1]][:, self.columns_of(name)]
             blocks.append(interpolation(self.axes_of(name), own))
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[np.argsort(np.concatenate(order))]
 
@@ -218,8 +233,8 @@ class Layout:
         return array.transpose(..., *self.variables[variable]).to_numpy()
 
 
-def _axis(name: str, values: Array, period: float | None, is_sphere: bool) -> Axis:
-    given, is_east = values, is_sphere and is_longitude(name)
+def _axis(name: str, direction: str, values: Array, period: float | None, is_sphere: bool) -> Axis:
+    given, is_east = values, is_sphere and is_longitude(direction)
     if is_east and values.dtype.kind in "fi":  # a region may reach across 0 or 180
         values = np.unwrap(values, period=360)
     steps = np.diff(values) if values.dtype.kind in "fi" else np.zeros(1)
@@ -228,10 +243,20 @@ def _axis(name: str, values: Array, period: float | None, is_sphere: bool) -> Ax
     values, period = values.astype(np.float64), check(f"periodic[{name}]", Positive | None, period)
     if is_east and len(steps) and np.ptp(values) + 1.01 * np.abs(steps).max() >= 360:
         period = period or 360.0
-    if is_sphere and is_latitude(name) and np.abs(values).max() > 90:
+    if is_sphere and is_latitude(direction) and np.abs(values).max() > 90:
         raise InputError(f"the layout's {name} must be in degrees from -90 to 90")
     if period and np.ptp(values) >= period:
         raise InputError(
             f"{name} spans its whole period of {period:g}, so one point comes twice: leave out the last"
         )
-    return Axis(name, values, period, is_east, None if np.array_equal(values, given) else given.tolist())
+    labels = None if np.array_equal(values, given) else given.tolist()
+    return Axis(name, values, period, is_east, labels, None if direction == name else direction)
+
+
+def _require_overlap(axis: Axis, main: Axis) -> None:
+    places, slack = main.on_grid(axis.values), 1.01 * max(axis.spacing, main.spacing)
+    is_within = main.values.min() - slack <= places.min() and places.max() <= main.values.max() + slack
+    if not is_within:
+        raise InputError(
+            f"the layout's {axis.name} seems to run beside {main.name}, but reaches far beyond it: use one unit"
+        )

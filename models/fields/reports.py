@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from models.arguments.settings import InputError
+from models.fields.axis import Axis
 from models.fields.layout import Layout
 from models.numerics.arrays import Array, Field
 
@@ -63,27 +64,34 @@ def variable_numbers(layout: Layout, names: Any, count: int, where: Callable[[in
     return np.array([known.index(name) for name in distinct], np.intp)[inverse]
 
 
+def _require_inside(axis: Axis, places: Array, rows: Array, where: Callable[[int], str]) -> None:
+    if len(missing := rows[np.isnan(places[rows])]):
+        raise InputError(
+            f"{where(int(missing[0]))}: {axis.direction} is missing, and every report needs a place"
+        )
+    if len(outside := rows[axis.is_outside(places[rows])]):
+        raise InputError(
+            f"{where(int(outside[0]))}: {axis.direction}={places[outside[0]]:g} is outside the grid, which goes from "
+            f"{axis.values.min():g} to {axis.values.max():g}. In all, {len(outside)} report(s) lie outside"
+        )
+
+
 def checked_sites(
     layout: Layout, columns: Mapping[str, Array], variables: Array, where: Callable[[int], str]
 ) -> Sites:
     """From a column for each axis, and `std` if there is one. `where` names a row in a message."""
     count = len(variables)
-    places = np.empty((count, len(layout.axes)))
-    for index, axis in enumerate(layout.axes):
-        has_axis = np.array([axis.name in dims for dims in layout.variables.values()])[variables]
-        if has_axis.any() and axis.name not in columns:
-            raise InputError(f"{where(0)}: there is no column {axis.name}, which the model's layout has")
-        places[:, index] = np.where(has_axis, columns.get(axis.name, np.nan), axis.values[0])
-        if (is_missing := np.isnan(places[:, index])).any():
-            raise InputError(
-                f"{where(int(is_missing.argmax()))}: {axis.name} is missing, and every report needs a place"
-            )
-        if (is_outside := axis.is_outside(places[:, index])).any():
-            row = int(is_outside.argmax())
-            raise InputError(
-                f"{where(row)}: {axis.name}={places[row, index]:g} is outside the grid, which goes from "
-                f"{axis.values.min():g} to {axis.values.max():g}. In all, {is_outside.sum()} report(s) lie outside"
-            )
+    places = np.tile([axis.values[0] for axis in layout.axes], (count, 1))
+    for number, name in enumerate(layout.variables):
+        if not len(own := np.flatnonzero(variables == number)):
+            continue
+        for index, axis in zip(layout.columns_of(name), layout.axes_of(name), strict=True):
+            if axis.direction not in columns:
+                raise InputError(
+                    f"{where(0)}: there is no column {axis.direction}, which the model's layout has"
+                )
+            places[own, index] = np.broadcast_to(columns[axis.direction], count)[own]
+            _require_inside(axis, places[:, index], own, where)
     std = np.broadcast_to(np.asarray(columns.get("std", np.nan), float), count)
     if (is_bad := (std <= 0) | np.isinf(std)).any():
         raise InputError(

@@ -117,9 +117,9 @@ class Program:
             name: (self._layout.variables[name], each) for name, each in self._layout.split(state).items()
         }
         # The classic format, which every NetCDF library reads.
-        xr.Dataset(fields, {axis.name: axis.coordinates for axis in self._layout.axes}).to_netcdf(
-            path, engine="scipy"
-        )
+        xr.Dataset(
+            fields, {axis.name: axis.coordinates for axis in self._layout.all_axes.values()}
+        ).to_netcdf(path, engine="scipy")
 
     def _read(self, path: str, dim: int) -> Array:
         if not os.path.exists(path):

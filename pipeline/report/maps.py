@@ -73,8 +73,8 @@ class Plane:
         columns = dict(zip(self.layout.names, now["report_place"].to_numpy()[is_own].T, strict=False))
         is_near = np.ones(is_own.sum(), bool)
         for axis, index in zip(self.layout.axes_of(self.variable), self.level, strict=False):
-            is_near &= np.abs(columns[axis.name][:, None] - axis.values).argmin(axis=1) == index
-        return np.column_stack([axis.on_grid(columns[axis.name][is_near]) for axis in self.axes])
+            is_near &= np.abs(columns[axis.direction][:, None] - axis.values).argmin(axis=1) == index
+        return np.column_stack([axis.on_grid(columns[axis.direction][is_near]) for axis in self.axes])
 
 
 def _kept_times(run: xr.Dataset) -> Array:

@@ -93,12 +93,12 @@ def _variable(results: xr.Dataset, name: str) -> xr.DataArray:
 def on_grid(layout: Layout, flat: xr.DataArray) -> xr.Dataset:
     """From values along `state`. They are read only when they are used."""
     flat = flat.drop_vars(["state", "config", "notes"], errors="ignore").transpose(..., "state")
-    if clashes := set(flat.dims[:-1]) & set(layout.names):
+    if clashes := set(flat.dims[:-1]) & set(layout.all_axes):
         flat = flat.rename({name: f"swept_{name}" for name in clashes})
     coords: dict[Any, Any] = dict(flat.coords)
-    for axis in layout.axes:
+    for axis in layout.all_axes.values():
         attrs = {"units": layout.units[axis.name]} if axis.name in layout.units else {}
-        if axis.is_longitude or (layout.is_sphere and is_latitude(axis.name)):
+        if axis.is_longitude or (layout.is_sphere and is_latitude(axis.direction)):
             kind = ("longitude", "degrees_east") if axis.is_longitude else ("latitude", "degrees_north")
             attrs = dict(zip(("standard_name", "units"), kind, strict=True))
         coords[axis.name] = (axis.name, axis.coordinates, attrs)

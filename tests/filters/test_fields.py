@@ -178,7 +178,45 @@ def test_levels_in_another_unit_are_as_far_apart_as_the_grid_points():
     np.testing.assert_allclose(positions([0.0, 50, 100], "yx"), 50)
 
 
-def test_staggered_axes_are_refused():
-    layout = xr.Dataset({"h": (("y", "x"), np.zeros((2, 3))), "u": (("y", "xu"), np.zeros((2, 3)))})
-    with pytest.raises(models.InputError, match="staggered variables must share their axes"):
-        Layout.of(layout, None)
+def c_grid(**names):
+    """Two velocities on the faces of a height's cells."""
+    y, x, xu, yv = ({"y": "y", "x": "x", "xu": "x_u", "yv": "y_v", **names}).values()
+    coords = {y: np.arange(5.0), x: np.arange(6.0), xu: np.arange(6) + 0.5, yv: np.arange(6) - 0.5}
+    variables = {"u": (y, xu), "v": (yv, x), "h": (y, x)}
+    return xr.Dataset(
+        {name: (dims, np.zeros([len(coords[dim]) for dim in dims])) for name, dims in variables.items()},
+        coords,
+    )
+
+
+def test_staggered_variables_lie_at_their_own_places():
+    layout = Layout.described(Layout.of(c_grid(), {"x": 6}).describe())
+    assert (layout.names, layout.all_axes["x_u"].period) == (["y", "x"], 6)
+    firsts = [layout.places[part.start + 7].tolist() for part in layout.slices.values()]
+    assert firsts == [[1, 1.5], [0.5, 1], [1, 1]]
+    places, plane = np.array([[1.2, 2.1], [-0.4, 3.3], [3.5, 0.7]]), [2.0, 3.0]
+    np.testing.assert_allclose(
+        layout.interpolation(places, np.arange(3)) @ layout.places @ plane, places @ plane
+    )
+
+
+def test_a_staggered_grid_is_filtered_from_gridded_reports():
+    def advance(fields):
+        return {name: 0.9 * np.roll(each, 1, -1) for name, each in fields.items()}
+
+    model = models.discrete(advance, 0.4, layout=c_grid(), periodic={"x": 6}, obs_std=0.3, dt=1.0, steps=4)
+    _, _, truth, y = model.simulate(0)
+    exact = pipeline.assimilate(model, y, "kalman")
+    reports = pipeline.fields(exact.assign(estimate=exact.estimate.copy(data=y)), "estimate")
+    assert reports.u.dims == ("time", "y", "x_u")
+    np.testing.assert_allclose(pipeline.assimilate(model, reports, "ekf").estimate, exact.estimate, atol=1e-6)
+    result = pipeline.assimilate(model, reports, "bsdef", truth=truth)
+    assert result.rmse.mean() < 0.4  # the prior's deviation is 1, and the Kalman filter's 0.26
+    assert len(pipeline.plot_fields(result, variable="v").axes) >= 4
+
+
+def test_axes_that_cannot_be_matched_are_refused():
+    with pytest.raises(models.InputError, match="names that begin alike"):
+        Layout.of(c_grid(xu="face"), None)
+    with pytest.raises(models.InputError, match="reaches far beyond it"):
+        Layout.of(c_grid().assign_coords(x_u=1000 * np.arange(6)), None)

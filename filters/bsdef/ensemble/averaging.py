@@ -30,12 +30,13 @@ def _neighbours(layout: Layout) -> list[Array]:
     axes = [axis for axis in layout.axes if len(axis.values) > 3]  # fewer points are levels, and not alike
     for axis in axes:
         for step in (1, -1):
-            parts, places = [], np.arange(len(axis.values)) + step
+            parts = []
             for name, part in layout.slices.items():
                 own = np.arange(part.start, part.stop).reshape(layout.shape_of(name))
-                dims = layout.variables[name]
-                if axis.name in dims:
-                    own = own.take(places, dims.index(axis.name), mode="wrap" if axis.period else "clip")
+                for index, each in enumerate(layout.axes_of(name)):
+                    if each.direction == axis.name:
+                        places = np.arange(len(each.values)) + step
+                        own = own.take(places, index, mode="wrap" if each.period else "clip")
                 parts.append(own.ravel())
             found.append(np.concatenate(parts))
     return found

@@ -63,10 +63,10 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
     """Only the variables that describe the values become columns."""
     cautions = []
     if not hasattr(data, "data_vars"):
-        own = found(list(layout.variables), source, str(data.name))
-        if not own and data.name not in (None, "value") and UNNAMED not in layout.variables:
+        known = found(list(layout.variables), source, str(data.name))
+        if not known and data.name not in (None, "value") and UNNAMED not in layout.variables:
             cautions.append(f"the array {data.name} is taken for the model's {' or '.join(layout.variables)}")
-        data = data.to_dataset(name=own or "value")
+        data = data.to_dataset(name=known or "value")
     dataset = _unragged(data)
     names = list(map(str, dataset.variables))
     values = value_names(names, source, layout, options)
@@ -81,10 +81,14 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
         ),
     }
     others = {key: dataset.variables[name] for key, name in wanted.items() if name}
-    _require_all_axes(dataset, values, others, source)
     cautions += _unit_cautions({**others, **{name: dataset.variables[name] for name in values}}, layout)
     cautions += std_cautions([name for name in names if name not in (*values, *wanted.values())])
-    blocks = [_columns(name, dataset.variables[name], others) for name in values]
+    blocks = []
+    for name in values:
+        variable = dataset.variables[name]
+        own = {**others, **_staggered_coordinates(dataset, variable, layout)}
+        _require_all_axes(name, variable, own, source)
+        blocks.append(_columns(name, variable, own))
     keys = list(dict.fromkeys(key for block in blocks for key in block))
     columns = {
         key: np.concatenate(
@@ -105,18 +109,23 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
     return Table.of(source, keys, list(columns.values()), **more)
 
 
-def _require_all_axes(
-    dataset: xr.Dataset, values: list[str], others: dict[str, xr.Variable], source: str
-) -> None:
+def _staggered_coordinates(
+    dataset: xr.Dataset, variable: xr.Variable, layout: Layout
+) -> dict[str, xr.Variable]:
+    """Those of a gridded variable, by their direction."""
+    own = (axis for axis in layout.staggered if axis.name in variable.dims and axis.name in dataset.variables)
+    return {axis.direction: dataset.variables[axis.name] for axis in own}
+
+
+def _require_all_axes(name: str, variable: xr.Variable, others: dict[str, xr.Variable], source: str) -> None:
     """Otherwise several levels would be taken as repeated reports of one."""
     described = {dim for key, each in others.items() if not key.endswith("std") for dim in each.dims}
-    for name in values:
-        extra = [dim for dim, size in dataset[name].sizes.items() if dim not in described and size > 1]
-        if extra and "time" in others:
-            raise InputError(
-                f"{source}: {name} varies along {extra[0]}, which is not a time, a station or an axis of the "
-                "model's layout. Select one part of it, or give it the name of the layout's axis"
-            )
+    extra = [dim for dim, size in variable.sizes.items() if dim not in described and size > 1]
+    if extra and "time" in others:
+        raise InputError(
+            f"{source}: {name} varies along {extra[0]}, which is not a time, a station or an axis of the "
+            "model's layout. Select one part of it, or give it the name of the layout's axis"
+        )
 
 
 def _unit_cautions(variables: dict[str, xr.Variable], layout: Layout) -> list[str]:
