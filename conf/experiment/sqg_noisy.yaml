@@ -15,13 +15,13 @@ model:
   observed_share: 0.25
   steps: 100
 
-# The leading rival was tuned on seeds 101 and 102, and the others on one seed that is not scored.
+# The leading rival was tuned on seeds 100 to 102, and the others on one of them. docs/flows.md has the method.
 sweeps:
   - method: bsdef
     method.budget: 20
   - method: letkf
     method.samples: 20
-    method.radius: 780
+    method.radius: 600
     method.rtps: 0.55
   - method: lienks
     method.samples: 10

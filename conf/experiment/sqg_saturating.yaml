@@ -15,7 +15,7 @@ model:
   observed_share: 0.25
   steps: 100
 
-# The leading rival was tuned on seeds 101 and 102, and the others on one seed that is not scored.
+# The leading rival was tuned on seeds 100 to 102, and the others on one of them. docs/flows.md has the method.
 sweeps:
   - method: bsdef
     method.budget: 20
