@@ -163,7 +163,10 @@ def test_jobs_that_keep_failing_are_given_up_with_their_log(launch, h):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 def test_a_signal_saves_the_runs_and_cancels_the_jobs(launch, h, number):
-    sweep = launch(f"{LONG} seeds=2000 cluster.jobs=2 cluster.memory=20GB")  # so one job stays queued
+    sweep = launch(
+        f"{LONG} seeds=2000 cluster.jobs=2 cluster.memory=20GB",  # so one job stays queued
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # the tests may run under nohup
+    )
     h.wait_until(h.done)
     os.killpg(sweep.pid, number)
     assert "Stopped" in h.finish(sweep, 128 + number)
