@@ -121,9 +121,6 @@ def gauss_newton(
         slope = _times(undo, slope) + _times(information, former.shift)
     spectrum, vectors = batched_eigh(information)
     gain, remaining = error_shares(np.maximum(spectrum, 0.0), ridge, sampling_share)
-    import os
-
-    remaining = np.minimum(remaining, float(os.environ.get("CAP", "inf")))
     remaining = np.minimum(remaining, _MOST_GROWTH)
     shift = _times(vectors, gain * _times(vectors.mT, slope))
     return Update(shift, (vectors * np.sqrt(remaining)[:, None]) @ vectors.mT)
