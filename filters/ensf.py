@@ -86,9 +86,8 @@ class EnsembleScoreFilter(EnsembleFilter):
     clip: Positive | None = None
     standardise: bool = None  # type: ignore[assignment]  # for_model fills it in
     has_likelihood: ClassVar[bool] = False
-    keeps_bounds: ClassVar[bool] = (
-        False  # its samples start anywhere, and find mirror images of the likelihood
-    )
+    # Its samples start anywhere, and would find mirror images of the likelihood.
+    keeps_bounds: ClassVar[bool] = False
     usual_samples: ClassVar[int] = 100
 
     def for_model(self, model: Model) -> Filter:

@@ -17,6 +17,7 @@ from filters.core.needs import (
     require_additive_noise,
     require_gaussian_noise,
 )
+from filters.core.tangents import coarsest_precision
 from filters.numerics.roots import Gaussian
 from filters.numerics.strides import linear_rows
 from models import InputError, Model, Observation
@@ -54,7 +55,7 @@ class KalmanFilter(GaussianFilter):
             functions["observation"] = model.sensor.observe
         for name, function in functions.items():
             if model.state_angles is None:
-                is_linear = is_affine(function, model.prior_mean, model.prior.cov, _precision(model))
+                is_linear = is_affine(function, model.prior_mean, model.prior.cov, coarsest_precision(model))
             else:
                 is_linear = _is_affine_but_for_turns(model, function)
             if not is_linear:
@@ -92,13 +93,9 @@ class KalmanFilter(GaussianFilter):
         return super().analyse(model, joint, observation)
 
 
-def _precision(model: Model) -> float:
-    return max(model.dynamics.precision, model.sensor.precision)
-
-
 def local_tangent(model: Model, function: Field, mean: Array, std: Array) -> tuple[Array, Array]:
     """The value and the Jacobian, at the mean, of the model's flow or of its residuals."""
-    return jacobian(function, mean, std, _precision(model), _signal_to_noise(model))
+    return jacobian(function, mean, std, coarsest_precision(model), _signal_to_noise(model))
 
 
 def _signal_to_noise(model: Model) -> float:
@@ -117,7 +114,7 @@ def _is_affine_but_for_turns(model: Model, function: Field) -> bool:
     centres, offsets = scales * np.random.default_rng(0).standard_normal((2, *scales.shape))
     centres += model.prior_mean
     bends = function(centres + offsets) + function(centres - offsets) - 2 * function(centres)
-    return bool((np.abs(wrapped(bends)) < max(1e-8, 1e3 * _precision(model)) * scales.max()).all())
+    return bool((np.abs(wrapped(bends)) < max(1e-8, 1e3 * coarsest_precision(model)) * scales.max()).all())
 
 
 def _unwrapped(observation: Observation, mean: Array) -> Observation:

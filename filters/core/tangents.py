@@ -22,6 +22,10 @@ from models.numerics.differences import relative_rounding
 from models.numerics.tally import TALLY
 
 
+def coarsest_precision(model: Model) -> float:
+    return max(model.dynamics.precision, model.sensor.precision)
+
+
 def _tape(model: Model, key: str, function: Named) -> Any:
     """None if there can be none."""
     if model.scratch is None or not may_compile(model):
@@ -41,7 +45,7 @@ def _along(
     The chain rule can be wrong without an error: where a gradient is stopped, or for sign(x)·|x| at 0.
     So one run, a short way along a blend of the directions, must end where they say that it will.
     """
-    count, precision = directions.shape[1], max(model.dynamics.precision, model.sensor.precision)
+    count, precision = directions.shape[1], coarsest_precision(model)
     try:
         values, changes = np.split(joint(np.hstack([np.tile(x, (count, 1)), directions.T])), 2, axis=1)
     except (RuntimeError, TypeError, ValueError):  # a framework lacks the derivative of some operation

@@ -141,13 +141,13 @@ class Layout:
     def is_sphere(self) -> bool:
         return any(axis.is_longitude for axis in self.axes)
 
-    def _is_angle(self, axis: Axis) -> bool:
-        return self.is_sphere and (axis.is_longitude or is_latitude(axis.name))
+    def is_angle(self, axis: Axis) -> bool:
+        return self.is_sphere and (axis.is_longitude or is_latitude(axis.direction))
 
     @cached_property
     def main_axis(self) -> Axis:
         """The one whose unit measures distances: that with the most points, which on the sphere is an angle."""
-        return max(self.axes, key=lambda axis: (self._is_angle(axis), len(axis.values)))
+        return max(self.axes, key=lambda axis: (self.is_angle(axis), len(axis.values)))
 
     @cached_property
     def scales(self) -> Array:
@@ -155,7 +155,7 @@ class Layout:
         main, scales = self.main_axis, []
         for axis in self.axes:
             units = {self.units.get(each.name) for each in (main, axis)} - {None}
-            is_alike = self._is_angle(axis) if self.is_sphere else len(units) < 2
+            is_alike = self.is_angle(axis) if self.is_sphere else len(units) < 2
             scales.append(1.0 if is_alike else main.spacing / axis.spacing)
         return np.array(scales)
 
@@ -165,7 +165,7 @@ class Layout:
         periods = self.scales * [axis.period or 0.0 for axis in self.axes]
         if not self.is_sphere:
             return periods
-        return np.append(np.zeros(3), periods[[not self._is_angle(axis) for axis in self.axes]])
+        return np.append(np.zeros(3), periods[[not self.is_angle(axis) for axis in self.axes]])
 
     def positions(self, places: Array) -> Array:
         """Places (n, k) as points whose distances are Euclidean. On the sphere those are chords."""

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from models import InputError
-from models.fields.layout import Layout, is_latitude
+from models.fields.layout import Layout
 from pipeline.cells.record import VARIABLES
 from pipeline.cells.storage import is_field
 from pipeline.store.labelled import load
@@ -98,7 +98,7 @@ def on_grid(layout: Layout, flat: xr.DataArray) -> xr.Dataset:
     coords: dict[Any, Any] = dict(flat.coords)
     for axis in layout.all_axes.values():
         attrs = {"units": layout.units[axis.name]} if axis.name in layout.units else {}
-        if axis.is_longitude or (layout.is_sphere and is_latitude(axis.direction)):
+        if layout.is_angle(axis):
             kind = ("longitude", "degrees_east") if axis.is_longitude else ("latitude", "degrees_north")
             attrs = dict(zip(("standard_name", "units"), kind, strict=True))
         coords[axis.name] = (axis.name, axis.coordinates, attrs)
