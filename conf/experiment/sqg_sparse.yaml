@@ -15,7 +15,7 @@ model:
   observed_share: 0.05
   steps: 100
 
-# The leading rival was tuned on seeds 100 to 102, and the others on one of them. docs/flows.md has the method.
+# The leading rival was tuned on seeds 100 to 102, and lienks and lpf on seed 101. The other settings are rough.
 sweeps:
   - method: bsdef
     method.budget: 20
