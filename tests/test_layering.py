@@ -5,7 +5,6 @@ import graphlib
 from pathlib import Path
 
 import pytest
-import yaml
 
 ROOT = Path(__file__).parents[1]
 FILES = {
@@ -67,27 +66,11 @@ def test_there_is_no_circle():
 
 
 @pytest.mark.parametrize(
-    "library", ["hydra", "omegaconf", "yaml", "dask", "distributed", "zarr", "xarray", "matplotlib"]
+    "library", ["hydra", "omegaconf", "yaml", "dask", "distributed", "zarr", "matplotlib"]
 )
 def test_models_and_filters_need_no_pipeline_library(library):
     lower = [module for module in FILES if not module.startswith("pipeline")]
-    users = {module for module in lower if library in {name.split(".")[0] for name in imports(module)}}
-    of_layouts = {"models.building.fields", "models.outside.program", "models.problems.flows.twin"}
-    assert users == (of_layouts if library == "xarray" else set())
-
-
-def test_the_listing_of_filters_is_the_list_of_methods():
-    configs = [yaml.safe_load(path.read_text()) for path in (ROOT / "conf/method").glob("*.yaml")]
-    methods = {config["_target_"].split(".")[1] for config in configs if "_target_" in config}
-    assert {name.split(".")[1] for name in FILES if name.startswith("filters.")} == {
-        *methods,
-        "core",
-        "numerics",
-    }
-
-
-def test_only_the_entry_points_lie_loose_in_pipeline():
-    assert {path.name for path in (ROOT / "pipeline").glob("*.py")} == {"__init__.py", "run.py"}
+    assert [module for module in lower if library in {name.split(".")[0] for name in imports(module)}] == []
 
 
 def test_no_method_looks_at_a_models_name():

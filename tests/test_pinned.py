@@ -1,11 +1,10 @@
-"""Short runs of every method and model, pinned to their recorded values.
+"""Short runs of every method and model, pinned to their recorded values, array by array.
 
 This does not show that a result is right: the other tests do that. It shows that nothing changes a result
 unnoticed, be it a default or a threshold. A change that is meant needs a new revision in
 pipeline/cells/revisions.py. After that, `python tests/test_pinned.py` records the new values.
 """
 
-import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +18,7 @@ import pipeline
 from pipeline.cells.revisions import revision
 from pipeline.config.folders import Folders
 
-PINNED = Path(__file__).with_name("pinned.json")
+PINNED = Path(__file__).with_name("pinned.npz")
 # No run is long or spun up, because chaos would magnify the rounding of another processor.
 NOISELESS = {"diffusion": 0, "obs_std": 1}
 LAYOUT = xr.DataArray(np.zeros((8, 12)), dims=("y", "x"))
@@ -68,11 +67,7 @@ def simulated(name):
     """A spin-up would magnify rounding, so the model runs from its prior."""
     model = replace(getattr(models, name)(steps=2), start=None)
     _, _, truth, observations = model.simulate(0)
-    return {
-        "revisions": [revision("model", name)],
-        "truth": np.abs(truth).sum(),
-        "observation": np.abs(observations).sum(),
-    }
+    return {"revisions": [revision("model", name)], "truth": truth, "observation": observations}
 
 
 def outcome(method, problem):
@@ -82,53 +77,70 @@ def outcome(method, problem):
     observations[1, 0] = np.nan
     smooth = method not in ("bsdef_paper", "var3d", "climatology", "lienks")
     with warnings.catch_warnings(action="ignore"):
-        result = pipeline.assimilate(model, observations, method, truth=truth, smooth=smooth)
-    sums = {
-        name: float(result[name].sum()) for name in result.data_vars if name not in ("reason", "cpu_seconds")
-    }
-    return {"revisions": [revision("method", method), revision("model", model.name)], **sums}
+        result = pipeline.assimilate(model, observations, method, truth=truth, smooth=smooth, forecast=1)
+    arrays = {name: array.to_numpy() for name, array in result.drop_vars(["reason", "cpu_seconds"]).items()}
+    return {"revisions": [revision("method", method), revision("model", model.name)], **arrays}
+
+
+def pinned_cases():
+    cases = {}
+    with np.load(PINNED) as file:
+        for key, array in file.items():
+            case, name = key.split(": ")
+            cases.setdefault(case, {})[name] = array
+    return cases
+
+
+def is_same(now, pinned):
+    """Each entry on its own, to a share of the array's usual size. NaN must stay where it is."""
+    if np.shape(now) != np.shape(pinned):
+        return False
+    size = np.abs(np.nan_to_num(pinned, posinf=0, neginf=0)).mean()
+    return np.allclose(now, pinned, rtol=1e-5, atol=1e-5 * size + 1e-7, equal_nan=True)
 
 
 def changed(now, pinned):
     """The results that differ. One that is new is no change."""
-    return [name for name in pinned if now.get(name) != pytest.approx(pinned[name], rel=1e-5, abs=1e-7)]
+    return [name for name in pinned if name not in now or not is_same(now[name], pinned[name])]
 
 
 def recorded(outcomes, pinned):
-    """The text of the file. It refuses other results under the same revisions."""
+    """The arrays of the file. It refuses other results under the same revisions."""
+    arrays = {}
     for case, now in outcomes.items():
-        if (
-            case in pinned
-            and now["revisions"] == pinned[case]["revisions"]
-            and (names := changed(now, pinned[case]))
-        ):
+        is_same_revision = case in pinned and np.array_equal(now["revisions"], pinned[case]["revisions"])
+        if is_same_revision and (names := changed(now, pinned[case])):
             raise SystemExit(
                 f"{case}: {', '.join(names)} changed. Raise its revision in pipeline/cells/revisions.py"
             )
-    rounded = {
-        case: {k: v if k == "revisions" else float(f"{v:.8g}") for k, v in now.items()}
-        for case, now in outcomes.items()
-    }
-    return (
-        "{\n"
-        + ",\n".join(f"{json.dumps(case)}: {json.dumps(now)}" for case, now in rounded.items())
-        + "\n}\n"
-    )
+        arrays.update({f"{case}: {name}": np.float32(array) for name, array in now.items()})
+    return arrays
+
+
+@pytest.fixture(scope="module")
+def pinned():
+    return pinned_cases()
 
 
 @pytest.mark.parametrize(("method", "problem"), CASES)
-def test_results_have_not_changed(method, problem):
-    assert changed(outcome(method, problem), json.loads(PINNED.read_text())[f"{method} on {problem}"]) == []
+def test_results_have_not_changed(method, problem, pinned):
+    assert changed(outcome(method, problem), pinned[f"{method} on {problem}"]) == []
+
+
+@pytest.mark.parametrize("other", [[2.0, 1.0], [1.1, 1.9], [1.0, np.nan], [1.0, 2.0, 0.0]])
+def test_errors_that_cancel_in_a_sum_are_noticed(other):
+    assert changed({"rmse": other}, {"rmse": [1.0, 2.0]}) == ["rmse"]
 
 
 def test_a_change_cannot_be_recorded_without_a_new_revision():
     pinned = {"enkf on paper": {"revisions": [1, 1], "rmse": 2.0}}
     with pytest.raises(SystemExit, match="rmse changed"):
-        recorded({"enkf on paper": {"revisions": [1, 1], "rmse": 2.1}}, pinned)
-    assert "2.1" in recorded({"enkf on paper": {"revisions": [2, 1], "rmse": 2.1}}, pinned)
+        recorded({"enkf on paper": {"revisions": [1, 1], "rmse": 2.5}}, pinned)
+    assert (
+        recorded({"enkf on paper": {"revisions": [2, 1], "rmse": 2.5}}, pinned)["enkf on paper: rmse"] == 2.5
+    )
 
 
 if __name__ == "__main__":
-    PINNED.write_text(
-        recorded({" on ".join(case): outcome(*case) for case in CASES}, json.loads(PINNED.read_text()))
-    )
+    outcomes = {" on ".join(case): outcome(*case) for case in CASES}
+    np.savez_compressed(PINNED, **recorded(outcomes, pinned_cases()))

@@ -1,5 +1,6 @@
 """The budget, the stages one at a time, and the ablations that replace them."""
 
+import functools
 import itertools
 import warnings
 
@@ -86,12 +87,33 @@ ABLATIONS = [
 ]
 
 
+@functools.cache
+def ablated_estimate(**ablations):
+    """On a problem where every part is in use."""
+    settings = {"dt": 0.2, "substeps": 4, "diffusion": 0, "obs_std": 1, "steps": 8}
+    run = models.lorenz96(12, "identity", **settings).simulate(0)
+    with warnings.catch_warnings(action="ignore"):
+        return pipeline.assimilate(run.model, run.observations, samples=60, **ablations).estimate.to_numpy()
+
+
+@pytest.mark.parametrize("ablation", ABLATIONS)
+def test_each_ablation_changes_the_estimate(ablation):
+    assert np.abs(ablated_estimate(**ablation) - ablated_estimate()).max() > 0.01
+
+
+@pytest.mark.parametrize("other", [each for each in ABLATIONS if "covariance" not in each])
+def test_an_ablation_stays_in_force_beside_another(other):
+    both = ablated_estimate(covariance="diagonal", **other)
+    assert np.abs(both - ablated_estimate(**other)).max() > 0.01
+
+
 @pytest.mark.parametrize(("first", "second"), list(itertools.combinations(ABLATIONS, 2)))
 def test_any_two_ablations_go_together(first, second):
     model = models.sde(lambda x: -0.3 * x, 0.5, obs_std=1.0, dim=2, steps=3)
     y = model.simulate(0).observations
     result, exact = pipeline.assimilate(model, y, **first | second), pipeline.assimilate(model, y, "kalman")
     assert float(abs((result.estimate - exact.estimate) / exact.spread).max()) < 0.15
+    assert not np.array_equal(ablated_estimate(**first | second), ablated_estimate())
 
 
 def test_reports_at_changing_places_are_each_used_at_their_own_place():

@@ -193,19 +193,29 @@ def test_agrees_or_is_refused(method, feature):
     run = functools.partial(
         pipeline.assimilate,
         model,
-        observations,
-        method,
+        method=method,
         times=None if model.is_discrete else TIMES,
         **settings,
     )
     if not documented()[method, feature]:
         with pytest.raises(models.InputError, match="cannot run on this model: it needs"):
-            run()
+            run(observations)
         return
-    result = run()
-    distance = np.sqrt(np.mean(((result.estimate.to_numpy()[:, 0] - mean) / std) ** 2))
+
+    def distance_of(result):
+        return np.sqrt(np.mean(((result.estimate.to_numpy()[:, 0] - mean) / std) ** 2))
+
+    result = run(observations)
+    distance = distance_of(result)
     if method in ROUGH:
-        assert distance < (np.inf if method == "climatology" else 3)
+        blind = run(np.full_like(observations, np.nan))
+        if method == "climatology":
+            np.testing.assert_array_equal(result.estimate, blind.estimate)
+        elif method == "bsdef_paper":  # it is no closer than a free run, but it does follow the data
+            assert distance < 3
+            assert run(observations + 0.3).estimate.mean() > run(observations - 0.3).estimate.mean() + 0.01
+        else:
+            assert distance < 0.7 * distance_of(blind)
     elif method not in BAYESIAN and feature in NOT_GAUSSIAN:
         assert distance < 0.2
     else:
