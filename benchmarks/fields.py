@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter
 
 import models
 import pipeline
-from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.resources import dedicate_process
 
 
 def analysis(method, side):

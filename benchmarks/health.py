@@ -11,10 +11,10 @@ import pandas as pd
 
 import models
 import pipeline
-from filters.core import loop
-from filters.core.health import Health
+from filters.core.collectors import HealthCheck, Summaries
+from filters.core.run import Rows, RunState, advance
 from pipeline.cells.components import named_method
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 
 CHAOS = partial(models.lorenz96, obs="identity", diffusion=0, obs_std=1, steps=300)
 PROBLEMS = {
@@ -75,20 +75,13 @@ def outcomes(seeds, case):
 def extra_time(problem, method):
     """The time of the check outside the method's step, as a share of the rest of the run."""
     model, times, truth, y = PROBLEMS[problem](steps=300).simulate(0)
-    made, examine, spent = named_method(method, model, {})[1], loop.Tracker.examine, []
-
-    def timed(*arguments):
-        began = time.perf_counter()
-        examine(*arguments)
-        spent.append(time.perf_counter() - began)
-
-    loop.run(model, made, y[:3], times[:3], 0, truth)
-    loop.Tracker.examine, began = timed, time.perf_counter()
-    track = loop.run(model, made, y, times, 0, truth)
-    loop.Tracker.examine, ended = examine, time.perf_counter()
-    Health().watch(model, times, y, track.evidence)
-    check = sum(spent) + time.perf_counter() - ended
-    return check / (ended - began - check)
+    made, seconds = named_method(method, model, {})[1], []
+    for is_checked in (True, True, False):  # the first run compiles
+        summaries, began = Summaries(truth), time.perf_counter()
+        collectors = [summaries, HealthCheck(summaries)] if is_checked else [summaries]
+        advance(model, made, RunState.first(made, 0, 0.0), Rows(y, times), collectors)
+        seconds.append(time.perf_counter() - began)
+    return seconds[1] / seconds[2] - 1
 
 
 if __name__ == "__main__":

@@ -9,11 +9,10 @@ from scipy import special, stats
 import models
 from filters import Ensemble, Mixture
 from filters.numerics.eigen import batched_eigh
-from filters.numerics.gaussians import factorise, moments, products
-from filters.numerics.rotation import _orthonormalise
+from filters.numerics.gaussians import _orthonormalise, factorise, moments, products
 from filters.numerics.weights import normalise, resample
 from models.sensors.operators import cube_root
-from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.resources import dedicate_process
 
 
 def pairs():

@@ -16,7 +16,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import models
 import pipeline
-from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.resources import dedicate_process
 
 
 def timed(function):

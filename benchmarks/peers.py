@@ -16,7 +16,7 @@ import plain_numpy
 
 import models
 import pipeline
-from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.resources import dedicate_process
 
 ROUNDS = 3
 PAPER = models.lorenz96(20)

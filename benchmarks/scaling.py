@@ -7,7 +7,7 @@ import numpy as np
 
 import models
 import pipeline
-from pipeline.runtime.threads import dedicate_process
+from pipeline.runtime.resources import dedicate_process
 
 
 def measured(*arguments, **settings):

@@ -1,13 +1,9 @@
-"""How the state is estimated. Each method is one module here, and all run on the time loop in `core`."""
+"""How the state is estimated. The methods are grouped by family, and all run on the time loop in `core`."""
 
-import sys
-
-from filters.core import beliefs
-from filters.core.base import Filter, SamplingFilter
+from filters.core import beliefs as beliefs  # a released name
 from filters.core.beliefs import Ensemble, Mixture
+from filters.core.protocol import Filter, SamplingFilter
 from filters.core.step import Step
 from filters.numerics.weights import Diverged
-
-sys.modules["filters.beliefs"] = beliefs  # a released import path
 
 __all__ = ["Diverged", "Ensemble", "Filter", "Mixture", "SamplingFilter", "Step"]

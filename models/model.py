@@ -1,26 +1,27 @@
 """The state-space model: dX = b(X) dt + σ(t) dW, measured at discrete times. And simulations of it."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from models.arguments.inputs import as_inputs, example_inputs
 from models.arguments.settings import InputError
-from models.distributions.noise import Noise, StateNoise
-from models.distributions.priors import Sampler
-from models.dynamics.continuous import Dynamics
-from models.dynamics.discrete import Map, Simulator, whole_steps
-from models.fields.instrument import Instrument
-from models.fields.layout import Layout
+from models.arguments.signatures import as_inputs, example_inputs
+from models.dynamics import Dynamics, Map, Simulator, whole_steps
+from models.geometry import Geometry
+from models.layout import Layout
+from models.noise import Noise, StateNoise
 from models.numerics.angles import nearest
 from models.numerics.arrays import Array, Field
 from models.numerics.bounds import Bounds
+from models.numerics.counters import UNCOUNTED, Counters
 from models.numerics.draws import Stream, normals
-from models.numerics.tally import TALLY
+from models.priors import Prior
+from models.released import takes_released_fields
 from models.sensors.sensor import Sensor, measure
 
 _BLOCK_NUMBERS = 2**21  # in the truth and the observations of one block; its results then take about 100 MB
@@ -28,51 +29,54 @@ _SLACK = 0.005  # share by which a step may be too long: dt=0.083 stands for a m
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
-    """Where components and channels lie, for localisation: (d, k) and (r, k).
+class Scenario:
+    """How a model is simulated. No filter reads it.
 
-    `period` is one for all the coordinates, or else one for each, with 0 for those that do not wrap.
+    Attributes:
+        steps: Number of observations.
+        start: Draws a true initial state, with the model that has the prior for it. None means that the truth
+            is a draw from the prior.
+        inputs: An array (steps, input_dim), or a function of the time.
+        to_state: Maps this model's state to the filter's, when this model is the truth.
+        source: The model that runs in place of this one, if some parameters are unknown here.
     """
 
-    states: Array
-    channels: Array
-    period: float | Array | None = None
-    layout: Layout | None = None  # if the components are those of a grid
+    steps: int
+    start: Callable[["Model", np.random.Generator], tuple[Array, "Model"]] | None = None
+    inputs: Array | Callable[[float], ArrayLike] | None = None
+    to_state: Field | None = None
+    source: "Model | None" = None
 
 
+def _part(path: str, meaning: str) -> Any:
+    """A short name for an attribute of one of the model's parts."""
+    return property(operator.attrgetter(path), doc=meaning)
+
+
+@takes_released_fields(Scenario)
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A state-space model. Build one with `models.sde` or with a built-in builder.
+    """A state-space model: dynamics, a sensor, a prior and a geometry. Build one with `models.sde`.
+
+    It holds nothing of any run, so one model can serve many runs at once.
 
     Attributes:
         dynamics: The drift and its integrator.
         diffusion: The process noise, or a function of time that gives it.
         sensor: How the state is observed.
-        prior_mean: The prior's mean (d,).
-        prior: The prior less its mean. Its `cov` is the covariance (d, d).
+        initial: The prior, with its `mean`, its `noise`, its `sampler` and its `time`.
+        scenario: How it is simulated.
         dt: Time between observations.
-        steps: Number of observations in a simulation.
         substeps: Integrator steps in one dt.
-        prior_time: When the prior holds. None means one dt before the first observation.
         geometry: Where the components and channels lie, if they have places.
-        name: The name of a built-in model, or "custom".
-        start: Draws a true initial state, with the model that has the prior for it. None means that the truth
-            is a draw from the prior.
-        prior_sampler: Draws from a prior that is not Gaussian. `prior_mean` and `prior` are then its moments.
         input_dim: Number of inputs.
-        inputs: The inputs of a simulation, as an array or a function of the time.
-        u: The inputs that are in force. A filter's step gets a model with those of its interval.
-        to_state: Maps this model's state to the filter's, when this model is the truth.
         has_additive_noise: Whether the process noise is Gaussian and does not depend on the state.
-        source: The model that a simulation runs in place of this one, if some parameters are unknown here.
-        compile: Whether a filter may run the model's functions in a compiled form.
-        scratch: During one run, a place for what a method has worked out about the model.
         state_angles: The numbers of the components that are angles, or None if there are none.
-        layout: The variables and their grid, if the state is made of fields.
-        instrument: Makes the sensor for reports at any places, if the model has a layout and no `observe`.
         bounds: The limits within which the state stays, if it has any.
+        name: The name of a built-in model, or "custom".
+        compile: Whether a filter may run the model's functions in a compiled form.
+        runs_outside: Whether some of its functions run in PyTorch, in JAX or in a program.
         weights: A digest of the PyTorch or JAX arrays that its functions hold.
-        spread: During one run, takes the place of `dynamics.flow`, to share the points among workers.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -83,36 +87,50 @@ class Model:
     dynamics: Dynamics
     diffusion: Noise | Callable[[float, float, Array | None], Noise | StateNoise]
     sensor: Sensor
-    prior_mean: Array
-    prior: Noise
+    initial: Prior
+    scenario: Scenario
     dt: float
-    steps: int
     substeps: int
-    prior_time: float | None = None
     geometry: Geometry | None = None
-    name: str = "custom"
-    # (true start, prior mean) of one realization; by default the truth is a draw from the prior.
-    start: Callable[["Model", np.random.Generator], tuple[Array, "Model"]] | None = None
-    prior_sampler: Sampler | None = None
     input_dim: int = 0
-    inputs: Array | Callable[[float], ArrayLike] | None = None
-    u: Array | None = None
-    to_state: Field | None = None
     has_additive_noise: bool = True
-    source: "Model | None" = None
-    compile: bool = True
-    scratch: dict[Any, Any] | None = None
     state_angles: Array | None = None
-    layout: Layout | None = None
-    instrument: Instrument | None = None
     bounds: Bounds | None = None
+    name: str = "custom"
+    compile: bool = True
+    runs_outside: bool = False
     weights: str = ""
-    spread: Callable[..., Array] | None = None
+
+    # Outside a run. `ModelInUse` has these as its fields.
+    u: ClassVar[Array | None] = None
+    counters: ClassVar[Counters] = UNCOUNTED
+    cache: ClassVar[dict[Any, Any] | None] = None
+    shared_flow: ClassVar[Callable[..., Array] | None] = None
+
+    prior_mean = _part("initial.mean", "The prior's mean (d,).")
+    prior = _part("initial.noise", "The prior less its mean. Its `cov` is the covariance (d, d).")
+    prior_sampler = _part("initial.sampler", "Draws from a prior that is not Gaussian, or else None.")
+    prior_time = _part("initial.time", "When the prior holds. None is one dt before the first observation.")
+    steps = _part("scenario.steps", "Number of observations in a simulation.")
+    start = _part("scenario.start", "Draws a simulation's true initial state, if the prior does not.")
+    inputs = _part("scenario.inputs", "The inputs of a simulation.")
+    to_state = _part("scenario.to_state", "Maps this model's state to the filter's, when it is the truth.")
+    source = _part("scenario.source", "The model that a simulation runs in place of this one, if any.")
+    instrument = _part("sensor.instrument", "Makes the sensor for reports, if the model takes reports.")
+    scratch = _part("cache", "The released name of `cache`.")
+    spread = _part("shared_flow", "The released name of `shared_flow`.")
+
+    @property
+    def layout(self) -> Layout | None:
+        """The variables and their grid, if the state is made of fields."""
+        if self.geometry is None:
+            return None
+        return self.geometry.layout
 
     @property
     def dim(self) -> int:
         """The number d of components of the state."""
-        return len(self.prior_mean)
+        return len(self.initial.mean)
 
     def times(self, count: int) -> Array:
         """List evenly spaced observation times.
@@ -143,7 +161,9 @@ class Model:
             >>> model.given([3.0]).advance(np.zeros((1, 1)), 0.0, 1.0, np.random.default_rng(0)).round(6)
             array([[3.]])
         """
-        return self if u is None or not self.input_dim else replace(self, u=np.array(u, np.float64, ndmin=1))
+        if u is None or not self.input_dim:
+            return self
+        return in_use(self, u=np.array(u, np.float64, ndmin=1))
 
     @property
     def example(self) -> "Model":
@@ -201,7 +221,7 @@ class Model:
         return isinstance(self.diffusion, Noise) and self.diffusion.is_zero
 
     def schedule(self, start: float, stop: float) -> tuple[float, int]:
-        """Cut a stretch of time into equal substeps, none longer than dt / substeps by over 0.5%.
+        """Cut an interval of time into equal substeps, none longer than dt / substeps by over 0.5%.
 
         A model with the exact integrator takes a single step. So does a discrete one, unless it goes `by_clock`.
 
@@ -267,7 +287,8 @@ class Model:
             >>> models.sde(lambda x: -x).flow(np.ones((1, 1)), 0.0, 0.1, 10).round(3)
             array([[0.368]])
         """
-        return (self.spread or self.dynamics.flow)(x, step, count, time, self.u)
+        flow = self.shared_flow or self.dynamics.flow
+        return flow(x, step, count, time, self.u, self.counters)
 
     def disturb(
         self, x: Array, time: float, step: float, rng: np.random.Generator, origins: Array | None = None
@@ -313,17 +334,19 @@ class Model:
             array([[0.368]])
         """
         step, count = self.schedule(start, stop)
-        moved = self.flow(x, start, step, count) if self.is_deterministic else x
-        for index in range(0 if self.is_deterministic else count):
-            time = start + index * step
-            if isinstance(self.dynamics, Simulator):
-                moved = self.dynamics.sample(moved, rng, time, self.u)
-            else:
-                moved = self.disturb(self.flow(moved, time, step), time, step, rng, moved)
-        moved = self.bounds.folded(moved) if self.bounds else moved
-        if TALLY.on_advance:
-            TALLY.on_advance(x, start, stop, moved)
-        return moved
+        if self.is_deterministic:
+            x = self.flow(x, start, step, count)
+        else:
+            for index in range(count):
+                x = self._noisy_step(x, start + index * step, step, rng)
+        if self.bounds:
+            return self.bounds.folded(x)
+        return x
+
+    def _noisy_step(self, x: Array, time: float, step: float, rng: np.random.Generator) -> Array:
+        if isinstance(self.dynamics, Simulator):
+            return self.dynamics.sample(x, rng, time, self.u, self.counters)
+        return self.disturb(self.flow(x, time, step), time, step, rng, x)
 
     def simulate(
         self, seed: int, inputs: ArrayLike | None = None, truth: "Model | None" = None
@@ -360,16 +383,9 @@ class Model:
             array([0.])
         """
 
-        def own(noise: Any) -> Any:
-            return Noise(noise.root.copy()) if isinstance(noise, Noise) else noise
-
-        return replace(
-            self,
-            prior_mean=self.prior_mean.copy(),
-            prior=own(self.prior),
-            diffusion=own(self.diffusion),
-            sensor=replace(self.sensor, noise=own(self.sensor.noise)),
-        )
+        initial = replace(self.initial, mean=self.prior_mean.copy(), noise=_copied(self.prior))
+        sensor = replace(self.sensor, noise=_copied(self.sensor.noise))
+        return replace(self, initial=initial, diffusion=_copied(self.diffusion), sensor=sensor)
 
     def guessing(self, origin: Array, guess_std: float, rng: np.random.Generator) -> "Model":
         """Centre the prior on a noisy guess of a state.
@@ -387,9 +403,55 @@ class Model:
             array([5.])
         """
         guess = origin + guess_std * rng.standard_normal(self.dim)
-        return replace(
-            self, prior_mean=guess, prior=Noise(np.full(self.dim, guess_std)), start=None, prior_sampler=None
-        )
+        initial = Prior(guess, Noise(np.full(self.dim, guess_std)), time=self.prior_time)
+        return with_scenario(replace(self, initial=initial), start=None)
+
+
+@takes_released_fields(Scenario)
+@dataclass(frozen=True, eq=False)
+class ModelInUse(Model):
+    """A model as one step of one run sees it. Make it with `in_use`.
+
+    Attributes:
+        u: The inputs (input_dim,) that are in force.
+        counters: The run's own, which count the model's steps.
+        cache: A place for what the method has worked out about the model. It lasts for some part of the run.
+        shared_flow: Takes the place of `dynamics.flow`, to share the points among workers.
+        on_advance: Is shown the points, the times and the result of each `advance`.
+    """
+
+    u: Array | None = None  # type: ignore[misc]
+    counters: Counters = UNCOUNTED  # type: ignore[misc]
+    cache: dict[Any, Any] | None = None  # type: ignore[misc]
+    shared_flow: Callable[..., Array] | None = None  # type: ignore[misc]
+    on_advance: Callable[[Array, float, float, Array], None] | None = None
+
+    def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
+        moved = super().advance(x, start, stop, rng)
+        if self.on_advance:
+            self.on_advance(x, start, stop, moved)
+        return moved
+
+
+def in_use(model: Model, **fields: Any) -> ModelInUse:
+    """The model with these fields of `ModelInUse`. It is made at each step, so it skips the constructor."""
+    used = object.__new__(ModelInUse)
+    vars(used).update(vars(model), **fields)
+    return used
+
+
+def with_scenario(model: Model, **changes: Any) -> Model:
+    return replace(model, scenario=replace(model.scenario, **changes))
+
+
+def with_prior(model: Model, **changes: Any) -> Model:
+    return replace(model, initial=replace(model.initial, **changes))
+
+
+def _copied(noise: Any) -> Any:
+    if isinstance(noise, Noise):
+        return Noise(noise.root.copy(order="K"))  # the order decides how sums are rounded
+    return noise
 
 
 class Simulation(NamedTuple):
@@ -440,7 +502,10 @@ class Twin:
             )
             if source is not model:
                 guessed = _with_guess(model, source, guessed, origin, seed)
-        self.model = replace(guessed, inputs=self.inputs) if model.input_dim else guessed
+        self.model = guessed
+        if model.input_dim:
+            self.model = with_scenario(guessed, inputs=self.inputs)
+        self._counters = model.counters
         self._x, self._row, self._is_mapped = origin[None], 0, source is not model
         # A user's sampler would give other draws if it were called for one block after another.
         is_whole = source.sensor.sample is not None
@@ -452,10 +517,12 @@ class Twin:
         times, inputs = self.times[part], None if self.inputs is None else self.inputs[part]
         now = float(self.times[self._row - 1]) if self._row else source.prior_time or 0.0
         truth = np.empty((len(times), source.dim))
+        moving: Model = in_use(source, counters=self._counters)
         with np.errstate(all="ignore"):
             for index, time in enumerate(times.tolist()):
-                own = source if inputs is None else source.given(inputs[index])
-                self._x, now = own.advance(self._x, now, time, self._rngs[0]), time
+                if inputs is not None:
+                    moving = moving.given(inputs[index])
+                self._x, now = moving.advance(self._x, now, time, self._rngs[0]), time
                 truth[index] = self._x[0]
             observations = measure(source.sensor, truth, times, inputs, self._rngs[1])
             truth = _mapped(source, truth) if self._is_mapped else truth
@@ -487,12 +554,14 @@ def _mapped(source: Model, points: Array) -> Array:
 
 def _with_guess(model: Model, source: Model, guessed: Model, origin: Array, seed: int) -> Model:
     """A prior that is centred on a guess of the model's own start must be moved to the truth's start."""
-    own_origin, own = model.start(model, Stream.of(seed, "truth")) if model.start else (origin, model)
-    if own is model or source is model.source:
-        return own
+    if model.start is None:
+        return model
+    model_origin, centred = model.start(model, Stream.of(seed, "truth"))
+    if centred is model or source is model.source:
+        return centred
     if guessed is not source:
-        return replace(own, prior_mean=_mapped(source, guessed.prior_mean[None])[0])
-    return replace(own, prior_mean=own.prior_mean - own_origin + _mapped(source, origin[None])[0])
+        return with_prior(centred, mean=_mapped(source, guessed.prior_mean[None])[0])
+    return with_prior(centred, mean=centred.prior_mean - model_origin + _mapped(source, origin[None])[0])
 
 
 def check_simulated(model: Model, source: Model, has_inputs: bool = False) -> None:

@@ -7,21 +7,17 @@ from pipeline.runtime import pinning
 from pipeline.runtime.version import __version__
 
 if TYPE_CHECKING:
-    from pipeline.api.assimilate import assimilate, train
-    from pipeline.api.density import density
+    from pipeline.api.assimilate import assimilate, density, train
     from pipeline.api.fit import Fit, fit
     from pipeline.api.online import Online
-    from pipeline.config.studies import Experiment, experiment
+    from pipeline.config.plan import Experiment, experiment
     from pipeline.report.fit_plots import plot_profiles
-    from pipeline.report.forecast_plots import plot_forecasts
     from pipeline.report.maps import plot_fields
-    from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep
+    from pipeline.report.score_plots import plot_cost, plot_error, plot_forecasts, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
-    from pipeline.scoring.fits import fits
-    from pipeline.scoring.table import scores
-    from pipeline.store.fields import fields
-    from pipeline.store.labelled import load
+    from pipeline.scoring.summary import fits, scores
+    from pipeline.store.labelled import fields, load
 
 pinning.install()
 

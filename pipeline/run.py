@@ -105,7 +105,7 @@ def _carry_out(arguments: argparse.Namespace) -> int:
     if is_plain and answered(arguments.overrides):
         return 0
     from models import InputError
-    from pipeline.config.groups import Groups
+    from pipeline.config.compose import Groups
 
     for (flag, *_), instead in _UNSUPPORTED.items():
         if getattr(arguments, flag[2:].replace("-", "_")):
@@ -143,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_intermixed_args(argv)
     if arguments.shell_completion:
-        from pipeline.commands.completion import complete
+        from pipeline.commands.built_in import complete
 
         if (answer := complete(arguments.overrides)) is None:
             parser.error("-sc takes install=SHELL or uninstall=SHELL, where SHELL is bash, zsh or fish")

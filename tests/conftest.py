@@ -12,7 +12,7 @@ import xarray as xr
 from hypothesis import HealthCheck, settings
 
 from pipeline import run
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 
 settings.register_profile(
     "quick",

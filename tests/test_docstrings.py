@@ -13,7 +13,7 @@ import filters
 import models
 import pipeline
 from pipeline import run
-from pipeline.cells.settings import documented_arguments
+from pipeline.cells.components import documented_arguments
 from pipeline.runtime.pinning import CONF
 
 CONFIGS = [yaml.safe_load(path.read_text()) for path in sorted((CONF / "method").glob("*.yaml"))]

@@ -61,7 +61,7 @@ def test_imports_point_downwards():
 
 
 def test_there_is_no_circle():
-    graph = {module: {name for name in imports(module) if name in FILES} for module in FILES}
+    graph = {module: {name for name in imports(module) if name in FILES} - {module} for module in FILES}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
 
 

@@ -1,5 +1,5 @@
 # The auxiliary particle filter, which looks at the observation before it resamples.
-_target_: filters.apf.AuxiliaryParticleFilter
+_target_: filters.particle.apf.AuxiliaryParticleFilter
 
 # Number of particles. By default 10,000, or the paper's count on the paper's problems. Valid: a whole number
 # of at least 2.
@@ -12,11 +12,11 @@ auxiliary: 10
 # Valid: a finite number of at least 0 or null.
 jitter: null
 
-# `make conf` writes the lines above from the code, and keeps the lines below.
-
-# The settings of Archibald and Bao (arXiv 2201.10600) on their own problems. They replace null.
+# Published settings for these models. They replace null.
 _by_model_:
   - {model: lorenz96, dim: 10, samples: 2000}
   - {model: lorenz96, dim: 15, samples: 3000}
   - {model: lorenz96, dim: 20, samples: 6000}
   - {model: lennard_jones, samples: 500}
+
+# `make conf` writes the lines above from the code.

@@ -35,12 +35,12 @@ initial_weight: null
 # Each kernel's λ before the descent. By default 1. Valid: a finite number above 0.
 initial_width: null
 
-# `make conf` writes the lines above from the code, and keeps the lines below.
-
-# The settings of Archibald and Bao (arXiv 2201.10600) on their own problems. They replace null.
+# Published settings for these models. They replace null.
 _by_model_:
   - {model: lorenz96, dim: 10, samples: 800, kernels: 10}
   - {model: lorenz96, dim: 15, samples: 1000, kernels: 15}
   - {model: lorenz96, dim: 20, samples: 1500, kernels: 20}
   - {model: lennard_jones, samples: 200, kernels: 4, initial_weight: 0.5, initial_width: 2.0}
   - {model: synthetic, samples: 500, kernels: 4, initial_weight: 0.5, initial_width: 2.0}
+
+# `make conf` writes the lines above from the code.

@@ -1,12 +1,13 @@
 # The serial, localised ensemble adjustment Kalman filter.
-_target_: filters.eakf.EnsembleAdjustmentFilter
+_target_: filters.local.eakf.EnsembleAdjustmentFilter
 
 # Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
 # Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis. Valid: a finite number above 0 or adaptive.
-inflation: adaptive
+# learned from the innovations and acts before each analysis. That is the default. Valid: a finite number
+# above 0 or adaptive.
+inflation: null
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
 # chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A model with neither a
@@ -17,8 +18,9 @@ radius: null
 # Valid: true or false.
 rotate: true
 
-# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0. Valid: a finite number of at least 0.
+# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 if there
+# is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several axes.
+# Otherwise it is 0. Valid: a finite number of at least 0.
 rtps: null
 
 # `make conf` writes the lines above from the code.

@@ -1,5 +1,5 @@
 # The ensemble Gaussian mixture filter, with a kernel on each member.
-_target_: filters.engmf.EnsembleMixtureFilter
+_target_: filters.ensemble.engmf.EnsembleMixtureFilter
 
 # Number of members. By default 2,000. Valid: a whole number of at least 2.
 samples: null

@@ -1,7 +1,7 @@
 # The ensemble score filter, which samples by a reverse diffusion.
 #
 # Its noise scales are fixed in the state's units, so it does not converge to the Bayesian answer.
-_target_: filters.ensf.EnsembleScoreFilter
+_target_: filters.ensemble.ensf.EnsembleScoreFilter
 
 # Number of members. By default 100. Valid: a whole number of at least 2.
 samples: null

@@ -1,5 +1,5 @@
 # The ensemble transform Kalman filter, a square-root filter.
-_target_: filters.etkf.EnsembleTransformFilter
+_target_: filters.ensemble.etkf.EnsembleTransformFilter
 
 # Number of members. By default 1,000. Valid: a whole number of at least 2.
 samples: null

@@ -3,7 +3,7 @@
 # It reports the state at the newest observation. Each member's process noise in the window is estimated
 # along with its start. If the iterations do not settle, the forecast is analysed directly, the window
 # starts again there, and the diagnostic `fallbacks` is 1.
-_target_: filters.ienks.IterativeEnsembleSmoother
+_target_: filters.ensemble.ienks.IterativeEnsembleSmoother
 
 # Number of members. By default 100. Valid: a whole number of at least 2.
 samples: null

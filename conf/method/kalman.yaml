@@ -2,6 +2,6 @@
 #
 # The matrices are read from the model's own functions, so any linear `models.sde` works. It has no
 # settings.
-_target_: filters.kalman.KalmanFilter
+_target_: filters.gaussian.kalman.KalmanFilter
 
 # `make conf` writes the lines above from the code.

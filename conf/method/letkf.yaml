@@ -1,14 +1,15 @@
 # The local ETKF, for large models with spatial structure.
 #
 # Local analyses give no joint log-likelihood.
-_target_: filters.letkf.LocalEnsembleTransformFilter
+_target_: filters.local.letkf.LocalEnsembleTransformFilter
 
 # Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
 # Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis. Valid: a finite number above 0 or adaptive.
-inflation: 1.0
+# learned from the innovations and acts before each analysis. By default 1. Valid: a finite number above 0 or
+# adaptive.
+inflation: null
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
 # chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A model with neither a
@@ -19,8 +20,9 @@ radius: null
 # Valid: true or false.
 rotate: true
 
-# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0. Valid: a finite number of at least 0.
+# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 if there
+# is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several axes.
+# Otherwise it is 0. Valid: a finite number of at least 0.
 rtps: null
 
 # `make conf` writes the lines above from the code.

@@ -1,13 +1,14 @@
 # The local iterative ensemble Kalman smoother, for large models whose intervals are not linear.
 #
 # With process noise the members cannot be run again from an update, so it takes one iteration, as `letkf` does.
-_target_: filters.lienks.LocalIterativeSmoother
+_target_: filters.local.lienks.LocalIterativeSmoother
 
 # Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
-# Factor on the anomalies (the members less their mean) after each analysis. Valid: a finite number above 0.
-inflation: 1.02
+# Factor on the anomalies (the members less their mean) after each analysis. By default 1.02. Valid: a finite
+# number above 0.
+inflation: null
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
 # chosen at each time by cross-validation. By default "auto" with a layout, and else 4. Valid: a finite number
@@ -18,8 +19,9 @@ radius: null
 # Valid: true or false.
 rotate: true
 
-# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 with a
-# layout and no process noise, and else 0. Valid: a finite number of at least 0.
+# Share by which each component's spread is relaxed back to that before the analysis. By default 0.5 if there
+# is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several axes.
+# Otherwise it is 0. Valid: a finite number of at least 0.
 rtps: null
 
 # Intervals in the window. A model with inputs has one. Valid: a whole number of at least 1.

@@ -1,5 +1,5 @@
 # The bootstrap particle filter, with adaptive resampling and regularisation.
-_target_: filters.pf.ParticleFilter
+_target_: filters.particle.pf.ParticleFilter
 
 # Number of particles. By default 10,000. Valid: a whole number of at least 2.
 samples: null

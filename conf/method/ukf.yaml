@@ -1,5 +1,5 @@
 # The unscented Kalman filter, with scaled sigma points.
-_target_: filters.ukf.UnscentedKalmanFilter
+_target_: filters.gaussian.ukf.UnscentedKalmanFilter
 
 # The sigma points lie alpha · √(d + kappa) standard deviations from the mean. Valid: a finite number above 0.
 alpha: 1.0

@@ -1,5 +1,5 @@
 # 3D-Var, whose background covariance has a fixed shape.
-_target_: filters.var3d.Var3D
+_target_: filters.variational.var3d.Var3D
 
 # Intervals of length dt that free runs of the model get to settle. As many more give the climate's mean and
 # covariance. Valid: a whole number of at least 1.

@@ -1,7 +1,7 @@
 # Strong-constraint incremental 4D-Var, with a static or an ensemble background.
 #
 # Its derivatives are exact where PyTorch, JAX or a tape can give them, and else those of a tight ensemble.
-_target_: filters.var4d.Var4D
+_target_: filters.variational.var4d.Var4D
 
 # For a static background, the intervals of length dt that free runs of the model get to settle. As many more
 # give the climate's covariance. Valid: a whole number of at least 1.

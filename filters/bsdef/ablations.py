@@ -7,12 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from filters.bsdef.full.draws import Draws, draw
+from filters.bsdef.full.full_kernels import MIXTURE_SAMPLES, FullKernels, Learned
 from filters.bsdef.full.posterior import Posterior
-from filters.bsdef.full.stages import MIXTURE_SAMPLES, FullKernels, Learned
-from filters.bsdef.full.window import Paths, Proposal
-from filters.bsdef.inflation import Monitor
-from filters.bsdef.settings import Settings
+from filters.bsdef.full.window import Draws, Paths, Proposal, draw
+from filters.bsdef.kernel_filter import Settings
+from filters.bsdef.monitor import Monitor
 from filters.core.beliefs import Mixture
 from filters.numerics.weights import log_sum
 from models import Model
@@ -84,13 +83,13 @@ class _SolvedBackwards(_NoFallback):
         covs = [step * model.noise_at(start + index * step, step).cov for index in range(count)]
         noise = Mixture.gaussian(np.zeros(model.dim), sum(covs, np.zeros((model.dim, model.dim))))
         smoothed = replace(kernels, covs=kernels.covs + noise.covs)
-        landed, growth = model.dynamics.invert(present, step, count)
+        landed, growth = model.dynamics.invert(present, step, count, model.counters)
         sound = log_sum(smoothed.log_terms(landed)) - growth
         if self.method.backward == "euler":
             landed, growth = present, 0.0
             for _ in range(count):
                 growth = growth + step * model.dynamics.div(landed)
-                landed = model.dynamics.euler(landed, -step)
+                landed = model.dynamics.euler(landed, -step, counters=model.counters)
         if draws := self.method.backward_draws:
             terms = [kernels.log_terms(landed + noise.sample(len(landed), self.rng)) for _ in range(draws)]
             ablated = log_sum(np.concatenate(terms)) - math.log(draws)

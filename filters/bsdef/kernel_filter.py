@@ -1,15 +1,16 @@
 """What the two forms of BSDEF share."""
 
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
 
 from filters.bsdef.learning import kernels_supported, learn
-from filters.core.base import MakesStates, SamplingFilter
 from filters.core.beliefs import Mixture
+from filters.core.protocol import MakesStates, SamplingFilter
 from models import Model, Stream
-from models.arguments.settings import Count
-from models.distributions.priors import Kernels
+from models.arguments.settings import Count, Fraction, NonNegative, Range
+from models.priors import Kernels
 
 _DRAWS_PER_SAMPLE = 10  # from a prior that is a sampler, so that its fit adds less noise than a step does
 _PASSES = 4  # of learning, each of which can quadruple the kernels
@@ -44,3 +45,35 @@ class KernelFilter(SamplingFilter, MakesStates):
 
     def memory(self, model: Model) -> float:
         return 2 * super().memory(model) + 400.0 * model.dim**2 + 100.0 * self.samples * self.kernels
+
+
+# The settings that the stages of BSDEF read. The method's docstring says what each one means.
+
+_Whole = Annotated[int, Range(0)]
+
+
+@dataclass(frozen=True)
+class Settings(KernelFilter):
+    rounds: Count = 8
+    ess_target: Fraction = 0.3
+    floor: Fraction = 0.0
+    backward: Literal["inverse", "euler", "none"] = "inverse"
+    backward_draws: _Whole = 0
+    divergence: bool = True
+    covariance: Literal["full", "diagonal"] = "full"
+    antithetic: bool = True
+    guide: bool = True
+    fallback: bool = True
+    lag: _Whole = 24
+    widening: NonNegative = 0.3
+    density_values: bool = True
+    pending: bool = True
+    keep_paths: _Whole = 0
+    localise: bool = None  # type: ignore[assignment]  # for_model fills it in
+    neighbours: Annotated[int, Range(2)] = 32
+    budget: Count | None = None
+
+    @property
+    def solves_backwards(self) -> bool:
+        """Whether an ablation needs the backward solve to be carried out."""
+        return self.backward == "euler" or self.backward_draws > 0 or not self.divergence

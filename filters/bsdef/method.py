@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from filters.bsdef.ablations import ablated
-from filters.bsdef.banded.stages import BandedKernel
-from filters.bsdef.ensemble.stages import EnsembleKernel
-from filters.bsdef.full.stages import FullKernels
+from filters.bsdef.banded_kernel import BandedKernel
+from filters.bsdef.ensemble_kernel import EnsembleKernel
+from filters.bsdef.full.full_kernels import FullKernels
+from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import supports_mixture
-from filters.bsdef.settings import Settings
 from filters.bsdef.stages import Stages
-from filters.core.base import Filter
 from filters.core.needs import require_likelihood
+from filters.core.protocol import Filter
 from filters.core.step import Step
 from models import InputError, Model, Observation, Stream
 from models.arguments.settings import ModelWarning
@@ -74,6 +74,7 @@ class BackwardSDEFilter(Settings):
 
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
+    is_resumable: ClassVar[bool] = True
 
     def stages(self, model: Model) -> type[Stages]:
         """The representation of the kernels."""
@@ -163,8 +164,8 @@ class BackwardSDEFilter(Settings):
     def start(self, model: Model, rng: Stream) -> Any:
         return self.stages(model).start(self, model, rng)
 
-    def _cycle(self, model: Model, belief: Any, observation: Observation, rng: Stream, smooth: bool) -> Step:
-        return self.stages(model)(self, model, belief, observation, rng, smooth).step()
+    def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
+        return self.stages(model)(self, model, belief, observation, rng).step()
 
     def work(self, model: Model) -> float:
         if self.localise:

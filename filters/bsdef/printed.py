@@ -6,19 +6,20 @@ values.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from filters.bsdef.kernel_filter import KernelFilter
-from filters.core.base import Filter
 from filters.core.beliefs import Mixture
 from filters.core.needs import (
     require_additive_noise,
     require_likelihood,
 )
-from filters.core.step import Diagnostics, writable
+from filters.core.protocol import Filter
+from filters.core.step import Step
 from filters.numerics.weights import Diverged, count_invalid, log_sum, normalise
 from models import InputError, Model, Observation, Stream
 from models.arguments.settings import Count, Positive
@@ -94,6 +95,16 @@ class PrintedBackwardSDEFilter(KernelFilter):
     variance: Literal["kernel", "lambda"] = "kernel"
     initial_weight: Positive = None  # type: ignore[assignment]  # for_model fills it in
     initial_width: Positive = None  # type: ignore[assignment]
+    keeps_bounds: ClassVar[bool] = False
+    is_resumable: ClassVar[bool] = True
+    # The settings of Archibald and Bao (arXiv 2201.10600) on their own problems.
+    by_model: ClassVar[Sequence[Mapping[str, Any]]] = (
+        {"model": "lorenz96", "dim": 10, "samples": 800, "kernels": 10},
+        {"model": "lorenz96", "dim": 15, "samples": 1000, "kernels": 15},
+        {"model": "lorenz96", "dim": 20, "samples": 1500, "kernels": 20},
+        {"model": "lennard_jones", "samples": 200, "kernels": 4, "initial_weight": 0.5, "initial_width": 2.0},
+        {"model": "synthetic", "samples": 500, "kernels": 4, "initial_weight": 0.5, "initial_width": 2.0},
+    )
 
     def default_samples(self, model: Model) -> int:
         return max(1000, 100 * model.dim)
@@ -117,20 +128,19 @@ class PrintedBackwardSDEFilter(KernelFilter):
         prior = super().start(model, rng)
         return prior if model.prior_sampler is None else replace(prior, carried={"is_prior": np.array(True)})
 
-    def step(
-        self, model: Model, belief: Mixture, observation: Observation, rng: Stream
-    ) -> tuple[Mixture, Diagnostics]:
-        observation = writable(observation)
+    def step(self, model: Model, belief: Mixture, observation: Observation, rng: Stream) -> Step:
         step, count = model.schedule(observation.start, observation.time)
         times = (observation.start + step * np.arange(count)).tolist()
         points = belief.sample(self.samples, rng)
         for time in times:
-            points = model.disturb(model.dynamics.euler(points, step, time, model.u), time, step, rng)
+            points = model.disturb(
+                model.dynamics.euler(points, step, time, model.u, model.counters), time, step, rng
+            )
         is_prior = len(belief.weights) == 1 and np.array_equal(belief.means[0], model.prior_mean)
         is_prior = is_prior or "is_prior" in belief.carried
         density = belief if is_prior or self.variance == "kernel" else _as_function(belief)
         predicted = self._solve_backward(model, density, points, times, step, rng)
-        likelihoods, observation.forecast = observation.log_likelihood(points), (points, None)
+        likelihoods = observation.log_likelihood(points)
         chances, log_total, ess = normalise(predicted + likelihoods)
         values = chances
         if self.normaliser == "evidence":
@@ -146,7 +156,8 @@ class PrintedBackwardSDEFilter(KernelFilter):
         _descend(np.ascontiguousarray(points[chosen]), values[chosen], centres, alphas, widths, self.rate)
         learned = Mixture(alphas / alphas.sum(), centres, widths[:, :, None] * np.eye(model.dim))
         learned = _as_function(learned) if self.variance == "kernel" else learned
-        return learned, {"ess": ess, "invalid": count_invalid(likelihoods)}
+        diagnostics = {"ess": ess, "invalid": count_invalid(likelihoods)}
+        return Step(learned, diagnostics, forecast=(points, None), effective_samples=ess)
 
     def _solve_backward(
         self, model: Model, density: Mixture, points: Array, times: list[float], step: float, rng: Stream
@@ -156,7 +167,9 @@ class PrintedBackwardSDEFilter(KernelFilter):
         for _ in range(self.iterations):
             earlier = points
             for time in reversed(times):
-                earlier = model.disturb(model.dynamics.euler(earlier, -step, time, model.u), time, step, rng)
+                earlier = model.disturb(
+                    model.dynamics.euler(earlier, -step, time, model.u, model.counters), time, step, rng
+                )
             logs.append(log_sum(density.log_terms(earlier)))
         # The iteration is linear in pₙ, so each point may have its own scale.
         scale = np.max(logs, axis=0)

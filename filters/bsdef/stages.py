@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from filters.bsdef.settings import Settings
+from filters.bsdef.kernel_filter import Settings
 from filters.core.step import Step
 from models import Model, Observation, Stream
 
@@ -32,7 +32,6 @@ class Stages(ABC):
     belief: Any
     observation: Observation
     rng: Stream
-    smooth: bool
 
     name: ClassVar[str]  # in messages
     idle_settings: ClassVar[tuple[str, ...]]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import resource
 import threading
 import time
 from typing import Any
@@ -37,11 +38,19 @@ def _compile_time() -> _CompileTime:
     return listener
 
 
-def cpu_seconds() -> float:
-    own, now = _compile_time(), time.perf_counter()
-    then, seconds = own.reading
+def cpu_seconds(with_outside: bool = False) -> float:
+    """`with_outside` adds the time of PyTorch's and JAX's own threads, and that of programs which have ended."""
+    if not with_outside:
+        return _thread_seconds()
+    programs = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() - _compile_time().total + programs.ru_utime + programs.ru_stime
+
+
+def _thread_seconds() -> float:
+    compiling, now = _compile_time(), time.perf_counter()
+    then, seconds = compiling.reading
     if now - then < _SLICE:
         return seconds + (now - then)
-    seconds = time.thread_time() - own.total
-    own.reading = time.perf_counter(), seconds
+    seconds = time.thread_time() - compiling.total
+    compiling.reading = time.perf_counter(), seconds
     return seconds

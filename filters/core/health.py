@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from models import Model
-from models.distributions.errors import GAUSSIAN, Distribution
+from filters.core.beliefs import Belief, Ensemble
+from filters.core.protocol import Filter
+from models import Model, Observation, Stream
+from models.noise import GAUSSIAN, Distribution
 from models.numerics.arrays import Array
+from models.numerics.counters import Counters
 from models.numerics.jit import compiled
 
 _GROSS = 15.0  # deviations of one channel at one time, times the fourth root of the number of channels
@@ -136,12 +139,21 @@ class Evidence(NamedTuple):
     squares: Array
     collapses: Array
     alarms: Array  # whether the filter has inflated its whole belief, because of this observation
-    doubts: dict[int, str]  # a method's own, by row
+    warnings: dict[int, str]  # other reasons to distrust the run, by row
 
     @classmethod
     def blank(cls, rows: int, channels: int) -> "Evidence":
         innovations, squares = np.full((rows, channels), np.nan), np.full(rows, np.nan)
         return cls(innovations, squares, squares.copy(), np.zeros(rows, bool), {})
+
+    def head(self, rows: int) -> "Evidence":
+        return Evidence(
+            self.innovations[:rows],
+            self.squares[:rows],
+            self.collapses[:rows],
+            self.alarms[:rows],
+            self.warnings,
+        )
 
     def finish(self, distribution: Distribution) -> None:
         """Turn innovations of heavy-tailed noise into normal numbers that are as rare, and fill in the squares."""
@@ -167,6 +179,7 @@ class Health:
     rows: int = 0
     is_sequential: bool = True  # whether each prediction uses the earlier observations, as the sums assume
     last: list[float] = field(default_factory=list)  # the last row of values
+    centres: list[float] = field(default_factory=list)  # what each channel saw at first, for `SensorWatch`
 
     @classmethod
     def of(cls, method: object) -> "Health":
@@ -176,7 +189,7 @@ class Health:
         """Take in some rows. Of several findings, the earliest is kept."""
         if self.cause:
             return
-        findings = [(float(times[row]), doubt, 0) for row, doubt in evidence.doubts.items()]
+        findings = [(float(times[row]), warning, 0) for row, warning in evidence.warnings.items()]
         if crossing := _crossing(model, np.array(self.last or values[0]), values):
             findings.append((float(times[crossing[0]]), _CROSSING, crossing[1]))
         self.last = values[-1].tolist()
@@ -209,3 +222,88 @@ class Health:
             self.cause
             and f"from time {when or f'{self.since:.12g}'}: {self.cause.replace('CHANNEL', channel)}"
         )
+
+
+# Reasons to distrust a run that its innovations need not show.
+
+_MOST_DROPPED = 0.01  # share of one step's samples; losing more than this can move a 2.5% quantile
+
+
+def dropped_samples(model: Model, counters: Counters) -> str:
+    """Where the NaN of one step came from, if there were too many."""
+    weighed, nan_states, nan_likelihoods = counters.weighed, counters.nan_states, counters.nan_likelihoods
+    if nan_states + nan_likelihoods <= _MOST_DROPPED * weighed:
+        return ""
+    share = f"{min((nan_states + nan_likelihoods) / weighed, 1):.1%} of the samples were dropped because"
+    if nan_states >= nan_likelihoods:
+        return (
+            f"{share} their state was NaN after the model's {'transition' if model.is_discrete else 'drift'} and "
+            "noise. These may be undefined for some states, as a root is below 0, or the step may be too long"
+        )
+    function = "sensor, observe," if model.sensor.is_additive else "log_likelihood"
+    return (
+        f"{share} their likelihood was NaN. The model's {function} is undefined at states that the model reaches. "
+        "For an impossible state, a log_likelihood should give -inf"
+    )
+
+
+class SensorWatch:
+    """Notices channels that move while a method localises them at fixed places."""
+
+    def __init__(self, model: Model, method: Filter, health: Health) -> None:
+        localises = hasattr(method, "radius") or getattr(method, "localise", False)
+        self._is_needed = bool(localises and model.geometry and model.sensor.at and not model.sensor.moves)
+        self._health = health
+        if self._is_needed:
+            rng, std = np.random.default_rng(0), np.maximum(model.prior.std, 1e-3)
+            moves = (
+                1e-4
+                * std.min()
+                * np.array([np.zeros(model.dim), np.ones(model.dim), np.arange(model.dim) / model.dim])
+            )
+            self._points = model.prior_mean + std * rng.standard_normal(model.dim) + moves
+
+    def __call__(self, observation: Observation) -> str:
+        if not self._is_needed or observation.missing:
+            return ""
+        # The ratio of the two responses is the mean number of the components that each channel sees.
+        still, even, graded = observation.sensor.observe(self._points)
+        centres = np.where(
+            observation.seen, self._points.shape[1] * (graded - still) / (even - still), np.nan
+        )
+        first = np.array(self._health.centres or centres)
+        first = np.where(np.isfinite(first), first, centres)
+        self._health.centres = first.tolist()
+        moved = np.isfinite(centres) & (np.abs(centres - first) > 0.99)
+        if not moved.any():
+            return ""
+        return (
+            f"channel {moved.argmax()} sees other components than at first, but it is localised at a fixed place. "
+            "Give the model channel_positions as a function of t or u"
+        )
+
+
+# The check that leaves out reports which lie far from their prediction.
+
+_MOST_POINTS = 128  # their spread is then good to 6%
+
+
+def gross_errors(model: Model, belief: Belief, observation: Observation, rng: Stream) -> Array:
+    """A mask of the channels. It needs a forecast of its own, because a method's forecast lies inside its step."""
+    is_small = isinstance(belief, Ensemble) and belief.weights is None and len(belief.points) <= _MOST_POINTS
+    points = belief.points if is_small else belief.sample(_MOST_POINTS, rng)  # type: ignore[union-attr]
+    residuals = observation.residuals(model.advance(points, observation.start, observation.time, rng))
+    distance = np.abs(residuals.mean(axis=0)) / np.sqrt(1 + residuals.var(axis=0, ddof=1))
+    is_gross = np.zeros(len(observation.values), bool)
+    is_gross[observation.seen] = distance > observation.sensor.reject
+    return is_gross
+
+
+def warning_if_many(rejected: int, count: int) -> str:
+    """The health check cannot see the reports that were left out, so a lost filter must be noticed here."""
+    if rejected <= max(count / 3, 2):
+        return ""
+    return (
+        f"{rejected} of {count} reports were rejected as gross errors. The filter has probably lost track, or the "
+        "prior is too narrow, or the reports have another unit"
+    )

@@ -34,12 +34,12 @@ def _of_anomalies(residual: Array, anomalies: Array) -> tuple[Array, float]:
 
 
 def of_ensemble(residual: Array, anomalies: Array) -> tuple[Array, str]:
-    """From the mean (r,) and anomalies (r, N) of the forecast members' whitened residuals. Also gives any doubt."""
+    """From the mean (r,) and anomalies (r, N) of the forecast members' whitened residuals. Also gives any warning."""
     innovations, widest = _of_anomalies(residual, anomalies)
-    return innovations, doubt_if_diffuse(widest)
+    return innovations, warning_if_diffuse(widest)
 
 
-def doubt_if_diffuse(variance: float) -> str:
+def warning_if_diffuse(variance: float) -> str:
     """For a method that subtracts covariances, given the largest variance of its whitened residuals."""
     if not variance > _WIDEST:
         return ""

@@ -1,7 +1,6 @@
 """What a method may need of a model. Each check says why, and what to use instead."""
 
-from filters.core.base import Filter
-from filters.core.tracker import is_foreign
+from filters.core.protocol import Filter
 from models import InputError, Model
 from models.arguments.settings import Unsupported
 
@@ -52,5 +51,15 @@ def require_additive_noise(model: Model, instead: str) -> None:
 
 
 def require_bounds(method: Filter, model: Model) -> None:
-    if model.bounds and not is_foreign(method) and not method.keeps_bounds:
+    if model.bounds and method.keeps_bounds is False:
         raise InputError("it cannot keep the state within its bounds; try bsdef, pf, etkf or rhf")
+
+
+def require_independent_noise(model: Model) -> None:
+    if model.sensor.noise and model.sensor.noise.root.ndim == 2:
+        raise InputError("it weighs channel by channel, so it needs uncorrelated observation noise")
+
+
+def require_separate_channels(model: Model) -> None:
+    if model.geometry and model.sensor.noise and model.sensor.noise.root.ndim == 2:
+        raise InputError("it localises channel by channel, so it needs uncorrelated observation noise")

@@ -1,18 +1,37 @@
-"""What one step of a filter returns."""
+"""What one step of a filter returns, and the checks that it passes before compiled code reads it."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
-from filters.core.smoothing.backward import BackwardKernel
-from models import Observation
+import numpy as np
+
+from filters.core.beliefs import Belief, Ensemble, Mixture
+from filters.numerics.weights import Diverged
+from models import InputError, Model, Stream
 from models.numerics.arrays import Array
 
 Diagnostics = dict[str, float]
+_ROUNDING = 1e-9  # weights whose sum is this near to 1 are left as they are
 
 
-class Step(NamedTuple):
-    """All that a step has found. Only the belief is needed.
+class BackwardKernel(Protocol):
+    """p(earlier state | later state) for one step. A "state" is the method's own form of a smoothed belief."""
+
+    def last(self, rng: Stream) -> Any:
+        """The state at the step's end, given no later observation."""
+
+    def back(self, state: Any, rng: Stream) -> Any:
+        """From the state at the step's end to that at its start."""
+
+    def belief(self, state: Any) -> Belief:
+        """A state at the step's start."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """All that a step has found. Only the belief is needed. It unpacks as `belief, diagnostics`.
 
     Args:
         belief: An `Ensemble`, a `Mixture`, or points (n, d), at the time of the observation.
@@ -22,7 +41,11 @@ class Step(NamedTuple):
             Without either, the health check takes what `model.advance` made of the last belief's points. If there
             is none, it runs the model itself, and that counts in the method's cost.
         doubt: A reason why the result cannot be trusted. The run is then suspect.
-        backward_kernel: For the built-in smoothers, the distribution of the earlier state given the later one.
+        backward_kernel: If `observation.smoothing`, the distribution of the earlier state given the later one.
+        effective_samples: For the health check, how many of the samples had any weight. By default it is 1/Σw² of
+            the belief's weights.
+        alarm: Whether the method has widened its whole belief because of this observation. The health check then
+            does not hold the step's bias against it.
 
     Examples:
         >>> def step(model, belief, observation, rng):
@@ -33,45 +56,81 @@ class Step(NamedTuple):
     """
 
     belief: Any
-    diagnostics: Mapping[str, float] = MappingProxyType({})
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
     innovations: Array | None = None
     forecast: tuple[Array, Array | None] | None = None
     doubt: str = ""
     backward_kernel: BackwardKernel | None = None
+    effective_samples: float | None = None
+    alarm: bool = False
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.belief, self.diagnostics))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.belief, self.diagnostics)[index]
+
+    def _replace(self, **changes: Any) -> "Step":
+        """As a named tuple has it."""
+        return replace(self, **changes)
 
 
-class WritableObservation(Observation):
-    """For a step that returns only its belief and diagnostics, and sets its other findings on the observation.
-
-    Users' filters may do that with `innovations` and `doubt`.
-    """
-
-    __setattr__ = object.__setattr__
-    innovations: Array | None = None
-    forecast: tuple[Array, Array | None] | None = None
-    doubt = ""
-    link: Any = None  # the backward kernel, which is needed only if `wants_link`
-    wants_link = False
-
-    def __init__(self, observation: Observation, smooth: bool) -> None:
-        vars(self).update(vars(observation), wants_link=smooth, values=observation.values.copy())
-        vars(self).update(seen=observation.seen.copy(), _seen_values=observation._seen_values)
-
-    def note(self, step: Step) -> None:
-        self.innovations, self.forecast, self.doubt, self.link = step[2:]
-
-    def with_findings(self, result: Any) -> Step:
-        """From what a step has returned: a `Step`, a belief with its diagnostics, or a belief alone."""
-        if isinstance(result, Step):
-            innovations = self.innovations if result.innovations is None else result.innovations
-            return result._replace(innovations=innovations, doubt=result.doubt or self.doubt)
-        belief, diagnostics = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
-        return Step(belief, diagnostics, self.innovations, self.forecast, self.doubt, self.link)
+def checked_step(step: Step, model: Model) -> Step:
+    diagnostics = step.diagnostics
+    if not isinstance(diagnostics, Mapping) or not all(map(_is_number, diagnostics.values())):
+        raise InputError(f"a step's second result must be a dict of numbers, but is {repr(diagnostics)[:60]}")
+    if diagnostics.get("loglik") == math.inf:
+        raise Diverged("the log-likelihood is infinite")
+    belief = checked_belief(step.belief, model)
+    if belief is step.belief:
+        return step
+    return replace(step, belief=belief)
 
 
-def writable(observation: Observation) -> WritableObservation:
-    return (
-        observation
-        if isinstance(observation, WritableObservation)
-        else WritableObservation(observation, False)
-    )
+def checked_belief(result: Any, model: Model) -> Belief:
+    """With the right shapes, and with weights that sum to 1. A bare array is an ensemble."""
+    if isinstance(result, Mixture):
+        return _checked_mixture(result, model.dim)
+    if isinstance(result, Ensemble):
+        return _checked_ensemble(result, model.dim)
+    return _checked_ensemble(Ensemble(result), model.dim)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | int) or np.ndim(value) == 0
+
+
+def _checked_mixture(mixture: Mixture, dim: int) -> Mixture:
+    weights = np.asarray(mixture.weights, float, order="C")
+    means, covs = np.asarray(mixture.means, float, order="C"), np.asarray(mixture.covs, float, order="C")
+    count = weights.size
+    if (weights.shape, means.shape, covs.shape) != ((count,), (count, dim), (count, dim, dim)):
+        shapes = f"{weights.shape}, {means.shape} and {covs.shape}"
+        raise InputError(f"a Mixture needs shapes (K,), (K, {dim}) and (K, {dim}, {dim}), but has {shapes}")
+    weights = _summing_to_one(weights)
+    if weights is mixture.weights and means is mixture.means and covs is mixture.covs:
+        return mixture  # with the factors that it has cached
+    return Mixture(weights, means, covs, mixture.carried)
+
+
+def _checked_ensemble(ensemble: Ensemble, dim: int) -> Ensemble:
+    points = ensemble.points
+    if not isinstance(points, np.ndarray) or points.shape[1:] != (dim,) or not points.size:
+        gave = f"shape {points.shape}" if isinstance(points, np.ndarray) else repr(points)[:60]
+        raise InputError(f"a filter must return points (n, {dim}), an Ensemble or a Mixture, but gave {gave}")
+    if ensemble.weights is None:
+        return ensemble
+    weights = np.asarray(ensemble.weights, float)
+    if weights.shape != points.shape[:1] or weights.min() < 0:
+        raise InputError(f"an Ensemble needs {len(points)} weights of at least 0, but has {weights!r}")
+    weights = _summing_to_one(weights)
+    if weights is ensemble.weights:
+        return ensemble
+    return Ensemble(points, weights, ensemble.carried)
+
+
+def _summing_to_one(weights: Array) -> Array:
+    total = weights[0] if weights.size == 1 else weights.sum()
+    if abs(total - 1) <= _ROUNDING:
+        return weights
+    return weights / total

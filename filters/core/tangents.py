@@ -15,11 +15,9 @@ from models.arguments.signatures import Named
 from models.compilation.derivatives import tangent_tape
 from models.compilation.interpreter import may_compile
 from models.compilation.machine import APPLY, EULER, RK4, play
-from models.dynamics.continuous import Dynamics
-from models.dynamics.discrete import Map
+from models.dynamics import Dynamics, Map
 from models.numerics.arrays import Array, Field, rows
 from models.numerics.differences import relative_rounding
-from models.numerics.tally import TALLY
 
 
 def coarsest_precision(model: Model) -> float:
@@ -28,13 +26,13 @@ def coarsest_precision(model: Model) -> float:
 
 def _tape(model: Model, key: str, function: Named) -> Any:
     """None if there can be none."""
-    if model.scratch is None or not may_compile(model):
+    if model.cache is None or not may_compile(model):
         return None
-    if key not in model.scratch:
-        model.scratch[key] = None
+    if key not in model.cache:
+        model.cache[key] = None
         with contextlib.suppress(Exception):
-            model.scratch[key] = tangent_tape(function, model.dim, model.input_dim)
-    return model.scratch[key]
+            model.cache[key] = tangent_tape(function, model.dim, model.input_dim)
+    return model.cache[key]
 
 
 def _along(
@@ -69,14 +67,14 @@ def flow_tangent(
     model: Model, x: Array, directions: Array, time: float, step: float, count: int
 ) -> tuple[Array, Array] | None:
     """The flow of x (d,), and its derivatives (d, k) along the directions (d, k). Each counts as two model runs."""
-    dynamics, before = model.dynamics, TALLY.steps
+    dynamics, before = model.dynamics, model.counters.model_steps
     if type(dynamics) not in (Dynamics, Map) or model.state_angles is not None:
         return None
     function = dynamics.varying or Named("drift", dynamics.drift, ("",))
     if with_tangent := getattr(function.function, "with_tangent", None):
         varying = dynamics.varying and replace(function, function=with_tangent)
         both = replace(dynamics, drift=with_tangent, varying=varying)
-        joint: Any = lambda z: both.flow(z, step, count, time, model.u)  # noqa: E731
+        joint: Any = lambda z: both.flow(z, step, count, time, model.u, model.counters)  # noqa: E731
     elif tape := _tape(model, "flow tangent", function):
         scheme = APPLY if model.is_discrete else {"euler": EULER, "rk4": RK4}[dynamics.integrator]
         joint = _played(tape, model, time, scheme, step, count)
@@ -84,7 +82,7 @@ def flow_tangent(
         return None
     found = _along(model, lambda points: model.flow(points, time, step, count), joint, x, directions)
     if found:
-        TALLY.steps = before + count * (1 + 2 * directions.shape[1])
+        model.counters.model_steps = before + count * (1 + 2 * directions.shape[1])
     return found
 
 

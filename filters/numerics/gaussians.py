@@ -4,10 +4,12 @@ At d=20, `factorise`, `moments` and `log_kernels` are each about 3.5 times as fa
 `products` is 1.4 times as fast as BLAS there, and 3.6 times at d=3 (benchmarks/kernels.py).
 """
 
+import functools
 import math
 
 import numpy as np
 
+from models import Stream
 from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 
@@ -220,3 +222,40 @@ def condition(
 def silverman(count: float, dim: int) -> float:
     """Silverman's kernel covariance, as a share of the sample covariance."""
     return (4 / (count * (dim + 2))) ** (2 / (dim + 4))
+
+
+# A random rotation of an ensemble that keeps its mean and covariance.
+
+_MOST_BY_HAND = 64  # directions; LAPACK is faster beyond
+
+
+def rotated(anomalies: Array, rng: Stream) -> Array:
+    """Anomalies (d, N) times a uniformly random rotation that keeps their mean at zero."""
+    dim, count = anomalies.shape
+    # With few dimensions only d directions matter, and the whole rotation is never formed.
+    anomalies = np.linalg.qr(anomalies.T)[1].T if dim < count - 1 else anomalies @ _zero_mean_basis(count)
+    draws = rng.normals(count, anomalies.shape[1]).T
+    centre(draws)
+    if len(draws) <= _MOST_BY_HAND:
+        _orthonormalise(draws)
+        return anomalies @ draws
+    frame, triangle = np.linalg.qr(draws.T)
+    return anomalies @ (frame * np.sign(triangle.diagonal())).T
+
+
+@compiled
+def _orthonormalise(rows: Array) -> None:
+    """Modified Gram–Schmidt, in place. For 24 members it is 4 times as fast as QR (benchmarks/kernels.py)."""
+    for j in range(len(rows)):
+        for m in range(j + 1):
+            overlap = 0.0
+            for i in range(rows.shape[1]):
+                overlap += rows[j, i] * rows[m, i]
+            share = overlap if m < j else 1 - 1 / np.sqrt(overlap)
+            for i in range(rows.shape[1]):
+                rows[j, i] -= share * rows[m, i]
+
+
+@functools.lru_cache(maxsize=4)
+def _zero_mean_basis(count: int) -> Array:
+    return np.linalg.qr(np.ones((count, 1)), mode="complete")[0][:, 1:]

@@ -1,4 +1,4 @@
-"""A user's function asks for the time or the inputs by naming an argument `t` or `u`."""
+"""How a user's function asks for the time and the inputs, and the inputs themselves."""
 
 import functools
 import inspect
@@ -8,9 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from models.arguments.settings import InputError, ModelWarning
 from models.numerics.angles import given_wrapped
 from models.numerics.arrays import Array
+
+# A user's function asks for the time or the inputs by naming an argument `t` or `u`.
 
 _LIBRARIES = ("numpy", "scipy", "math", "builtins")
 _TIME_LIKE = re.compile(
@@ -106,3 +110,34 @@ def named_noise(name: str, function: Callable[..., Any], input_dim: int) -> Name
             warnings.warn(message, ModelWarning, stacklevel=6)
         return Named(name, function, ("t",))
     return named(name, function, "", input_dim)
+
+
+# Inputs: known numbers, such as a control or a regressor, with a row for each observation.
+
+
+def as_inputs(values: Any, count: int | None, input_dim: int, gaps: bool = True) -> Array:
+    """A checked array (count, input_dim). With `gaps`, NaN is let through."""
+    if not input_dim:
+        raise InputError(
+            "inputs were given, but the model has none: give it input_dim and a function that names u"
+        )
+    try:
+        array = np.ma.array(values, np.float64, copy=True).filled(np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"inputs must hold numbers, but are {repr(values)[:80]}") from None
+    array = array[:, None] if array.ndim == 1 and input_dim == 1 else array
+    count = len(np.atleast_1d(array)) if count is None else count
+    if array.shape != (count, input_dim):
+        raise InputError(
+            f"inputs must have shape ({count}, {input_dim}), with a row for each time, but have {np.shape(values)}"
+        )
+    if (bad := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        raise InputError(f"inputs must be finite, but row {bad.any(axis=1).argmax() + 1} is not")
+    return np.ascontiguousarray(array)
+
+
+def example_inputs(inputs: Any, input_dim: int, time: float) -> Array | None:
+    """Values (input_dim,) to try functions with: the model's own first ones, or else plain fractions."""
+    if inputs is None:
+        return 0.37 + 0.5 * (0.618 * np.arange(input_dim) % 1) if input_dim else None
+    return as_inputs([inputs(time) if callable(inputs) else inputs[0]], 1, input_dim, gaps=False)[0]

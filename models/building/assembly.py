@@ -1,135 +1,153 @@
 """The arguments of `sde` or `discrete`, checked and put together as a model."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from models.arguments.inputs import as_inputs, example_inputs
 from models.arguments.settings import Count, InputError, ModelWarning, Positive, SettingError, check
 from models.arguments.shapes import check_vectorised, probe_points, smallest_dimension
-from models.arguments.signatures import Named, named, named_noise
-from models.building.sensors import make_sensor
-from models.distributions.noise import Noise, StateNoise, index_mask, numbers
-from models.distributions.priors import (
-    Sampler,
+from models.arguments.signatures import Named, as_inputs, example_inputs, named, named_noise
+from models.building.sensing import make_sensor
+from models.building.specification import LEADING, Beginning, Motion, Running, Sensing, Space, Specification
+from models.dynamics import Dynamics, ExactDynamics, Integrator, Map, Simulator
+from models.geometry import Geometry
+from models.model import Model, Scenario, inputs_of
+from models.noise import Noise, StateNoise, index_mask, numbers
+from models.numerics.arrays import Array, Field
+from models.numerics.bounds import Bounds
+from models.numerics.differences import DOUBLE, SINGLE, precision_of
+from models.priors import (
+    Prior,
     gathered_prior,
     gaussian_prior,
     gaussian_sampler,
     mixture_prior,
     sampled_prior,
 )
-from models.dynamics.continuous import Dynamics, Integrator
-from models.dynamics.discrete import Map, Simulator
-from models.dynamics.exact import ExactDynamics
-from models.model import Geometry, Model, inputs_of
-from models.numerics.arrays import Array
-from models.numerics.differences import DOUBLE, SINGLE, precision_of
 from models.sensors.operators import OPERATORS
+from models.sensors.sensor import Sensor
 
-Arguments = dict[str, Any]
 _WIDEST_ANGLE = 1.0  # radians; a Gaussian prior with a larger deviation reaches round the circle
 _TRIAL_PATHS, _TRIAL_STEPS = 50, 50  # enough to see a fraction that comes once in 500 steps
 
 
-def assemble(kind: str, given: Arguments) -> Model:
-    """`kind` names the argument that moves the state: drift, transition or sample_transition."""
-    prior_time = check("prior_time", float | None, given["prior_time"])
-    dt, steps = check("dt", Positive, given["dt"]), check("steps", Count, given["steps"])
-    start, (input_dim, inputs) = prior_time or 0.0, _inputs(given, steps, (prior_time or 0.0) + dt)
-    u = example_inputs(inputs, input_dim, start + dt)
-    is_random = kind == "sample_transition"
-    move = named(kind, given[kind], "x, rng" if is_random else "x", input_dim)
+class _Trial(NamedTuple):
+    """Where a user's functions are tried: at the prior's time, one `dt` before an observation, with these inputs."""
+
+    start: float
+    dt: float
+    inputs: Array | None
+
+
+def assemble(specification: Specification) -> Model:
+    """The model of a flat state."""
+    if specification.space.bounds is not None:
+        return _with_bounds(specification)
+    motion, sensing, beginning, space, running = specification
+    prior_time = check("prior_time", float | None, beginning.prior_time)
+    dt, steps = check("dt", Positive, running.dt), check("steps", Count, running.steps)
+    start = prior_time or 0.0
+    input_dim, inputs = _inputs(running, steps, start + dt)
+    trial = _Trial(start, dt, example_inputs(inputs, input_dim, start + dt))
+    move = named(motion.kind, motion.function, LEADING[motion.kind], input_dim)
     observe = named(
-        "observe", OPERATORS["identity"] if given["observe"] is None else given["observe"], "x", input_dim
+        "observe", OPERATORS["identity"] if sensing.observe is None else sensing.observe, "x", input_dim
     )
-    level = _Level(kind, given, input_dim, dt)
+    process_noise = _ProcessNoise(motion, input_dim, dt)
 
-    def moved(x: Array) -> Array:
-        return move.at(start, u)(x, *[np.random.default_rng(0)] * is_random)
-
-    def inferred_size() -> int:
-        sized = {name: given[name] for name in ("prior_mean", "prior_std", "prior_cov")}
-        arrays = (
-            numbers(k, v) for k, v in {**sized, level.name: level.value(start, u)}.items() if v is not None
-        )
-        size = next((len(array) for array in arrays if array.ndim), None)
-        if not size and getattr(given[kind], "is_program", False):
-            raise InputError("give dim, a layout, or a vector as prior_mean, to say how large the state is")
-        return size or smallest_dimension(moved, observe.at(start + dt, u), not is_random)
-
-    mean, prior, sampler = _prior(given, inferred_size)
-    is_angle = None
-    if np.size(given["state_angles"]) and given["state_angles"] is not None:
-        is_angle = index_mask("state_angles", given["state_angles"], len(mean))
-        move, level.given = (
-            move.on_circle(is_angle),
-            level.given.on_circle(is_angle) if level.has_state else level.given,
-        )
-    angles = None if is_angle is None else np.flatnonzero(is_angle)
-    if angles is not None and sampler is None and prior.std[angles].max() > _WIDEST_ANGLE:
-        sampler = gaussian_sampler(mean, prior)
-    if angles is not None and sampler is not None:
-        mean, prior, sampler = gathered_prior(sampler, angles)
-    points = probe_points(mean, prior.std)
-    if sampler is not None:  # only true draws are sure to be valid states
-        points = sampler(len(points), np.random.default_rng(0))
-    is_tried = not getattr(given[kind], "is_program", False)
-    if is_tried:
-        check_vectorised(kind, moved, points, (len(mean),), not is_random)
-    sensor = make_sensor(observe, given, points, start + dt, u, is_angle)
-    precision = precision_of(moved, points) if is_tried and not is_random else DOUBLE
-    precision = SINGLE if getattr(given[kind], "is_single", False) else precision
+    prior = _prior(
+        beginning, space, lambda: _inferred_dim(specification, move, observe, process_noise, trial)
+    )
+    dim, is_angle, angles = len(prior.mean), None, None
+    if space.state_angles is not None and np.size(space.state_angles):
+        is_angle = index_mask("state_angles", space.state_angles, dim)
+        angles = np.flatnonzero(is_angle)
+        move, prior = move.on_circle(is_angle), _prior_on_circle(prior, angles)
+        process_noise.wrap_angles(is_angle)
+    points = probe_points(prior.mean, prior.noise.std)
+    if prior.sampler is not None:  # only true draws are sure to be valid states
+        points = prior.sampler(len(points), np.random.default_rng(0))
+    dynamics = _tried_dynamics(motion, move, points, trial)
+    sensor = make_sensor(observe, sensing, space.positions, points, start + dt, trial.inputs, is_angle)
     model = Model(
-        dynamics=Dynamics(move.function, varying=move if move.varies else None, precision=precision),
-        diffusion=level.noise(points, start, u),
+        dynamics=dynamics,
+        diffusion=process_noise.checked(points, start, trial.inputs),
         sensor=sensor,
-        prior_mean=mean,
-        prior=prior,
+        initial=replace(prior, time=prior_time),
+        scenario=Scenario(steps, inputs=inputs, to_state=running.to_state),
         dt=dt,
-        steps=steps,
-        substeps=check("substeps", Count, given.get("substeps", 1)),
-        prior_time=prior_time,
-        geometry=_geometry(
-            given["positions"],
-            given["channel_positions"] if not sensor.moves else sensor.places,
-            given["period"],
-            len(mean),
-            sensor.channels or len(mean),
-        ),
-        prior_sampler=sampler,
+        substeps=check("substeps", Count, motion.substeps),
+        geometry=_geometry(space, sensing, sensor, dim),
         input_dim=input_dim,
-        inputs=inputs,
-        to_state=given["to_state"],
-        compile=check("compile", bool, given["compile"]),
-        has_additive_noise=not (is_random or level.has_state),
+        has_additive_noise=not (motion.is_random or process_noise.has_state),
         state_angles=angles,
+        compile=check("compile", bool, running.compile),
     )
-    if input_dim and not (move.names("u") or level.names_inputs or sensor.takes_inputs):
-        warnings.warn(
-            "the model has inputs, but no function names u without a default value",
-            ModelWarning,
-            stacklevel=3,
-        )
-    if model.to_state is not None:
-        check_vectorised("to_state", model.to_state, points, None)
-    if kind == "drift":
-        return _integrated(model, given, level, points, u)
-    of_map = {
-        "varying": model.dynamics.varying,
-        "by_clock": check("by_clock", bool, given["by_clock"]),
-        "angles": angles,
+    if input_dim and not (move.names("u") or process_noise.names_inputs or sensor.takes_inputs):
+        message = "the model has inputs, but no function names u without a default value"
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    if running.to_state is not None:
+        check_vectorised("to_state", running.to_state, points, None)
+    if motion.kind == "drift":
+        return _integrated(model, motion, process_noise, points, trial.inputs)
+    return _mapped(model, motion)
+
+
+def _of_points(motion: Motion, move: Named, trial: _Trial) -> Field:
+    """The drift or the transition as a function of the points alone."""
+    function = move.at(trial.start, trial.inputs)
+    if motion.is_random:
+        return lambda x: function(x, np.random.default_rng(0))
+    return function
+
+
+def _inferred_dim(
+    specification: Specification, move: Named, observe: Named, process_noise: "_ProcessNoise", trial: _Trial
+) -> int:
+    """The length of the first vector that is given, or else the least that the functions accept."""
+    motion, beginning = specification.motion, specification.beginning
+    sized = {
+        "prior_mean": beginning.prior_mean,
+        "prior_std": beginning.prior_std,
+        "prior_cov": beginning.prior_cov,
+        process_noise.name: process_noise.value(trial.start, trial.inputs),
     }
-    if is_random:
-        simulator = Simulator(move.function, counts=np.zeros(len(mean), bool), **of_map)
-        model = replace(model, dynamics=simulator, diffusion=simulator.noise)
-        return replace(model, dynamics=replace(simulator, counts=_counts(model, given["counts"])))
-    return replace(model, dynamics=Map(move.function, precision=precision, **of_map))
+    for name, value in sized.items():
+        if value is not None and (array := numbers(name, value)).ndim and len(array):
+            return len(array)
+    if motion.is_program:
+        raise InputError("give dim, a layout, or a vector as prior_mean, to say how large the state is")
+    sense = observe.at(trial.start + trial.dt, trial.inputs)
+    return smallest_dimension(_of_points(motion, move, trial), sense, not motion.is_random)
+
+
+def _tried_dynamics(motion: Motion, move: Named, points: Array, trial: _Trial) -> Dynamics:
+    """Without its integrator. A program is too costly to be tried."""
+    precision, moved = DOUBLE, _of_points(motion, move, trial)
+    if not motion.is_program:
+        check_vectorised(motion.kind, moved, points, points.shape[1:], not motion.is_random)
+    if getattr(motion.function, "is_single", False):
+        precision = SINGLE
+    elif not (motion.is_program or motion.is_random):
+        precision = precision_of(moved, points)
+    return Dynamics(move.function, varying=move if move.varies else None, precision=precision)
+
+
+def _mapped(model: Model, motion: Motion) -> Model:
+    """In discrete time."""
+    plain, by_clock = model.dynamics, check("by_clock", bool, motion.by_clock)
+    shared: Any = {"varying": plain.varying, "by_clock": by_clock, "angles": model.state_angles}
+    if not motion.is_random:
+        return replace(model, dynamics=Map(plain.drift, precision=plain.precision, **shared))
+    simulator = Simulator(plain.drift, counts=np.zeros(model.dim, bool), **shared)
+    model = replace(model, dynamics=simulator, diffusion=simulator.noise)
+    return replace(model, dynamics=replace(simulator, counts=_counts(model, motion.counts)))
 
 
 def _counts(model: Model, declared: Any) -> Array:
@@ -148,8 +166,8 @@ def _counts(model: Model, declared: Any) -> Array:
     return whole
 
 
-def _inputs(given: Arguments, steps: int, first: float) -> tuple[int, Any]:
-    input_dim, inputs = check("input_dim", Count | None, given["input_dim"]), given["inputs"]
+def _inputs(running: Running, steps: int, first: float) -> tuple[int, Any]:
+    input_dim, inputs = check("input_dim", Count | None, running.input_dim), running.inputs
     if inputs is None:
         return input_dim or 0, None
     if callable(inputs):
@@ -159,46 +177,56 @@ def _inputs(given: Arguments, steps: int, first: float) -> tuple[int, Any]:
     return input_dim, as_inputs(array, steps, input_dim)
 
 
-def _prior(given: Arguments, inferred_size: Callable[[], int]) -> tuple[Array, Noise, Sampler | None]:
-    dim = check("dim", Count | None, given["dim"])
-    mean, std, cov, weights = (given[f"prior_{name}"] for name in ("mean", "std", "cov", "weights"))
-    if given["sample_prior"] is None and weights is None:
-        return *gaussian_prior(mean, std, cov, dim or inferred_size()), None
-    if given["sample_prior"] is not None and (np.any(mean) or not (std is cov is weights is None)):
-        raise InputError(
-            "give either sample_prior or prior_mean, prior_std, prior_cov and prior_weights, not both"
-        )
-    prior = (
-        sampled_prior(given["sample_prior"], dim if given["layout"] is not None else None)
-        if weights is None
-        else mixture_prior(weights, mean, std, cov)
-    )
-    if dim not in (None, len(prior[0])):
-        raise SettingError(f"dim={dim} is not valid: the prior has {len(prior[0])} component(s)")
+def _prior(beginning: Beginning, space: Space, inferred_dim: Callable[[], int]) -> Prior:
+    dim = check("dim", Count | None, space.dim)
+    mean, std, cov = beginning.prior_mean, beginning.prior_std, beginning.prior_cov
+    if beginning.sample_prior is not None:
+        if np.any(mean) or any(each is not None for each in (std, cov, beginning.prior_weights)):
+            raise InputError(
+                "give either sample_prior or prior_mean, prior_std, prior_cov and prior_weights, not both"
+            )
+        prior = sampled_prior(beginning.sample_prior, None if space.layout is None else dim)
+    elif beginning.prior_weights is not None:
+        prior = mixture_prior(beginning.prior_weights, mean, std, cov)
+    else:
+        prior = gaussian_prior(mean, std, cov, dim or inferred_dim())
+    if dim not in (None, len(prior.mean)):
+        raise SettingError(f"dim={dim} is not valid: the prior has {len(prior.mean)} component(s)")
     return prior
 
 
-class _Level:
+def _prior_on_circle(prior: Prior, angles: Array) -> Prior:
+    if prior.sampler is not None:
+        return gathered_prior(prior.sampler, angles)
+    if prior.noise.std[angles].max() > _WIDEST_ANGLE:
+        return gathered_prior(gaussian_sampler(prior.mean, prior.noise), angles)
+    return prior
+
+
+class _ProcessNoise:
     """The process noise as the user gave it. A discrete model's is scaled to one unit of time."""
 
-    def __init__(self, kind: str, given: Arguments, input_dim: int, dt: float) -> None:
-        if given.get("noise_cov") is not None and given["noise_std"] is not None:
-            raise InputError("give either noise_std or noise_cov, not both")
-        self.name = (
-            "diffusion" if kind == "drift" else "noise_std" if given["noise_cov"] is None else "noise_cov"
-        )
-        self.scale = 1.0 if kind == "drift" else 1 / math.sqrt(dt)
-        value = 0.0 if given[self.name] is None else given[self.name]
-        self.given: Any = named_noise(self.name, value, input_dim) if callable(value) else value
+    def __init__(self, motion: Motion, input_dim: int, dt: float) -> None:
+        self.name: str = motion.noise_name
+        self.scale = 1.0 if motion.kind == "drift" else 1 / math.sqrt(dt)
+        self.given: Any = 0.0 if motion.noise is None else motion.noise
+        if callable(self.given):
+            self.given = named_noise(self.name, self.given, input_dim)
         self.has_state = isinstance(self.given, Named) and "" in self.given.roles
         self.names_inputs = isinstance(self.given, Named) and self.given.names("u")
         if self.has_state and self.name == "noise_cov":
             raise InputError("noise_cov cannot depend on the state: give its root (..., d, m) as noise_std")
 
+    def wrap_angles(self, is_angle: Array) -> None:
+        if self.has_state:
+            self.given = self.given.on_circle(is_angle)
+
     def value(self, time: float, u: Array | None) -> Any:
         """None if it depends on the state."""
-        if self.has_state or not isinstance(self.given, Named):
-            return None if self.has_state else self.given
+        if self.has_state:
+            return None
+        if not isinstance(self.given, Named):
+            return self.given
         try:
             return self.given.at(time, u)()
         except (TypeError, IndexError, AttributeError) as error:
@@ -217,7 +245,8 @@ class _Level:
         noise = (Noise.from_cov if self.name == "noise_cov" else Noise.from_std)(name, value, size)
         return Noise(self.scale * noise.root)
 
-    def noise(self, points: Array, start: float, example: Array | None) -> Any:
+    def checked(self, points: Array, start: float, example: Array | None) -> Any:
+        """As `Model.diffusion` holds it."""
         size = points.shape[1]
         if not self.has_state:
             first = self.additive(size, start, example)
@@ -237,8 +266,10 @@ class _Level:
         return lambda time, _, u: StateNoise(lambda x: self.scale * self.given.at(time, u)(x), *kind)
 
 
-def _integrated(model: Model, given: Arguments, level: _Level, points: Array, u: Array | None) -> Model:
-    integrator, divergence = check("integrator", Integrator, given["integrator"]), given["divergence"]
+def _integrated(
+    model: Model, motion: Motion, process_noise: _ProcessNoise, points: Array, u: Array | None
+) -> Model:
+    integrator, divergence = check("integrator", Integrator, motion.integrator), motion.divergence
     start, drift = model.prior_time or 0.0, model.dynamics
     if callable(divergence):
         divergence = named("divergence", divergence, "x", model.input_dim)
@@ -247,16 +278,18 @@ def _integrated(model: Model, given: Arguments, level: _Level, points: Array, u:
         divergence = check("divergence", float | None, divergence)
     if integrator != "exact":
         return replace(model, dynamics=replace(drift, integrator=integrator, divergence=divergence))
-    if level.has_state:
+    if process_noise.has_state:
         raise InputError('integrator="exact" needs noise that does not depend on the state')
     exact = ExactDynamics(
         drift.drift,
         integrator,
         divergence,
         varying=drift.varying,
-        diffusion=lambda time, u: level.additive(model.dim, time, u),
-        uses_time=any(isinstance(each, Named) and each.names("t") for each in (drift.varying, level.given)),
-        has_fixed_noise=not isinstance(level.given, Named),
+        diffusion=lambda time, u: process_noise.additive(model.dim, time, u),
+        uses_time=any(
+            isinstance(each, Named) and each.names("t") for each in (drift.varying, process_noise.given)
+        ),
+        has_fixed_noise=not isinstance(process_noise.given, Named),
         longest=model.dt / model.substeps,
         centre=model.prior_mean,
         scale=np.abs(model.prior_mean) + np.sqrt(model.prior.cov.diagonal()),
@@ -267,9 +300,9 @@ def _integrated(model: Model, given: Arguments, level: _Level, points: Array, u:
     )
 
 
-def _geometry(
-    positions: ArrayLike | None, of_channels: ArrayLike | None, period: float | None, dim: int, channels: int
-) -> Geometry | None:
+def _geometry(space: Space, sensing: Sensing, sensor: Sensor, dim: int) -> Geometry | None:
+    of_channels = sensor.places if sensor.moves else sensing.channel_positions
+    positions, period, channels = space.positions, space.period, sensor.channels or dim
     if positions is None:
         if of_channels is not None or period is not None:
             raise InputError("channel_positions and period need positions")
@@ -282,3 +315,59 @@ def _geometry(
             raise SettingError(f"{name} must hold {size} places, but has shape {array.shape}")
     period = check("period", Positive | None, period)
     return Geometry(states.reshape(dim, -1), places.reshape(channels, -1), period)
+
+
+def _checked_bounds(given: Any) -> Bounds:
+    try:
+        low, high = given
+        ends = (-np.inf if low is None else low, np.inf if high is None else high)
+        bounds = Bounds(*np.broadcast_arrays(*(np.array(end, np.float64) for end in ends)))
+    except (TypeError, ValueError):
+        raise InputError(
+            "bounds must be (low, high), each a number or one entry for each component"
+        ) from None
+    if bounds.low.ndim > 1 or not (bounds.low < bounds.high).all():
+        raise InputError(f"bounds={given!r} is not valid: each low bound must lie under its high one")
+    return bounds
+
+
+def _seeing_images(
+    function: Callable[..., Any], place: int, bounds: Bounds, is_drift: bool
+) -> Callable[..., Any]:
+    @functools.wraps(function)  # so that it still asks for t and u by name
+    def of_images(*arguments: Any, **keywords: Any) -> Array:
+        z = arguments[place]
+        result = function(*arguments[:place], bounds.folded(z), *arguments[place + 1 :], **keywords)
+        return result * bounds.orientation(z) if is_drift else result
+
+    vars(of_images)["is_program"] = getattr(function, "is_program", False)
+    return of_images
+
+
+def _with_bounds(specification: Specification) -> Model:
+    """Its functions see only states inside the bounds."""
+    motion, _, _, space, running = specification
+    bounds, dim = _checked_bounds(space.bounds), space.dim
+    if space.state_angles is not None or motion.integrator == "exact":
+        raise InputError('bounds go with neither state_angles nor integrator="exact"')
+    if bounds.low.ndim:
+        if dim not in (None, len(bounds.low)):
+            raise InputError(f"the bounds have {len(bounds.low)} entries, but the model has dim={dim}")
+        dim = len(bounds.low)
+    functions = {"observe": lambda x: x, **specification.functions()}
+    for name, function in functions.items():
+        place = named(name, function, LEADING[name], 1).roles.index("")
+        functions[name] = _seeing_images(function, place, bounds, name == "drift")
+    if callable(motion.noise) and "" in (roles := named_noise(motion.noise_name, motion.noise, 1).roles):
+        motion = replace(motion, noise=_seeing_images(motion.noise, roles.index(""), bounds, False))
+    unbounded = specification._replace(
+        motion=motion, space=replace(space, bounds=None, dim=dim), running=replace(running, compile=False)
+    )
+    model = assemble(unbounded.with_functions(functions))
+    if motion.kind == "drift" and isinstance(model.diffusion, Noise) and model.diffusion.root.ndim == 2:
+        raise InputError(
+            "with bounds, the diffusion must be uncorrelated, because a mirror would turn its sign"
+        )
+    if bounds.is_outside(model.prior_mean).any():
+        raise InputError("the prior's mean lies outside the bounds")
+    return replace(model, bounds=bounds)

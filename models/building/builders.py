@@ -1,16 +1,20 @@
 """`sde` and `discrete`: a checked model from plain functions and numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 from numpy.typing import ArrayLike
 
 from models.arguments.settings import InputError, Positive, Range, check
-from models.building.fields import built
-from models.distributions.errors import DistributionName
-from models.dynamics.continuous import Integrator
-from models.fields.layout import Layout
+from models.building.assembly import assemble
+from models.building.on_layout import on_layout
+from models.building.specification import Beginning, Motion, Running, Sensing, Space, Specification, picked
+from models.dynamics import Integrator
+from models.layout import Layout
 from models.model import Model
+from models.noise import DistributionName
+from models.outside.frameworks import FrameworkFunction, framework_of
 from models.outside.program import Program
 
 _Function = Callable[..., Any]
@@ -123,7 +127,25 @@ def sde(
         >>> model.simulate(seed=0).observations.shape
         (20, 1)
     """
-    return built("drift", dict(locals()))
+    specification = Specification(
+        Motion("drift", drift, "diffusion", diffusion, substeps, integrator, divergence),
+        Sensing(
+            observe=observe,
+            obs_std=obs_std,
+            obs_cov=obs_cov,
+            obs_noise=obs_noise,
+            angles=angles,
+            log_likelihood=log_likelihood,
+            sample_observation=sample_observation,
+            channel_positions=channel_positions,
+            sensor=sensor,
+            network=network,
+        ),
+        Beginning(prior_mean, prior_std, prior_cov, prior_weights, sample_prior, prior_time),
+        Space(dim, state_angles, bounds, positions, period, layout, periodic),
+        Running(dt, steps, input_dim, inputs, to_state, compile),
+    )
+    return _built(specification)
 
 
 def discrete(
@@ -168,7 +190,6 @@ def discrete(
         >>> model.simulate(seed=0).truth.shape
         (20, 1)
     """
-    given = dict(locals())
     usual = {
         name: value for name, value in (sde.__kwdefaults__ or {}).items() if name not in _ONLY_CONTINUOUS
     }
@@ -182,7 +203,25 @@ def discrete(
         raise InputError("sample_transition draws its own noise, so it takes neither noise_std nor noise_cov")
     if transition is not None and counts is not None:
         raise InputError("counts goes with sample_transition")
-    return built("sample_transition" if transition is None else "transition", {**usual, **others, **given})
+    if noise_std is not None and noise_cov is not None:
+        raise InputError("give either noise_std or noise_cov, not both")
+    if transition is not None:
+        motion = Motion("transition", transition, "noise_std", noise_std, by_clock=by_clock)
+    else:
+        assert sample_transition is not None
+        motion = Motion(
+            "sample_transition", sample_transition, "noise_std", None, by_clock=by_clock, counts=counts
+        )
+    if noise_cov is not None:
+        motion = replace(motion, noise_name="noise_cov", noise=noise_cov)
+    keywords = {**usual, **others, "observe": observe, "dt": dt}
+    groups = (
+        picked(Sensing, keywords),
+        picked(Beginning, keywords),
+        picked(Space, keywords),
+        picked(Running, keywords),
+    )
+    return _built(Specification(motion, *groups))
 
 
 def external(
@@ -216,3 +255,37 @@ def external(
     limits = check("time_limit", Positive, time_limit), check("retries", Annotated[int, Range(0)], retries)
     program = Program(command, check("dt", Positive, dt), layout, *limits)
     return discrete(program, dt=dt, **{"by_clock": True, **others, "compile": False})
+
+
+def _built(specification: Specification) -> Model:
+    """Functions of PyTorch and JAX first become NumPy's, and functions of fields those of flat states."""
+    space, sensing = specification.space, specification.sensing
+    layout = None
+    if space.layout is not None:
+        layout = Layout.of(space.layout, space.periodic)
+    else:
+        for name, value in (
+            ("periodic", space.periodic),
+            ("sensor", sensing.sensor),
+            ("network", sensing.network),
+        ):
+            if value is not None:
+                raise InputError(f"{name} needs a layout")
+    outside = _framework_functions(specification, layout)
+    specification = specification.with_functions(outside)
+    model = assemble(specification) if layout is None else on_layout(specification, layout)
+    return replace(
+        model,
+        runs_outside=bool(outside) or specification.motion.is_program,
+        weights="".join(each.framework.digest() for each in outside.values()),
+    )
+
+
+def _framework_functions(specification: Specification, layout: Layout | None) -> dict[str, FrameworkFunction]:
+    functions = {**specification.functions(), "sensor": specification.sensing.sensor}
+    found = {}
+    for name in ("drift", "transition", "observe", "sensor"):
+        function = functions.get(name)
+        if callable(function) and (framework := framework_of(function)):
+            found[name] = FrameworkFunction(name, function, framework, None if name == "sensor" else layout)
+    return found

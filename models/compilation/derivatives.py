@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from models.arguments.signatures import Named
-from models.compilation.graph import Graph, refuse
 from models.compilation.interpreter import traced
 from models.compilation.lowering import lowered
-from models.compilation.tracing import Symbols, as_symbols
+from models.compilation.tracing import Graph, Symbols, as_symbols, refuse
 from models.numerics.arrays import Array
 
 # Each operation's partial derivatives, from its result and its operands.

@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from models.arguments.signatures import Named
-from models.compilation.graph import Graph, TooLarge, Untraceable, refuse
 from models.compilation.lowering import lowered
 from models.compilation.machine import APPLY, EULER, RK4, play
 from models.compilation.purity import pure
-from models.compilation.tracing import Symbols, as_symbols
-from models.dynamics.continuous import Dynamics
-from models.dynamics.discrete import Map
+from models.compilation.tracing import Graph, Symbols, TooLarge, Untraceable, as_symbols, refuse
+from models.dynamics import Dynamics, Map
 from models.model import Model
 from models.numerics.arrays import Array, rows
-from models.outside.functions import FrameworkFunction
+from models.outside.frameworks import FrameworkFunction
 from models.sensors.operators import Operator
 
 _MOST_NODES = (4000, 120)  # so many, and so many more for each component. Beyond that BLAS is as fast
@@ -140,12 +138,12 @@ def may_compile(model: Model) -> bool:
     return model.compile and os.environ.get("FILTERBENCH_COMPILE") != "0"
 
 
-def taped(model: Model) -> tuple[Model, str]:
+def compiled_model(model: Model) -> tuple[Model, str]:
     """The model for one run of a filter, and a line on what stays in NumPy.
 
     It is traced anew for each run, so a variable that its functions read may change between runs.
     """
-    model, dynamics, sensor, notes = replace(model, scratch={}), model.dynamics, model.sensor, []
+    dynamics, sensor, notes = model.dynamics, model.sensor, []
     if not may_compile(model):
         return model, ""
     if type(dynamics) in (Dynamics, Map) and not (dynamics.fast_rk4 and dynamics.integrator == "rk4"):
@@ -165,14 +163,10 @@ def taped(model: Model) -> tuple[Model, str]:
     return model, "; ".join(notes) if model.name == "custom" else ""
 
 
-def mismatch_in(model: Model, at_end: bool = False) -> str:
-    """A line on a tape of this model that has disagreed with its function, or nothing.
-
-    `at_end` of a run, the last points are checked too.
-    """
+def mismatch_in(model: Model) -> str:
+    """After a run: a line on a tape of this model that has disagreed with its function, or nothing."""
     for interpreter in filter(None, (model.dynamics.interpreter, model.sensor.interpreter)):
-        if at_end:
-            interpreter.check_last()
+        interpreter.check_last()
         if interpreter.mismatch:
             return (
                 _note(interpreter.function.name, interpreter.mismatch) + ". The work was done again in NumPy"

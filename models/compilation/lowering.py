@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.compilation.graph import Node
+from models.compilation.tracing import Node
 from models.compilation.ufuncs import loop_of
 from models.numerics.arrays import Array
 

@@ -19,8 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.compilation.graph import TooLarge, refuse
-from models.compilation.tracing import REARRANGING, RULES
+from models.compilation.tracing import REARRANGING, RULES, TooLarge, refuse
 
 _MOST_VALUES = 1_000_000  # in arrays and lists; a function that reads more is no faster on a tape
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "xarray", "numba", "torch", "jax"}

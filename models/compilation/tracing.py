@@ -1,8 +1,4 @@
-"""Arrays of symbols, which record what a function does with them.
-
-Only the operations that are listed here are recorded, and any other is refused. NumPy itself does the indexing
-and joining, on the symbols' node numbers. It also decides the type of each result.
-"""
+"""Record what a function does with its arguments, as a graph of operations."""
 
 import functools
 import numbers
@@ -12,9 +8,58 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from models.compilation.graph import Graph, refuse
 from models.compilation.ufuncs import loop_of
 from models.numerics.arrays import Array
+
+# The graph of a function's operations on single numbers. Nothing in it is simplified or reordered.
+
+# An operation and the numbers of its operands. An "input" has its row instead, and a "constant" its value as text.
+Node = tuple[Any, ...]
+
+
+class Untraceable(Exception):
+    """Its message completes the sentence "it runs in plain NumPy because"."""
+
+
+class TooLarge(Untraceable):
+    """Dense algebra, which NumPy hands to BLAS anyway."""
+
+
+class Graph:
+    """Equal nodes are stored once. `is_exact` turns false at a sum whose order NumPy does not define."""
+
+    def __init__(self, most_nodes: int) -> None:
+        self.numbers: dict[Node, int] = {}
+        self.is_exact = True
+        self._most_nodes = most_nodes
+
+    def node(self, *node: Any) -> int:
+        if len(self.numbers) > self._most_nodes:
+            raise TooLarge
+        return self.numbers.setdefault(node, len(self.numbers))
+
+    def constant(self, value: float) -> int:
+        """Text tells −0.0 from 0.0, and makes NaN equal to itself."""
+        return self.node("constant", float(value).hex())
+
+    def apply(self, operation: Any, *operands: np.ndarray) -> np.ndarray:
+        """One node for each element of the operands, which are arrays of node numbers."""
+        elements = np.broadcast(*operands)
+        if elements.size > self._most_nodes:
+            raise TooLarge
+        columns = (np.broadcast_to(operand, elements.shape).ravel().tolist() for operand in operands)
+        numbers = [self.node(operation, *row) for row in zip(*columns, strict=True)]
+        return np.array(numbers, np.int64).reshape(elements.shape)
+
+
+def refuse(reason: str) -> NoReturn:
+    raise Untraceable(reason)
+
+
+# Arrays of symbols, which record what a function does with them.
+#
+# Only the operations that are listed here are recorded, and any other is refused. NumPy itself does the indexing
+# and joining, on the symbols' node numbers. It also decides the type of each result.
 
 _FLOAT, _BOOL, _INT = np.dtype(np.float64), np.dtype(bool), np.dtype(np.int64)
 _PAIRWISE_FROM = 8  # terms. From here on, the order of NumPy's sums depends on the layout in memory

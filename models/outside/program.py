@@ -1,23 +1,25 @@
 """A transition that runs a program, once for each member, in a folder of its own."""
 
+import atexit
 import contextlib
+import functools
+import json
 import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from models.arguments.settings import InputError
-from models.fields.layout import Layout
+from models.layout import Layout
 from models.numerics.arrays import Array
-from models.numerics.tally import TALLY
-from models.outside.watchdog import watched
 
 _MESSAGE_BYTES = 1500  # about the last twenty lines
 
@@ -53,9 +55,7 @@ class Program:
 
     def __call__(self, x: Array, t: float) -> Array:
         members = x.reshape(-1, x.shape[-1])
-        moved = [
-            self._advanced(member, TALLY.first_member + index, t) for index, member in enumerate(members)
-        ]
+        moved = [self._advanced(member, index, t) for index, member in enumerate(members)]
         return np.reshape(moved, x.shape)
 
     def _advanced(self, state: Array, member: int, start: float) -> Array:
@@ -93,13 +93,11 @@ class Program:
         try:
             with watched(process.pid, folder):
                 timer.start()
-                _, status, usage = os.wait4(process.pid, 0)
-                process.returncode = os.waitstatus_to_exitcode(status)
+                process.wait()
         finally:
             timer.cancel()
             _end_group(process.pid)
             process.wait()
-        TALLY.outside_seconds += usage.ru_utime + usage.ru_stime
         if is_late.is_set():
             raise ProgramError(f"it took longer than time_limit={self._time_limit:g} s")
         if (code := process.returncode) < 0:
@@ -151,3 +149,45 @@ def _last_messages(path: Path) -> str:
         file.seek(max(path.stat().st_size - _MESSAGE_BYTES, 0))
         text = file.read().decode(errors="replace").strip()
     return f"Its last messages:\n{text}" if text else "It gave no messages"
+
+
+# A small process that ends a model's programs if this process dies, in whatever way, while they run.
+
+# Its input ends when this process does. Each line gives a process group, and its folder while it is running.
+_SCRIPT = """
+import contextlib, json, os, shutil, signal, sys
+running = {}
+for line in sys.stdin:
+    group, folder = json.loads(line)
+    running.pop(group, None)
+    running.update({group: folder} if folder else {})
+for group, folder in running.items():
+    with contextlib.suppress(OSError):
+        os.killpg(group, signal.SIGKILL)
+    shutil.rmtree(folder, ignore_errors=True)
+"""
+
+
+@functools.cache
+def _watchdog(_: int) -> Any:
+    """One for each process, so a fork gets its own."""
+    streams: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(
+        [sys.executable, "-ISc", _SCRIPT], bufsize=0, start_new_session=True, **streams
+    )
+    atexit.register(process.communicate)
+    return process
+
+
+def _tell(group: int, folder: str | None) -> None:
+    with contextlib.suppress(BrokenPipeError):
+        _watchdog(os.getpid()).stdin.write(json.dumps([group, folder]).encode() + b"\n")
+
+
+@contextlib.contextmanager
+def watched(group: int, folder: Path) -> Iterator[None]:
+    _tell(group, str(folder))
+    try:
+        yield
+    finally:
+        _tell(group, None)

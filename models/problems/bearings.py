@@ -6,8 +6,8 @@ import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
 from models.model import Model
+from models.noise import DistributionName
 from models.numerics.arrays import Array
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from models.arguments.settings import Count, NonNegative, Positive, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
-from models.dynamics.continuous import Integrator
+from models.dynamics import Integrator
 from models.model import Model
+from models.noise import DistributionName
 from models.sensors.operators import OPERATORS, Operator, OperatorName
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
-from models.dynamics.continuous import Integrator
+from models.dynamics import Integrator
 from models.model import Model
+from models.noise import DistributionName
 from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 from models.sensors.operators import OPERATORS, OperatorName

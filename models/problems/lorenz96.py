@@ -8,9 +8,9 @@ import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, Range, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
-from models.dynamics.continuous import Integrator
-from models.model import Model
+from models.dynamics import Integrator
+from models.model import Model, with_scenario
+from models.noise import DistributionName
 from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 from models.sensors.operators import OPERATORS, OperatorName
@@ -157,4 +157,4 @@ def lorenz96(
     )
     dynamics = replace(model.dynamics, fast_rk4=lambda x, step, count: _rk4(x, step, count, forcing))
     starts = {"guess": guess, "spun_up": spun_up, "attractor": attractor}
-    return replace(model, name="lorenz96", dynamics=dynamics, start=starts.get(start))
+    return with_scenario(replace(model, name="lorenz96", dynamics=dynamics), start=starts.get(start))

@@ -7,9 +7,9 @@ import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
-from models.dynamics.continuous import Integrator
-from models.model import Model
+from models.dynamics import Integrator
+from models.model import Model, with_scenario
+from models.noise import DistributionName
 from models.numerics.arrays import Array, Field
 from models.sensors.operators import OPERATORS, OperatorName
 
@@ -23,7 +23,8 @@ def _from_point(
     def start(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
         return point, model.guessing(point, settings["prior_std"], rng)
 
-    return replace(sde(drift, observe=observe, prior_mean=point, **settings), name=name, start=start)
+    model = sde(drift, observe=observe, prior_mean=point, **settings)
+    return with_scenario(replace(model, name=name), start=start)
 
 
 @checked

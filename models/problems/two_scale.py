@@ -8,8 +8,8 @@ import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, Range, checked
 from models.building.builders import sde
-from models.distributions.errors import DistributionName
-from models.model import Model
+from models.model import Model, with_prior, with_scenario
+from models.noise import DistributionName
 from models.numerics.arrays import Array
 from models.problems.lorenz96 import lorenz96
 from models.sensors.operators import OPERATORS
@@ -83,8 +83,8 @@ def two_scale(
         origin = model.flow(scales * rng.standard_normal((1, model.dim)), 0.0, step, round(_SPIN_UP / step))[
             0
         ]
-        return origin, replace(
-            model, prior_mean=origin + model.prior.colour(rng.standard_normal(model.dim)), start=None
+        return origin, with_scenario(
+            with_prior(model, mean=origin + model.prior.colour(rng.standard_normal(model.dim))), start=None
         )
 
     every = OPERATORS["identity"].every(observe_every)
@@ -103,7 +103,7 @@ def two_scale(
         period=slow,
         to_state=lambda state: state[..., :slow],
     )
-    return replace(model, name="two_scale", start=start)
+    return with_scenario(replace(model, name="two_scale"), start=start)
 
 
 @checked

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from models.arguments.settings import Unsupported
-from models.distributions.errors import GAUSSIAN
-from models.fields.reports import PointOperator
+from models.noise import GAUSSIAN
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, rows
+from models.numerics.counters import UNCOUNTED, Counters
 from models.numerics.differences import partial_derivative
 from models.numerics.jit import compiled
-from models.numerics.tally import TALLY
 from models.sensors.operators import Operator
+from models.sensors.reports import PointOperator
 from models.sensors.sensor import Sensor, Whitening
 
 
@@ -47,6 +47,8 @@ class Observation:
         start: The time of the filter's last belief.
         time: The time of this observation.
         inputs: The inputs (input_dim,) that hold from `start` to `time`, if the model has any.
+        smoothing: Whether the run is smoothed, so that the step should give a `backward_kernel`.
+        counters: Those of the run, which count the samples that are weighed and dropped.
 
     Attributes:
         seen: For each channel, whether it was observed, with shape (r,).
@@ -66,19 +68,30 @@ class Observation:
     inputs: Array | None
     seen: Array
     count: int
+    smoothing: bool
+    counters: Counters
 
     def __init__(
-        self, sensor: Sensor, values: Array, start: float, time: float, inputs: Array | None = None
+        self,
+        sensor: Sensor,
+        values: Array,
+        start: float,
+        time: float,
+        inputs: Array | None = None,
+        *,
+        smoothing: bool = False,
+        counters: Counters = UNCOUNTED,
     ) -> None:
         values = np.array(values, np.float64)
         seen = values == values
         values.flags.writeable = seen.flags.writeable = False
         count = int(np.count_nonzero(seen))
-        if sensor.at is not None and count:
-            sensor = sensor.at(time, inputs)
+        if count:
+            sensor = sensor.at_time(time, inputs)
         vars(self).update(
             sensor=sensor, values=values, start=start, time=time, inputs=inputs, seen=seen, count=count
         )
+        vars(self).update(smoothing=smoothing, counters=counters)
 
     @property
     def missing(self) -> bool:
@@ -202,7 +215,7 @@ class Observation:
             array([-2.226])
         """
         values = self._log_likelihood(x)
-        TALLY.weigh(x, values)
+        self.counters.weigh(x, values)
         return values
 
     def _log_likelihood(self, x: Array) -> Array:

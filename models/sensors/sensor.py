@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.distributions.errors import GAUSSIAN, Distribution
-from models.distributions.noise import Noise
-from models.fields.reports import Sites
+from models.layout import Layout
+from models.noise import GAUSSIAN, Distribution, Noise
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, Field
-from models.numerics.differences import DOUBLE
+from models.numerics.differences import DOUBLE, SINGLE
+from models.sensors.reports import PointOperator, Sites
 
 
 class Turns(NamedTuple):
@@ -37,7 +37,8 @@ class Sensor:
     """y = observe(x) + noise, which follows `distribution`; or any other sensor, given by `log_likelihood`.
 
     With both, the noise is what Gaussian methods take the sensor to be. `angles` (r,) marks the channels that
-    wrap around. If the sensor depends on the time or the inputs, `at` gives it for those.
+    wrap around. If the sensor depends on the time or the inputs, `at` gives it for those. So reports are channels
+    whose `places` may change, and all that follows the sensor treats the two alike.
     """
 
     observe: Field
@@ -55,11 +56,18 @@ class Sensor:
     precision: float = DOUBLE
     turns: Turns | None = None
     sites: Sites | None = None  # if the channels are reports
+    instrument: "Instrument | None" = None  # makes the sensor for reports at any other places
     reject: float | None = None  # deviations from its prediction, beyond which a report is left out
 
     @property
     def is_additive(self) -> bool:
         return self.log_likelihood is None
+
+    def at_time(self, time: float, inputs: Array | None) -> "Sensor":
+        """The sensor that makes the observation of this time."""
+        if self.at is None:
+            return self
+        return self.at(time, inputs)
 
     def whitening(self, seen: Array | slice) -> Whitening:
         """On the seen channels. A direction that has no noise is left unscaled."""
@@ -109,3 +117,41 @@ def _draw(sensor: Sensor, truth: Array, rng: np.random.Generator) -> Array:
     return np.ascontiguousarray(
         values if sensor.angles is None else np.where(sensor.angles, wrapped(values), values)
     )
+
+
+# What a model with a layout knows about its reports before it has any: their function and their noise.
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """`std` (d,) is the noise of a report that has none of its own. It is interpolated like the state."""
+
+    layout: Layout
+    function: Field | None
+    std: Array
+    distribution: Distribution
+
+    def fixed(self, sites: Sites) -> Sensor:
+        matrix = self.layout.interpolation(sites.places, sites.variables)
+        noise = Noise(np.where(np.isnan(sites.std), matrix @ self.std, sites.std))
+        observe, places = PointOperator(matrix, self.function), self.layout.positions(sites.places)
+        sensor = Sensor(
+            observe,
+            len(places),
+            noise,
+            distribution=self.distribution,
+            places=places,
+            sites=sites,
+            instrument=self,
+        )
+        return replace(sensor, precision=SINGLE) if getattr(self.function, "is_single", False) else sensor
+
+    def once(self, sites: Sites, reject: float | None = None) -> Sensor:
+        """For the reports of one time."""
+        return replace(self.fixed(sites), moves=True, reject=reject)
+
+    def moving(self, sites_at: Callable[[float], Sites], first: float, reject: float | None = None) -> Sensor:
+        def at(time: float, inputs: Array | None = None) -> Sensor:
+            return replace(self.once(sites_at(time), reject), at=at)
+
+        return at(first)

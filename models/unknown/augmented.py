@@ -14,13 +14,14 @@ from scipy.linalg import block_diag
 
 from models.arguments.settings import InputError, ModelWarning, NonNegative, Positive, check
 from models.arguments.signatures import Named
-from models.distributions.noise import Noise, StateNoise
-from models.distributions.priors import Kernels
-from models.dynamics.continuous import Dynamics
-from models.dynamics.discrete import Map, Simulator
-from models.model import Geometry, Model
+from models.dynamics import Dynamics, Map, Simulator
+from models.geometry import Geometry
+from models.model import Model, with_scenario
+from models.noise import Noise, StateNoise
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array
+from models.numerics.counters import UNCOUNTED, Counters
+from models.priors import Kernels, Prior
 from models.sensors.sensor import Sensor
 from models.unknown.interpolation import Interpolant
 
@@ -91,9 +92,9 @@ def with_unknown(
         sensor=sensor,
         has_additive_noise=base.has_additive_noise and parts.is_additive,
         geometry=base.geometry and _everywhere(base.geometry, len(mean)),
-        to_state=None,
+        initial=_augmented_prior(base.initial, mean, std),
+        scenario=replace(base.scenario, to_state=None),
         compile=False,
-        **_prior(base, mean, std),
     )
     defaults = _defaults(build)
     true = [
@@ -101,15 +102,18 @@ def with_unknown(
         for name, usual in zip(priors, mean.tolist(), strict=True)
     ]
     true = [usual if value is None else value for value, usual in zip(true, mean.tolist(), strict=True)]
-    source = replace(family(tuple(true)), to_state=lambda x: np.hstack([x, np.tile(true, (len(x), 1))]))
+    source = with_scenario(family(tuple(true)), to_state=lambda x: np.hstack([x, np.tile(true, (len(x), 1))]))
 
     def start(_: Model, rng: np.random.Generator) -> tuple[Array, Model]:
         """The prior that the plain model has for this seed."""
         origin, guessed = source.start(source, rng) if source.start else (base.prior_mean, source)
-        own = model if guessed is source else replace(model, **_prior(guessed, mean, std))
-        return np.concatenate([origin, true]), own
+        if guessed is source:
+            return np.concatenate([origin, true]), model
+        return np.concatenate([origin, true]), replace(
+            model, initial=_augmented_prior(guessed.initial, mean, std)
+        )
 
-    return replace(model, start=start if source.start else None, source=source)
+    return with_scenario(model, start=start if source.start else None, source=source)
 
 
 def checked_priors(priors: Any) -> Array:
@@ -158,8 +162,8 @@ def _ranges(family: Family, base: Model, mean: Array, std: Array, most: float) -
     return low, high
 
 
-def _prior(base: Model, mean: Array, std: Array) -> dict[str, Any]:
-    own, sampler = base.prior_sampler, None
+def _augmented_prior(prior: Prior, mean: Array, std: Array) -> Prior:
+    own, sampler = prior.sampler, None
 
     def widened(noise: Noise) -> Noise:
         return Noise(
@@ -174,17 +178,15 @@ def _prior(base: Model, mean: Array, std: Array) -> dict[str, Any]:
         def sampler(count: int, rng: np.random.Generator) -> Array:  # type: ignore[misc]
             return np.hstack([own(count, rng), mean + std * rng.standard_normal((count, len(mean)))])
 
-    return {
-        "prior_mean": np.append(base.prior_mean, mean),
-        "prior": widened(base.prior),
-        "prior_sampler": sampler,
-    }
+    return Prior(np.append(prior.mean, mean), widened(prior.noise), sampler, prior.time)
 
 
 def _everywhere(geometry: Geometry, count: int) -> Geometry:
     """A parameter has no place, so every channel reaches it."""
     return replace(
-        geometry, states=np.vstack([geometry.states, np.full((count, geometry.states.shape[1]), np.nan)])
+        geometry,
+        states=np.vstack([geometry.states, np.full((count, geometry.states.shape[1]), np.nan)]),
+        cache={},
     )
 
 
@@ -195,12 +197,18 @@ class _Blend(Dynamics):
     steps: Interpolant
 
     def flow(
-        self, x: Array, step: float, count: int = 1, time: float = 0.0, inputs: Array | None = None
+        self,
+        x: Array,
+        step: float,
+        count: int = 1,
+        time: float = 0.0,
+        inputs: Array | None = None,
+        counters: Counters = UNCOUNTED,
     ) -> Array:
         size, x = self.steps.models[0].dim, np.array(x, order="F")
 
         def moved(at: float, model: Model) -> Array:
-            return model.dynamics.flow(x[:, :size], step, 1, at, inputs)
+            return model.dynamics.flow(x[:, :size], step, 1, at, inputs, counters)
 
         for index in range(count):  # one step is much nearer to linear in a parameter than many
             x[:, :size] = self.steps(x[:, size:], functools.partial(moved, time + index * step))
@@ -379,7 +387,7 @@ class _Parts:
 
 
 def _sensor_at(time: float, u: Array | None, model: Model) -> Any:
-    return model.sensor.at(time, u) if model.sensor.at else model.sensor
+    return model.sensor.at_time(time, u)
 
 
 def _width(sensor: Sensor, points: Array) -> int:

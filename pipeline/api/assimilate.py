@@ -12,27 +12,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from filters import Filter
+from filters import Filter, Mixture
 from filters.core.needs import require_smoother
 from models import InputError, Model
-from models.arguments.inputs import as_inputs
 from models.arguments.settings import Positive, Range, check
-from models.checks.stepping import step_caution
-from models.checks.wrapping import wrapping_caution
-from models.fields.layout import Layout
+from models.arguments.signatures import as_inputs
+from models.building.trials import step_caution, wrapping_caution
+from models.layout import Layout
 from pipeline.cells.cell import Leads, Smooth, directly_observed
 from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
-from pipeline.cells.record import Record, attributes, dimensions
-from pipeline.cells.storage import Storage, is_field
-from pipeline.cells.stretches import Run, Stretch
+from pipeline.cells.record import OF_KERNELS, Record, Storage, attributes, dimensions, is_field
+from pipeline.cells.segments import SeedRun, Segment
 from pipeline.cells.training import ready
-from pipeline.data.matching.inputs import hardest
-from pipeline.data.matching.match import matched, reading_for
+from pipeline.data.matching import hardest, matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.reading import series_from
-from pipeline.data.reports.sources import holds_reports
+from pipeline.data.report_tables import holds_reports
 from pipeline.data.series import Series
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 from pipeline.runtime.version import __version__
 
 Seed = Annotated[int, Range(0)]
@@ -219,24 +216,24 @@ def checked_method(
     return name, made
 
 
-def _thinned(own: Run) -> tuple[Record, Stretch]:
-    """The whole record and the last stretch. Only the fields that are kept are in memory."""
+def _thinned(run: SeedRun) -> tuple[Record, Segment]:
+    """The whole record and the last segment. Only the fields that are kept are in memory."""
     import dask.array as da
 
-    total, parts = len(np.unique(own.source.times)), []
-    for stretch in own.stretches():
-        is_kept = own.storage.is_kept(stretch.first, len(stretch.record["loglik"]), total)
+    total, parts = len(np.unique(run.source.times)), []
+    for segment in run.segments():
+        is_kept = run.storage.is_kept(segment.first, len(segment.record["loglik"]), total)
         parts.append(
-            {key: value[is_kept] if is_field(key) else value for key, value in stretch.record.items()}
+            {key: value[is_kept] if is_field(key) else value for key, value in segment.record.items()}
         )
-    record, is_kept = dict(parts[-1]), own.storage.is_kept(0, total, total)
+    record, is_kept = dict(parts[-1]), run.storage.is_kept(0, total, total)
     for key in {key: None for part in parts for key in part if dimensions(key)}:
         record[key] = np.concatenate([part.get(key, np.nan * part["loglik"]) for part in parts])
         if is_field(key) and not is_kept.all():
             padded = np.concatenate([np.full_like(record[key][:1], np.nan), record[key]])
             rows = da.from_array(padded, (1, *padded.shape[1:]), name=False)
             record[key] = rows[np.where(is_kept, np.cumsum(is_kept), 0)]
-    return record, stretch
+    return record, segment
 
 
 def as_dataset(
@@ -250,12 +247,13 @@ def as_dataset(
     forecast: int = 0,
 ) -> xr.Dataset:
     """The run on a series that has been fitted to the model."""
-    own = Run(series.observed_by(model), method, seed, series, smooth, storage, forecast)
+    run = SeedRun(series.observed_by(model), method, seed, series, smooth, storage, forecast)
     with one_thread():
         if storage.describe():
-            record, last = _thinned(own)
+            record, last = _thinned(run)
         else:
-            record = (last := own.stretch(is_whole=True)).record
+            last = run.segment(is_whole=True)
+            record = last.record
     for note in last.notes:
         note_once(note)
     if last.breakdown:
@@ -289,3 +287,46 @@ def as_dataset(
             "filterbench_version": __version__,
         },
     )
+
+
+# The mixture that a run learned, read back from its results.
+
+
+def density(result: xr.Dataset, time: Any = None, **selection: Any) -> Mixture:
+    """Read back the density that a run learned. The run must have been made with `keep_kernels`.
+
+    Args:
+        result: A Dataset from `assimilate` or `load`, or a leaf of a store.
+        time: The observation nearest to this time is taken. By default the last one.
+        **selection: Picks one run of a sweep, as in dim=10, seed=3.
+
+    Returns:
+        The Gaussian mixture at that time.
+
+    Examples:
+        >>> result = pipeline.assimilate(models.double_well(), [1.0, 1.0], "bsdef", keep_kernels=True)
+        >>> density = pipeline.density(result)
+        >>> bool(density.pdf(-1.0) > density.pdf(0.0) < density.pdf(1.0))
+        True
+    """
+    if "kernel_weight" not in result:
+        raise InputError("no kernels were kept: run bsdef with keep_kernels=True (method.keep_kernels=true)")
+    run = getattr(result, "dataset", result)[list(OF_KERNELS)].sel(selection)
+    if "time" in run.dims:
+        times = run["time"].to_numpy()
+        reach = np.diff(times).max() / 2 if len(times) > 1 else None
+        try:
+            run = run.isel(time=-1) if time is None else run.sel(time=time, method="nearest", tolerance=reach)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"time={time} is not in the run, which goes from {times[0]} to {times[-1]}"
+            ) from None
+    run = run.squeeze([name for name in run.kernel_weight.dims if name != "kernel" and run.sizes[name] == 1])
+    if others := [str(name) for name in run.kernel_weight.dims if name != "kernel"]:
+        raise InputError(f"select one run: give a value for {', '.join(others)}")
+    weights, means, covs = (run[name].to_numpy() for name in OF_KERNELS)
+    used = weights > 0
+    if not used.any():
+        raise InputError("this run has no kernels at that time: it is unfinished, diverged or kept none")
+    dim = int(np.isfinite(means[used][0]).sum())
+    return Mixture(weights[used], means[used, :dim].copy(), covs[used, :dim, :dim].copy())

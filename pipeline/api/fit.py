@@ -13,6 +13,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from filters.core.needs import require_own_likelihood
+from filters.core.run import Rows
 from models import InputError, Model, Stream
 from models.arguments.settings import Unsupported, check
 from pipeline.api.assimilate import Seed, as_dataset, checked_method, own_words, read_series, warn_about
@@ -23,10 +24,10 @@ from pipeline.cells.record import attributes, dimensions
 from pipeline.cells.training import ready
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
-from pipeline.fitting.objective import Objective, Observed, with_clock_of
+from pipeline.fitting.objective import Objective, with_clock_of
 from pipeline.fitting.plan import piece_count, plan
 from pipeline.fitting.posterior import posterior_tree
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def fit(
     series, (name, made) = pool[0], checked_method(model, pool[0], method, settings, smooth)
     made = ready(made, model, method)
     builder = with_clock_of(model, lambda values: series.observed_by(build(**values)))
-    observed = [Observed(each.values, each.times, each.inputs) for each in pool]
+    observed = [Rows(each.values, each.times, each.inputs) for each in pool]
     objective = Objective(fitting, builder, made, observed, Stream.of(seed, ""))
     try:
         require_own_likelihood(made)

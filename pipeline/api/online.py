@@ -9,33 +9,29 @@ from typing import Any
 import numpy as np
 
 from filters.core.beliefs import Belief
-from filters.core.health import Evidence, Health
-from filters.core.loop import reported
-from filters.core.tracker import Tracker
+from filters.core.collectors import HealthCheck, Summaries, reported
+from filters.core.health import Evidence
+from filters.core.run import Collector, Rows, RunState, advance, prior_time
 from models import InputError, Model
-from models.arguments.inputs import as_inputs
 from models.arguments.settings import NonNegative, Positive, check
-from models.checks.stepping import step_caution
-from models.checks.wrapping import wrapping_caution
-from models.dynamics.discrete import Map
-from models.fields.layout import Layout
-from models.fields.reports import Sites
+from models.arguments.signatures import as_inputs
+from models.building.trials import step_caution, wrapping_caution
+from models.dynamics import Map
+from models.layout import Layout
 from models.numerics.arrays import Array
+from models.sensors.reports import Sites
 from pipeline.api import progress
 from pipeline.api.assimilate import Seed, note_once, own_words
 from pipeline.api.progress import History, Progress, Reading
 from pipeline.cells.components import named_method, settings_of
 from pipeline.cells.training import ready
-from pipeline.data.markers import is_usual_marker
-from pipeline.data.matching.channels import check_likelihood, misfit
-from pipeline.data.matching.repeats import can_join
-from pipeline.data.matching.spacing import SKIPPING
+from pipeline.data.entries import is_usual_marker
+from pipeline.data.matching import check_likelihood, filled, misfit
 from pipeline.data.options import ReadOptions
-from pipeline.data.reports.arranging import in_order
-from pipeline.data.reports.rows import rows_of
-from pipeline.data.reports.sources import holds_reports, table_from
+from pipeline.data.report_tables import holds_reports, in_order, rows_of, table_from
+from pipeline.data.spacing import SKIPPING, Grid, can_join
 from pipeline.data.times import times_of
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 
 _FAR = 4.0  # deviations from its prediction, at which a value such as −999 is worth a word
 
@@ -64,7 +60,7 @@ class Online:
         method: A built-in name, the path of a .py file, a step function, or a `Filter` class or instance.
         seed: Seed of the filter's random numbers.
         lateness: A reading may be this much older than the present. It is then put in its place, and the later
-            readings are taken in again. The beliefs of that stretch of time are kept in memory. By default 0.
+            readings are taken in again. The beliefs of that much time are kept in memory. By default 0.
         reject: For a model that takes reports, the number of standard deviations from its prediction beyond which
             a report is left out. The diagnostic `rejected` counts those.
         **settings: The method's settings, such as samples=500.
@@ -95,11 +91,12 @@ class Online:
         self._lateness = check("lateness", NonNegative, lateness or 0.0)
         self._name, made = named_method(method, model, settings)
         self._built_in = isinstance(method, str) and not method.endswith(".py")
-        made = ready(made, model, method)
+        self._model, self._method = model.private(), ready(made, model, method)
+        first = RunState.first(made, check("seed", Seed, seed), model.prior_time or 0.0)
         with one_thread():
-            tracker = Tracker(model, made, check("seed", Seed, seed), model.prior_time or 0.0)
-        note_once(tracker.note)
-        self._model, self._now = model, Progress(tracker, Health.of(made), model.sensor.channels)
+            started = advance(self._model, self._method, first, Rows(np.empty((0, 0)), np.empty(0)))
+        note_once(started.notes[0])
+        self._now = Progress(started.state, model.sensor.channels)
         self._history: History = []
         self._warns_of_skips = isinstance(model.dynamics, Map) and not model.dynamics.by_clock
         for caution in filter(None, (step_caution(model), wrapping_caution(model))):
@@ -108,7 +105,7 @@ class Online:
     @property
     def belief(self) -> Belief:
         """The present `Ensemble` or `Mixture`."""
-        return reported(self._now.tracker.belief, self._model)
+        return self._reported(self._now.state)
 
     @property
     def time(self) -> float:
@@ -135,12 +132,56 @@ class Online:
     @property
     def suspect(self) -> bool:
         """Whether the observations have contradicted the filter's predictions. `reason` says how."""
-        return bool(self._now.health.cause)
+        return bool(self._now.state.health.cause)
 
     @property
     def reason(self) -> str:
         """Why the filter is suspect, or nothing."""
-        return self._now.health.reason()
+        return self._now.state.health.reason()
+
+    def _reported(self, state: RunState) -> Belief:
+        assert state.belief is not None
+        return reported(state.belief, self._model)
+
+    def _advanced(self, state: RunState, reading: Reading, collectors: list[Collector]) -> RunState:
+        """After one reading. A breakdown is raised."""
+        model, (time, values, inputs, sites) = self._model, reading
+        if time < state.time:
+            raise InputError(f"time={time:g} is before the filter's present time, {state.time:g}")
+        rows = Rows(values[None], np.array([time]))
+        if model.input_dim or inputs is not None:
+            given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
+            checked = as_inputs(given[None], 1, model.input_dim)
+            rows = rows._replace(inputs=filled(model, rows.values, rows.times, checked))
+        if sites:
+            model = replace(model, sensor=model.instrument.once(sites, model.sensor.reject))
+        with one_thread():
+            outcome = advance(model, self._method, state, rows, collectors)
+        note_once(outcome.notes[1])
+        if outcome.error:
+            raise outcome.error
+        return outcome.state
+
+    def _after(self, before: Progress, reading: Reading) -> Progress:
+        state, count = before.state, before.count
+        if count == 0:
+            grid = Grid.at(reading.time)
+            state = replace(state, time=prior_time(self._model, grid.time))
+        else:
+            grid = before.grid.after(reading.time, self._model.dt)
+        is_new_time = count == 0 or reading.time != before.time
+        summaries = Summaries()
+        health = HealthCheck(summaries, stamps=np.array([reading.time]))
+        time = grid.time if is_new_time else state.time
+        return Progress(
+            self._advanced(state, reading._replace(time=time), [summaries, health]),
+            before.channels if reading.sites else len(reading.values),
+            count + is_new_time,
+            before.loglik + summaries.latest.get("loglik", np.nan),
+            grid,
+            summaries.latest,
+            health.evidence,
+        )
 
     def _next_time(self) -> float:
         """Counting steps, not adding them, keeps the very times of a batch run."""
@@ -207,8 +248,10 @@ class Online:
 
     def _warn(self, now: Progress, values: Array, evidence: Evidence, final: History) -> None:
         """`final` holds the readings before which no other can be put any more."""
-        if now.health.cause and not self.suspect:
-            warnings.warn(f"{self._name} is suspect {now.health.reason()}", RuntimeWarning, stacklevel=4)
+        if now.state.health.cause and not self.suspect:
+            warnings.warn(
+                f"{self._name} is suspect {now.state.health.reason()}", RuntimeWarning, stacklevel=4
+            )
         elif evidence.squares[0] * len(values) > _FAR**2:
             for value in filter(is_usual_marker, values[values == values].tolist()):
                 message = f"{value:.7g} is used as a measurement. If it marks a missing value, give NaN"
@@ -254,13 +297,14 @@ class Online:
         return self.belief
 
     def _take(self, new: Reading) -> None:
-        (history, now, readings), evidence = self._in_order(new), []
+        (history, now, readings), evidence = self._in_order(new), None
         for reading in readings:
             history.append((now, reading))
-            now, found = now.after(reading)
-            evidence.append(found)
+            now = self._after(now, reading)
+            evidence = evidence or now.evidence  # that of the new reading
+        assert evidence is not None
         earliest = now.time - self._lateness * (1 + 1e-9)
-        self._warn(now, new.values, evidence[0], [entry for entry in history if entry[1].time <= earliest])
+        self._warn(now, new.values, evidence, [entry for entry in history if entry[1].time <= earliest])
         self._now, self._history = now, [entry for entry in history if entry[1].time >= earliest]
 
     def forecast(self, steps: int = 1, *, time: float | None = None, inputs: Any = None) -> Belief:
@@ -279,7 +323,7 @@ class Online:
             >>> online.forecast(steps=100).std.round(1)
             array([0.5])
         """
-        tracker, model = self._now.tracker, self._model
+        state, model = self._now.state, self._model
         if time is None:
             time = self.time + check("steps", Seed, steps) * model.dt
         if check("time", float, time) < self.time:
@@ -293,11 +337,10 @@ class Online:
             rows = as_inputs(inputs, intervals, model.input_dim)
             stops = np.minimum(self.time + model.dt * np.arange(1, intervals + 1), time)
         for stop, row in zip(stops, rows, strict=True):
-            shifted = float(stop) + (self._now.tracker.time - self.time)
-            tracker, _, _ = progress.moved(
-                tracker, Reading(shifted, np.full(self._now.channels or 1, np.nan), row)
-            )
-        return reported(tracker.belief, model)
+            shifted = float(stop) + (self._now.state.time - self.time)
+            unobserved = Reading(shifted, np.full(self._now.channels or 1, np.nan), row)
+            state = self._advanced(state, unobserved, [Summaries()])
+        return self._reported(state)
 
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays, with no pickles. The model is not saved.
@@ -312,7 +355,7 @@ class Online:
         header = {
             "method": self._name,
             "built_in": self._built_in,
-            "settings": settings_of(self._now.tracker.method),
+            "settings": settings_of(self._method),
             "dim": self._model.dim,
             "layout": self._model.layout and self._model.layout.describe(),
             "lateness": self._lateness,
@@ -353,5 +396,5 @@ class Online:
             raise InputError(f"{path} was saved by your own filter, {state['method']}: pass it as method=")
         online = cls(model, method or state["method"], **{"reject": state.get("reject"), **state["settings"]})
         online._lateness = state.get("lateness", 0.0)
-        online._now, online._history = progress.restored(online._now, state, arrays)
+        online._now, online._history = progress.restored(online._now.state, state, arrays)
         return online

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -15,8 +15,8 @@ from models.arguments.shapes import probe_points
 from models.numerics.arrays import Array
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
+from pipeline.cells.record import Storage
 from pipeline.cells.revisions import revision
-from pipeline.cells.storage import Storage
 from pipeline.cells.userfiles import UserFile
 from pipeline.data.series import Series
 
@@ -185,3 +185,20 @@ def directly_observed(model: Model, channels: int) -> tuple[int, ...]:
 
 def _slug(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "own"
+
+
+# What a sweep asks of one cell.
+
+NO_BURN_IN = float("-inf")  # asked for, as opposed to not mentioned
+
+
+@dataclass
+class Job:
+    """A cell, the seeds wanted of it, and notes for the report, which do not affect results."""
+
+    cell: Cell
+    seeds: Array
+    burn_in: float | None = None
+    command: str = ""
+    notes: dict[str, Any] = field(default_factory=dict)  # about the code that its runs may come from
+    experiments: dict[str, dict[str, Any]] = field(default_factory=dict)

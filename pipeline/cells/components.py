@@ -1,22 +1,23 @@
 """From names and settings to models and methods."""
 
 import dataclasses
+import functools
 import inspect
 import json
 import pkgutil
 import re
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from filters import Filter
-from filters.core.function import FunctionFilter
 from filters.core.needs import require_bounds
+from filters.core.protocol import FunctionFilter
 from models import InputError, Model, with_unknown
-from models.arguments.settings import SettingError, resolve
+from models.arguments.settings import SettingError, annotations, describe_kind, resolve
 from pipeline.cells.datafiles import named_files
-from pipeline.cells.presets import with_presets
 from pipeline.cells.userfiles import UserFile
 from pipeline.runtime.pinning import CONF
 
@@ -58,6 +59,11 @@ class Component:
         if "files" in settings and component.takes_files("files"):
             return component.with_files(settings.pop("files"))
         return component
+
+    @property
+    def is_shipped(self) -> bool:
+        """Whether it comes with filterbench, and so is known to end and to say what it needs."""
+        return isinstance(self.source, str) and self.source in _shipped_targets(self.group)
 
     def target(self) -> Callable[..., Any]:
         if isinstance(self.source, str):
@@ -144,6 +150,12 @@ class Component:
         return {**own, "name": self.name, **digest}
 
 
+@functools.cache
+def _shipped_targets(group: str) -> set[str]:
+    texts = (path.read_text(encoding="utf-8") for path in (CONF / group).glob("*.yaml"))
+    return {target for text in texts for target in re.findall(r"(?m)^_target_: (\S+)", text)}
+
+
 def _is_filter(value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, Filter)
 
@@ -219,3 +231,62 @@ def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tupl
         return name, with_presets(made, model).for_model(model)
     except InputError as error:
         raise InputError(f"method={name} cannot run on this model: {error}") from None
+
+
+def with_presets(method: Filter, model: Model, rules: Any = None) -> Filter:
+    """With the settings that are still None taken from the first rule for this model that has them.
+
+    The `rules` of a config file take the place of the method's own `by_model`.
+    """
+    if rules is None:
+        rules = list(method.by_model)
+    if not isinstance(rules, list) or not all(isinstance(rule, dict) and "model" in rule for rule in rules):
+        raise InputError(
+            "_by_model_ must be a list of entries such as {model: lorenz96, dim: 10, samples: 800}"
+        )
+    for rule in rules:
+        settings = {key: value for key, value in rule.items() if key not in ("model", "dim")}
+        for key in settings.keys() - vars(method).keys():
+            raise InputError(f"_by_model_ gives {key}, which is not a setting of this method")
+        if rule["model"] == model.name and rule.get("dim", model.dim) == model.dim:
+            method = replace(method, **{k: v for k, v in settings.items() if getattr(method, k) is None})
+    return method
+
+
+# What a model, method or cluster says about its own settings, in its signature and its docstring.
+
+REQUIRED = "???"  # Hydra's mark for a value that must be given
+
+
+class Setting(NamedTuple):
+    name: str
+    default: Any
+    meaning: str
+    valid: str
+
+    @property
+    def explanation(self) -> str:
+        return (f"{self.meaning} Valid: {self.valid}." if self.valid else self.meaning).strip()
+
+
+def introduction(target: Callable[..., Any]) -> str:
+    """The docstring up to its first section."""
+    return re.split(r"(?m)^(?:Args|Attributes|Returns|Examples):$", inspect.getdoc(target) or "")[0].strip()
+
+
+def documented_arguments(target: Any) -> dict[str, str]:
+    """The entries under `Args:` in the docstring."""
+    section = re.search(r"(?m)^Args:\n((?: +.*(?:\n|$))+)", inspect.getdoc(target) or "")
+    entries = re.findall(r"(?m)^\**(\w+): (.*(?:\n .*)*)", textwrap.dedent(section[1]) if section else "")
+    return {name: " ".join(text.split()) for name, text in entries}
+
+
+def settings_described(target: Callable[..., Any], names: list[str]) -> list[Setting]:
+    parameters, kinds = inspect.signature(target).parameters, annotations(target)
+    meanings, settings = documented_arguments(target), []
+    for name in names:
+        default = parameters[name].default if name in parameters else None
+        default = REQUIRED if default is inspect.Parameter.empty else default
+        valid = describe_kind(kinds[name]) if name in kinds else ""
+        settings.append(Setting(name, default, meanings.get(name, ""), valid))
+    return settings

@@ -1,19 +1,22 @@
 """The variables of one run: what a store keeps for a seed, and what `assimilate` returns."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from filters.core import forecasts
+from filters import Filter
+from filters.core.collectors import Forecasts, HealthCheck, HeldOutErrors, Kernels, Smoothing, Summaries
 from filters.core.health import Health
-from filters.core.loop import Track
-from models import InputError
+from filters.core.run import Collector, Outcome, Rows
+from models import InputError, Model
+from models.arguments.settings import Count, check
 from models.numerics.angles import gathered, nearest
 from models.numerics.arrays import Array, last_rows
-from pipeline.data.matching.repeats import means_by_time
 from pipeline.data.series import Series
+from pipeline.data.spacing import means_by_time
 
 PENDING, DONE, DIVERGED, FAILED = range(4)
 Record = dict[str, Any]
@@ -109,6 +112,7 @@ OF_TRUTH = (
     "smoothed_coverage",
 )
 OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
+OF_FORECASTS = ("forecast_rmse", "forecast_spread", "forecast_crps")
 OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
@@ -140,50 +144,94 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
-def to_record(
-    track: Track,
-    observations: Array,
-    truth: Array | None,
-    kernels: int = 0,
-    data: Series | None = None,
-    first: int = 0,
-) -> Record:
-    """`data` is the user's series, if the observations were not simulated. The track begins at its row `first`."""
-    mean = track.summaries[0]
-    dim, suspicion = mean.shape[1], reason_for(track.health, data)
-    diagnostics = {f"{name}_" if name in _LATER else name: value for name, value in track.diagnostics.items()}
-    for name in diagnostics:
+class Recorder:
+    """The collectors for some rows of a run, and the record that they make.
+
+    `smooth` is True for all the observations, or else a lag. `forecast` is the number of leads to score.
+    """
+
+    def __init__(
+        self,
+        method: Filter,
+        seed: int,
+        truth: Array | None,
+        held_out: Array | None,
+        smooth: bool | int,
+        forecast: int,
+    ) -> None:
+        self._summaries = Summaries(truth)
+        self._health = HealthCheck(self._summaries)
+        self._forecasts = self._held_out = self._kernels = self._smoothing = None
+        if forecast:
+            self._forecasts = Forecasts(forecast, seed, truth)
+        if held_out is not None:
+            self._held_out = HeldOutErrors(held_out)
+        if most := kernels_kept(method):
+            self._kernels = Kernels(most)
+        if smooth:
+            self._smoothing = Smoothing(
+                None if smooth is True else smooth, seed, self._summaries, self._health
+            )
+
+    @property
+    def collectors(self) -> list[Collector]:
+        optional = self._forecasts, self._held_out, self._kernels, self._smoothing
+        return [self._summaries, *filter(None, optional), self._health]
+
+    def record(self, model: Model, outcome: Outcome, rows: Rows, data: Series | None) -> Record:
+        """`data` is the user's series, if the observations were not simulated."""
+        state, truth, times = outcome.state, self._summaries.truth, rows.times[: outcome.taken]
+        if truth is not None:
+            truth = truth[: outcome.taken]
+        suspicion = reason_for(state.health, data)
+        record: Record = {
+            **_estimates(self._summaries.values, truth, model.state_angles),
+            "observation": rows.values[: outcome.taken],
+            **_named_diagnostics(self._summaries.diagnostics),
+            "cpu_seconds": state.cpu_seconds,
+            "model_steps": float(state.model_steps),
+            "mean_square_innovation": self._health.evidence.squares,
+            "suspect": float(bool(state.breakdown or suspicion)),
+            "reason": "; it was suspect ".join(filter(None, (state.breakdown, suspicion))),
+            "status": DIVERGED if state.breakdown else DONE,
+        }
+        if self._held_out:
+            record["holdout_rmse"] = self._held_out.errors
+        if self._smoothing:
+            smoothed = _estimates(self._smoothing.values, truth, model.state_angles)
+            record.update({new: smoothed[old] for old, new in SMOOTHED.items() if old in smoothed})
+            if self._smoothing.paths.size:
+                record["smoothed_path"] = self._smoothing.paths
+        if self._forecasts:
+            record.update(zip(OF_FORECASTS, self._forecasts.scores, strict=True))
+        if kernels := self._kernels:
+            record.update(zip(OF_KERNELS, (kernels.weights, kernels.means, kernels.covs), strict=True))
+        if data is not None:
+            record = _by_time({**record, "normalised_innovation": self._health.evidence.innovations}, times)
+        if model.sensor.sites is not None:
+            record.update(_report_sites(model, np.unique(times), record["observation"]))
+        return record
+
+
+def _named_diagnostics(diagnostics: dict[str, Array]) -> Record:
+    named = {}
+    for name, values in diagnostics.items():
+        if name in _LATER:
+            name = f"{name}_"
         if name in _RESERVED or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
             raise InputError(f"a diagnostic cannot be called {name!r}: use a plain name that no result has")
-    record: Record = {
-        **_estimates(track.summaries, truth, track.angles),
-        "observation": observations,
-        **diagnostics,
-        "cpu_seconds": track.cpu_seconds,
-        "model_steps": float(track.model_steps),
-        "mean_square_innovation": track.evidence.squares if track.evidence else np.full(len(mean), np.nan),
-        "suspect": float(bool(track.breakdown or suspicion)),
-        "reason": "; it was suspect ".join(filter(None, (track.breakdown, suspicion))),
-        "status": DIVERGED if track.breakdown else DONE,
+        named[name] = values
+    return named
+
+
+def _report_sites(model: Model, times: Array, observations: Array) -> Record:
+    sites = [model.sensor.at_time(time, None).sites for time in times.tolist()]
+    places, variables, _ = map(np.array, zip(*sites, strict=True))  # type: ignore[misc]
+    is_made = ~np.isnan(observations)
+    return {
+        "report_place": np.where(is_made[..., None], places, np.nan),
+        "report_variable": np.where(is_made, variables, np.nan),
     }
-    if track.smoothed is not None:
-        own = _estimates(track.smoothed, truth, track.angles)
-        record.update({new: own[old] for old, new in SMOOTHED.items() if old in own})
-        record.update({"smoothed_path": track.paths} if np.size(track.paths) else {})
-    if track.forecasts:
-        record.update(zip(forecasts.NAMES, track.forecasts.scores, strict=True))
-    if kernels:
-        weights = record["kernel_weight"] = np.zeros((len(mean), kernels))
-        means = record["kernel_mean"] = np.full((len(mean), kernels, dim), np.nan)
-        covs = record["kernel_cov"] = np.full((len(mean), kernels, dim, dim), np.nan)
-        for index, mixture in enumerate(track.kernels):
-            used = index, slice(len(mixture.weights))
-            weights[used], means[used], covs[used] = mixture.weights, mixture.means, mixture.covs
-    if data is None:
-        return record
-    assert track.evidence is not None
-    times = data.times[first : first + len(mean)]
-    return _by_time({**record, "normalised_innovation": track.evidence.innovations}, times)
 
 
 def _estimates(summaries: Array, truth: Array | None, angles: Array | None) -> Record:
@@ -259,3 +307,43 @@ def errors_against(truth: Array, summaries: Array, angles: Array | None) -> Reco
 
 def kernels_kept(method: Any) -> int:
     return int(method.kernels) if getattr(method, "keep_kernels", False) else 0
+
+
+# How much of a run's fields is kept.
+
+
+def is_field(name: str) -> bool:
+    """Whether the variable grows as the state's size times the run's length."""
+    return "state" in dimensions(name)
+
+
+class Storage(NamedTuple):
+    keep_every: int = 1
+    single_precision: bool = False
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> "Storage":
+        """None stands for the default."""
+        every = check("keep_every", Count | None, given.get("keep_every"))
+        return cls(every or 1, bool(check("single_precision", bool | None, given.get("single_precision"))))
+
+    def describe(self) -> dict[str, int]:
+        """The settings that differ from the defaults."""
+        return {key: value for key, value in self._asdict().items() if value != self._field_defaults[key]}
+
+    def dtype_of(self, name: str) -> str:
+        return "float32" if self.single_precision and is_field(name) else "float64"
+
+    def is_kept(self, first: int, count: int, total: int) -> Array:
+        """For `count` times from number `first` on. The last of all the times is always kept."""
+        numbers = first + 1 + np.arange(count)
+        return (numbers % self.keep_every == 0) | (numbers == total)
+
+    def thinned(self, record: Record, first: int, total: int) -> Record:
+        """With NaN in the fields of the times that are not kept."""
+        if self == Storage():
+            return record
+        fields = {name: value.astype(self.dtype_of(name)) for name, value in record.items() if is_field(name)}
+        for value in fields.values():
+            value[~self.is_kept(first, len(value), total)] = np.nan
+        return {**record, **fields}

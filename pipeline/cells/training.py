@@ -10,8 +10,9 @@ import numpy as np
 
 from filters import Filter
 from models import InputError, Model, Stream
+from models.model import in_use
 from models.numerics.arrays import Array
-from models.numerics.tally import TALLY
+from models.numerics.counters import Counters
 
 _FIRST_SEED = 2**62 + 1  # a sweep's seeds end at 2⁶²
 COST = ".cost"  # among the arrays: the CPU seconds and the model steps that training took
@@ -25,9 +26,11 @@ def trains(method: Filter) -> bool:
 
 def training(method: Filter, model: Model) -> dict[str, Array]:
     """What `train` returns, checked, and with its cost."""
-    simulations = map(model.simulate, itertools.count(_FIRST_SEED))
-    began, steps = time.process_time(), TALLY.steps
-    result = method.train(model.private(), simulations, Stream.of(_FIRST_SEED, "training"))
+    counters, began = Counters(), time.process_time()
+    simulations = map(in_use(model, counters=counters).simulate, itertools.count(_FIRST_SEED))
+    result = method.train(
+        in_use(model.private(), counters=counters), simulations, Stream.of(_FIRST_SEED, "training")
+    )
     if not isinstance(result, Mapping):
         raise InputError(f"train must return a dict of arrays, but returned {type(result).__name__}")
     arrays = {}
@@ -37,7 +40,7 @@ def training(method: Filter, model: Model) -> dict[str, Array]:
             raise InputError(
                 f"train must return arrays of numbers by name, but {name!r} is {type(value).__name__}"
             )
-    return {**arrays, COST: np.array([time.process_time() - began, TALLY.steps - steps])}
+    return {**arrays, COST: np.array([time.process_time() - began, counters.model_steps])}
 
 
 def with_trained(method: Filter, arrays: Mapping[str, Array]) -> Filter:

@@ -5,11 +5,10 @@ import functools
 from collections.abc import Sequence
 
 from models import InputError
-from pipeline.cells.components import Component
-from pipeline.cells.settings import introduction, settings_described
+from pipeline.cells.components import Component, introduction, settings_described
 from pipeline.commands.built_in import ORDER, explained, opening_comment, print_options
+from pipeline.config.compose import Groups
 from pipeline.config.generate import as_yaml
-from pipeline.config.groups import Groups
 
 
 def list_options(groups: Groups, wanted: Sequence[str]) -> None:

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import pandas as pd
 
-from filters.core.loop import run
+from filters.core.run import Rows, RunState, advance, prior_time
 from models import InputError, Model
 from models.arguments.settings import Count, check
-from pipeline.cells.cell import Cell
-from pipeline.cells.job import Job
+from models.model import with_scenario
+from pipeline.cells.cell import Cell, Job
 from pipeline.commands.sweep import compute_missing, show_config
-from pipeline.config.cells import Unsuitable
-from pipeline.config.groups import Groups
+from pipeline.config.checking import Unsuitable
+from pipeline.config.compose import Groups
 from pipeline.config.overrides import Choices, parse
 from pipeline.config.plan import make_plan
 from pipeline.report.formats import Table, as_csv, as_latex, as_markdown, as_text
 from pipeline.report.tables import number
 from pipeline.runtime.exits import say
-from pipeline.runtime.threads import one_thread
+from pipeline.runtime.resources import one_thread
 from pipeline.scoring.comparisons import leaders
 from pipeline.scoring.totals import is_suspect, totals_of
 from pipeline.store.reader import Leaf, open_leaves
@@ -38,12 +38,16 @@ def _sized(cell: Cell, budget: int) -> Choices:
     if "samples" not in cell.method.settings:
         return {}
     model = cell.model.build()
-    model = replace(model, steps=min(model.steps, _TRIAL_STEPS))
-    own, times, _, observations = simulation = model.simulate(_TRIAL_SEED)
+    model = with_scenario(model, steps=min(model.steps, _TRIAL_STEPS))
+    simulation, runs = model.simulate(_TRIAL_SEED), float(budget)
     method = replace(cell.method, settings={**cell.method.settings, "samples": budget}).build()
-    with one_thread(), warnings.catch_warnings(action="ignore"):
-        track = run(own, method, observations, times, 0, None, simulation.inputs) if not cell.trains else None
-    runs = track.model_steps / _steps_of_one_run(model) if track and not track.breakdown else budget
+    if not cell.trains:
+        rows = Rows(simulation.observations, simulation.times, simulation.inputs)
+        first = RunState.first(method, 0, prior_time(model, rows.times[0]))
+        with one_thread(), warnings.catch_warnings(action="ignore"):
+            state = advance(simulation.model, method, first, rows).state
+        if not state.breakdown:
+            runs = state.model_steps / _steps_of_one_run(model)
     return {"method.samples": [max(round(budget * min(budget / (runs or budget), 1)), 2)]}
 
 

@@ -14,7 +14,7 @@ import yaml
 from models import InputError
 from pipeline.cells.record import DIVERGED, DONE, TEXTS
 from pipeline.report.formats import Table, as_text, inert
-from pipeline.report.sources import commands_of
+from pipeline.report.provenance import commands_of
 from pipeline.runtime.exits import say
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.store.reader import Leaf, open_leaves

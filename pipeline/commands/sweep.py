@@ -13,14 +13,13 @@ import yaml
 
 from models import InputError
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell
-from pipeline.cells.job import NO_BURN_IN
+from pipeline.cells.cell import NO_BURN_IN, Cell
 from pipeline.commands.versions import reconcile
 from pipeline.config.plan import Plan
 from pipeline.dispatch.clusters import Serial
-from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import drive
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
+from pipeline.dispatch.file_sync import FileSync
 from pipeline.dispatch.fits import drive_fits
 from pipeline.dispatch.trainings import trained_work
 from pipeline.fitting.plan import piece_count
@@ -89,7 +88,7 @@ def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:
     memory = max(cell.memory for cell, _ in work)
     cluster = Serial() if plan.may_skip_cluster and _is_short(work) else plan.cluster
     with cluster.connect(tasks, memory) as connection:
-        executor = Courier(
+        executor = FileSync(
             DaskExecutor(connection, memory, plan.cluster.is_local) if connection else SerialExecutor(),
             writer,
         )
@@ -117,7 +116,7 @@ def _is_short(work: list[tuple[Cell, Array]]) -> bool:
     parts = [
         part for cell, _ in work for part in (cell.model, cell.method, cell.truth and cell.truth.component)
     ]
-    is_known = all(str(part.source).startswith(("models.", "filters.")) for part in parts if part)
+    is_known = all(part.is_shipped for part in parts if part)
     is_plain = not any(cell.layout or cell.fitting or cell.model.unknown or cell.forecast for cell, _ in work)
     seconds = sum((cell.seconds + _RUN_SECONDS) * len(seeds) for cell, seeds in work)
     return is_known and is_plain and seconds < _START_SECONDS

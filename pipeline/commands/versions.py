@@ -12,17 +12,15 @@ import numpy as np
 
 from models import InputError
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell
+from pipeline.cells.cell import Cell, Job
 from pipeline.cells.datafiles import digest_of
-from pipeline.cells.job import Job
-from pipeline.cells.record import FAILED
 from pipeline.cells.userfiles import short_digest
 from pipeline.dispatch.guard import Guard
-from pipeline.dispatch.realize import Part
+from pipeline.dispatch.tasks import Failed, Finished, FirstRows, WholeRun, Work
 from pipeline.runtime.exits import say, say_once
 from pipeline.runtime.version import code
-from pipeline.store.notes import Notes
-from pipeline.store.trained import load_trained
+from pipeline.store.leaf import Notes
+from pipeline.store.pieces import load_trained
 from pipeline.store.writer import Writer
 
 _REPLAY_SECONDS, _PATIENCE = 3.0, 300.0  # a longer run is replayed only in part; one that hangs has changed
@@ -35,12 +33,16 @@ def _difference(writer: Writer, cell: Cell, guard: Guard) -> tuple[str, str] | N
     if (found := writer.finished_run(cell, (*_COMPARED, "fit_estimate"))) is None:
         return None
     seed, stored = found
-    part: Part = {"fit_estimate": stored["fit_estimate"]} if cell.fitting else None
-    if cell.seconds > _REPLAY_SECONDS and not cell.fitting:
-        part = max(math.ceil(len(cell.times) * _REPLAY_SECONDS / cell.seconds), 2)
-    fresh = guard.realize(replace(cell, trained=load_trained(writer.path, cell.name)), seed, part)
-    if fresh["status"] == FAILED:
-        return "method", f"seed {seed} now fails ({fresh['reason'].splitlines()[0]})"
+    work: Work = WholeRun()
+    if cell.fitting:
+        work = WholeRun({"fit_estimate": stored["fit_estimate"]})
+    elif cell.seconds > _REPLAY_SECONDS:
+        work = FirstRows(max(math.ceil(len(cell.times) * _REPLAY_SECONDS / cell.seconds), 2))
+    result = guard.attempt(replace(cell, trained=load_trained(writer.path, cell.name)), seed, work).result
+    if isinstance(result, Failed):
+        return "method", f"seed {seed} now fails ({result.reason.splitlines()[0]})"
+    assert isinstance(result, Finished)
+    fresh = result.record
     for name in (name for name in _COMPARED if name in stored and name in fresh):
         new, old = fresh[name], stored[name][: len(fresh[name])]
         size = (
@@ -105,8 +107,8 @@ def _versions_of(base: Cell, notes: dict[str, Notes]) -> list[Cell]:
 
 
 def _choose_versions(jobs: list[Job], writer: Writer, recompute: bool | None) -> None:
-    notes, guard = writer.notes(), Guard()
-    guard.time_limit, changed, has_replayed = _PATIENCE, list[tuple[Job, str, str]](), False
+    notes, guard = writer.notes(), Guard(_PATIENCE)
+    changed, has_replayed = list[tuple[Job, str, str]](), False
     with contextlib.closing(guard):
         for job in jobs:
             cells, differences = _versions_of(job.cell, notes), []

@@ -12,8 +12,7 @@ from typing import Any
 
 import yaml
 
-from pipeline.cells.components import Component
-from pipeline.cells.settings import REQUIRED, introduction, settings_described
+from pipeline.cells.components import REQUIRED, Component, introduction, settings_described
 from pipeline.config.folders import COMPONENTS
 from pipeline.runtime.pinning import CONF
 
@@ -44,6 +43,11 @@ def generated() -> Iterator[tuple[Path, str]]:
             blocks = [f"{opening}\n_target_: {source}"]
             for setting in settings_described(target, component.setting_names()):
                 blocks.append(f"{_comment(setting.explanation)}\n{setting.name}: {as_yaml(setting.default)}")
+            if rules := getattr(target, "by_model", ()):
+                entries = "".join(f"\n  - {as_yaml(rule)}" for rule in rules)
+                blocks.append(
+                    f"# Published settings for these models. They replace null.\n_by_model_:{entries}"
+                )
             kept = present.partition(_MARKER)[2]
             last = _MARKER + kept if kept else _MARKER.partition(",")[0] + ".\n"
             yield path, "\n\n".join([*blocks, last])

@@ -3,19 +3,16 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from models import InputError
+from models import InputError, Model
 from models.arguments.settings import Positive, check, resolve
-from pipeline.cells.job import Job
-from pipeline.config.compose import read
-from pipeline.config.experiments import lines_of
+from pipeline.cells.cell import NO_BURN_IN, Job
+from pipeline.config.compose import Groups, read
+from pipeline.config.experiments import choices_of, lines_of
 from pipeline.config.folders import Folders
-from pipeline.config.groups import Groups
-from pipeline.config.layers import choices_of
-from pipeline.config.overrides import Choices, head
+from pipeline.config.overrides import Choices, head, parse, referred_to
 from pipeline.config.planner import WHOLE_SWEEP, Planner
-from pipeline.config.references import referred_to
 from pipeline.dispatch.clusters import Cluster, Local
 from pipeline.store.root import located
 
@@ -85,3 +82,56 @@ def _check_counts(choices: Choices) -> None:
         raise InputError("give either seed (exactly these) or seeds (0 to N−1), not both")
     if math.prod(len(values) for key, values in choices.items() if key != "seed") > _MOST_CELLS:
         raise InputError(f"the sweep has more than {_MOST_CELLS:,} cells: split it")
+
+
+# An experiment's model and settings, for Python callers.
+
+
+class Experiment(NamedTuple):
+    """What `experiment` returns.
+
+    Args:
+        model: The model to filter with.
+        settings: `seeds` and `burn_in`; `methods`, a list of each method's name and settings; and `truth`, the
+            model that is simulated if that is another one, or else None.
+
+    Examples:
+        >>> pipeline.experiment("sakov2008").settings["burn_in"]
+        20.0
+    """
+
+    model: Model
+    settings: dict[str, Any]
+
+
+def experiment(name: str, *overrides: str) -> Experiment:
+    """Build the model of an experiment, and list its settings.
+
+    Args:
+        name: One of those that `filterbench list` shows.
+        *overrides: As on the command line, such as "model.steps=100". If the experiment has several problems, they
+            must choose one.
+
+    Returns:
+        The model and the settings.
+
+    Examples:
+        >>> model, settings = pipeline.experiment("sakov2008", "method=letkf")
+        >>> method, tuned = settings["methods"][0]
+        >>> model.dim, method, tuned["samples"]
+        (40, 'letkf', 7)
+    """
+    jobs = make_plan(Groups(), parse([f"experiment={name}", *overrides])).jobs
+    if len(problems := {repr((job.cell.model, job.cell.truth)): job for job in jobs}) > 1:
+        known = ", ".join(dict.fromkeys(f"model={job.cell.model.name} dim={job.cell.dim}" for job in jobs))
+        raise InputError(
+            f"experiment={name} has {len(problems)} problems, with {known}: choose one by overrides"
+        )
+    cell, burn_in = jobs[0].cell, jobs[0].burn_in
+    settings = {
+        "seeds": jobs[0].seeds.tolist(),
+        "burn_in": None if burn_in in (None, NO_BURN_IN) else burn_in,
+        "methods": [(job.cell.method.name, dict(job.cell.method.settings)) for job in jobs],
+        "truth": cell.truth and cell.truth.component.build(),
+    }
+    return Experiment(cell.model.build(), settings)

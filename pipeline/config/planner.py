@@ -10,18 +10,25 @@ import numpy as np
 from models import InputError, Model
 from models.arguments.settings import Range, check
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell, Leads, Smooth, Truth
+from pipeline.cells.cell import NO_BURN_IN, Cell, Job, Leads, Smooth, Truth
 from pipeline.cells.components import Component
-from pipeline.cells.job import NO_BURN_IN, Job
-from pipeline.cells.storage import Storage
-from pipeline.config.cells import Asked, Unsuitable, checked_cell, checked_model, checked_problem, read_data
-from pipeline.config.estimated import checked_fitting, with_estimated, with_priors
+from pipeline.cells.record import Storage
+from pipeline.config.checking import (
+    Asked,
+    Unsuitable,
+    checked_cell,
+    checked_fitting,
+    checked_model,
+    checked_problem,
+    checked_truth,
+    read_data,
+    with_estimated,
+    with_priors,
+)
+from pipeline.config.compose import Groups
 from pipeline.config.experiments import Line
 from pipeline.config.folders import COMPONENTS
-from pipeline.config.groups import Groups
-from pipeline.config.overrides import MOST_VALUES, Choices, head
-from pipeline.config.references import References
-from pipeline.config.truths import checked_truth
+from pipeline.config.overrides import MOST_VALUES, Choices, References, head
 from pipeline.runtime.exits import say, say_once
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "recompute", "cluster")

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from models import Model
-from models.fields.layout import Layout
-from models.fields.reports import Sites
+from models.layout import Layout
 from models.numerics.arrays import Array, last_rows
+from models.sensors.reports import Sites
 
 
 @dataclass(frozen=True, eq=False)

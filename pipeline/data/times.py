@@ -11,11 +11,10 @@ import pandas as pd
 
 from models import InputError
 from models.numerics.arrays import Array
-from pipeline.data.cells import Place, is_missing, is_number, parse, to_numbers
-from pipeline.data.date_parts import assembled, joined
+from pipeline.data.entries import Place, is_missing, is_number, parse, to_numbers
 from pipeline.data.options import ReadOptions
-from pipeline.data.roles import Roles
-from pipeline.data.tables.table import Calendar, Table
+from pipeline.data.roles import Roles, assembled, joined
+from pipeline.data.table import Calendar, Table
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")

@@ -18,7 +18,7 @@ from models.arguments.settings import Count, Positive
 from pipeline.dispatch.executors import Connection
 from pipeline.dispatch.slurm import Jobs, job_maker
 from pipeline.runtime.exits import shielded
-from pipeline.runtime.memory import PROCESS_BYTES, machine_memory, require_memory
+from pipeline.runtime.resources import PROCESS_BYTES, machine_memory, require_memory
 
 _SETTINGS = {
     # A task that was on a dead worker comes back to the driver at once, to be rerun under a guard.

@@ -1,25 +1,98 @@
-"""The driver's loop: keep the workers busy, and stream what they return into the store."""
+"""The driver's loop, and the backlog of runs that it hands out."""
 
 import sys
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from tqdm import tqdm
 
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import FAILED, Record
-from pipeline.dispatch.backlog import Backlog
-from pipeline.dispatch.courier import Courier
-from pipeline.dispatch.realize import STRETCH, Onward, failure
-from pipeline.dispatch.task import stacked
+from pipeline.cells.record import FAILED
+from pipeline.cells.segments import Checkpoint, Segment
+from pipeline.dispatch.file_sync import FileSync
+from pipeline.dispatch.tasks import Lost, NextSegment, Task, failed_runs
 from pipeline.runtime.exits import shielded
 from pipeline.store.pieces import Pieces
 from pipeline.store.writer import Writer
+
+# The runs still to do, handed out in batches, longest first.
+
+_BATCH_SECONDS = 0.3  # a Dask task costs about 4 ms
+_BATCH_BYTES = 8 * 2**20
+_SEGMENT_SECONDS = 20.0  # about the most of one run that a kill can lose
+_MOST_LOSSES = 3  # as in Dask's own default for `allowed-failures`
+
+
+@dataclass
+class _Pending:
+    cell: Cell
+    seeds: Array
+    seconds: float
+    guarded: bool
+
+
+class Backlog:
+    def __init__(self, work: Sequence[tuple[Cell, Array]], time_limit: float | None) -> None:
+        guarded = time_limit is not None
+        self._cells = {cell.name: _Pending(cell, seeds, cell.seconds, guarded) for cell, seeds in work}
+        self._time_limit = time_limit
+        self._returned: deque[Task] = deque()
+        self._losses: Counter[tuple[str, int]] = Counter()
+
+    @property
+    def waiting(self) -> int:
+        """The runs that have not been handed out."""
+        fresh = sum(len(pending.seeds) for pending in self._cells.values())
+        return fresh + sum(len(task.seeds) for task in self._returned)
+
+    def next_task(self, slots: int) -> Task | None:
+        if self._returned:
+            return self._returned.popleft()
+        waiting = [pending for pending in self._cells.values() if len(pending.seeds)]
+        if not waiting:
+            return None
+        longest = max(waiting, key=lambda pending: pending.seconds)
+        # Batches shrink toward the end, so that the workers finish together.
+        left = sum(pending.seconds * len(pending.seeds) for pending in waiting)
+        seconds = min(_BATCH_SECONDS, max(left / (2 * slots), _BATCH_SECONDS / 8))
+        count = max(int(min(seconds / longest.seconds, _BATCH_BYTES / longest.cell.result_bytes)), 1)
+        seeds, longest.seeds = longest.seeds[:count], longest.seeds[count:]
+        return Task(longest.cell, seeds, NextSegment(_SEGMENT_SECONDS), longest.guarded, self._time_limit)
+
+    def resume(self, cell: Cell, seed: int, checkpoint: Checkpoint, spent: float = 0.0) -> None:
+        """The next segment of a run goes first, so that few checkpoints are held."""
+        pending = self._cells[cell.name]
+        pending.seeds = pending.seeds[pending.seeds != seed]
+        work = NextSegment(_SEGMENT_SECONDS, checkpoint, spent)
+        self._returned.appendleft(Task(cell, np.array([seed]), work, pending.guarded, self._time_limit))
+
+    def finished(self, task: Task, count: int, seconds_each: float) -> None:
+        # A task cut short may have been compiling, which says nothing about the next one.
+        if count > 2 or count == len(task.seeds):
+            pending = self._cells[task.cell.name]
+            pending.seconds = min(max(seconds_each, 1e-5), 4 * pending.seconds)
+        if count < len(task.seeds):
+            self._returned.append(replace(task, seeds=task.seeds[count:]))
+
+    def lost(self, task: Task) -> bool:
+        """Queue a task again, under a guard that will find any culprit. False once it is hopeless."""
+        self._cells[task.cell.name].guarded = True
+        if task.guarded and len(task.seeds) > 1:
+            self._returned.extend(replace(task, seeds=part) for part in (task.seeds[::2], task.seeds[1::2]))
+            return True
+        key = task.cell.name, int(task.seeds[0])
+        self._losses[key] += task.guarded
+        if self._losses[key] >= _MOST_LOSSES:
+            return False
+        self._returned.append(replace(task, guarded=True))
+        return True
+
+
+# The driver's loop: keep the workers busy, and stream what they return into the store.
 
 _FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose
 _FLUSH_BYTES = 16 * 2**20
@@ -59,7 +132,7 @@ def progress_bar(total: int, unit: str) -> tqdm:
 
 def drive(
     work: Sequence[tuple[Cell, Array]],
-    executor: Courier,
+    executor: FileSync,
     writer: Writer,
     time_limit: float | None,
     prepare: Callable[[], None],
@@ -89,13 +162,13 @@ def drive(
             pieces.clear(cell.name, seed)
         progress.update(len(seeds))
 
-    def take_stretch(cell: Cell, seed: int, record: Record, spent: float) -> None:
+    def take_segment(cell: Cell, seed: int, segment: Segment, spent: float) -> None:
         """Its rows are stored before its checkpoint, so a run never goes on from beyond them."""
-        first, checkpoint = record.pop(STRETCH)
+        first, record, checkpoint, _, _ = segment
         if time_limit and spent > time_limit:
             reason = f"timed out: over the time limit of {time_limit:g} s"
-            return take_runs(cell, np.array([seed]), stacked([failure(reason)]))
-        writer.write_stretch(cell, seed, first, record, checkpoint is None)
+            return take_runs(cell, np.array([seed]), failed_runs(reason))
+        writer.write_segment(cell, seed, first, record, checkpoint is None)
         if checkpoint:
             pieces.save(cell.name, seed, _CHECKPOINT, checkpoint)
             backlog.resume(cell, seed, checkpoint, spent)
@@ -117,18 +190,20 @@ def drive(
                     return failures
                 if buffer.is_due:
                     buffer.flush()
-                for task, outcome in executor.collect(timeout=0.2):
-                    if isinstance(outcome, str):
-                        if backlog.lost(task):
-                            continue
-                        outcome = stacked([failure(outcome)]), task.cell.seconds
-                    results: dict[str, Any] = outcome[0]
-                    seconds = outcome[1]
-                    stretch, count = results.pop(STRETCH, None), len(results.get("status", ()))
+                for task, done in executor.collect(timeout=0.2):
+                    if isinstance(done, Lost):
+                        if not backlog.lost(task):
+                            take_runs(task.cell, task.seeds[:1], failed_runs(done.reason))
+                            backlog.finished(task, 1, task.cell.seconds)
+                        continue
+                    count = done.run_count
                     if count:
-                        take_runs(task.cell, task.seeds[:count], results)
-                    if stretch and isinstance(task.part, Onward):
-                        take_stretch(task.cell, int(task.seeds[count]), stretch, task.part.spent + seconds)
-                    backlog.finished(task, count + bool(stretch), seconds)
+                        take_runs(task.cell, task.seeds[:count], done.runs)
+                    if isinstance(done.partial, Segment) and isinstance(task.work, NextSegment):
+                        take_segment(
+                            task.cell, int(task.seeds[count]), done.partial, task.work.spent + done.seconds
+                        )
+                        count += 1
+                    backlog.finished(task, count, done.seconds)
     finally:
         buffer.flush()

@@ -1,6 +1,7 @@
 """Two ways to get a task done: on a Dask cluster, or here."""
 
 import contextlib
+import functools
 import pickle
 import queue
 import time
@@ -9,16 +10,50 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from models import InputError
-from pipeline.dispatch.task import Results, Task, perform
+from pipeline.dispatch.guard import guard
+from pipeline.dispatch.sharing import flow_shared_among_workers
+from pipeline.dispatch.tasks import Done, Failed, Finished, Lost, Opened, Outcome, Task, stacked
+from pipeline.dispatch.work import attempt
 from pipeline.runtime.exits import ClusterLost, say, say_once
-from pipeline.runtime.memory import require_memory
+from pipeline.runtime.resources import require_memory
 from pipeline.runtime.version import fingerprint
 
 _SILENT_SECONDS = 15.0  # three of Dask's slowest heartbeats
 _MOST_COPIES = 3  # of one task
-# A task and its results, or the reason that it gave none.
-Outcome = tuple[Task, Results | str]
+_BUDGET_SECONDS = 1.5  # a task returns what it has after this long, so that little can be lost
+
+
+def perform(task: Task) -> Done:
+    """Wherever the task has been sent: its first seeds, as many as there is time for."""
+    compute: Any = attempt
+    if task.guarded:
+        compute = guard(task.time_limit).attempt
+    elif task.runs_left and task.cell.is_expensive:
+        shared = functools.partial(flow_shared_among_workers, task.runs_left, task.cell, task.contents)
+        compute = functools.partial(attempt, shared_flow=shared)
+    records, partial, clock = [], None, [time.perf_counter()]
+    opened: Opened = {}
+    lacks_files, mismatch = False, ""
+    for seed in task.seeds.tolist():
+        made = compute(task.cell, seed, task.work, task.contents)
+        clock.append(time.perf_counter())
+        for part, digests in made.opened.items():
+            opened.setdefault(part, {}).update(digests)
+        lacks_files, mismatch = lacks_files or made.lacks_files, mismatch or made.mismatch
+        if not isinstance(made.result, Finished | Failed):
+            partial = made.result
+            break
+        records.append(made.result.record)
+        if clock[-1] - clock[0] > _BUDGET_SECONDS:
+            break
+    return Done(stacked(records), partial, float(np.median(np.diff(clock))), opened, lacks_files, mismatch)
+
+
+def perform_pickled(payload: bytes) -> Done:
+    return perform(pickle.loads(payload))
 
 
 class SerialExecutor:
@@ -46,7 +81,7 @@ def _worker_side() -> Callable[..., Any]:
             return "no filterbench"
         if own() != expected or payload is None:
             return own()
-        from pipeline.dispatch.task import perform_pickled
+        from pipeline.dispatch.executors import perform_pickled
 
         return perform_pickled(payload)
 
@@ -186,7 +221,7 @@ class DaskExecutor:
                 del self._tasks[future]
                 return []
             killed = type(error).__name__ == "KilledWorker"
-            return [(self._ended(future), "its worker was killed or lost" if killed else repr(error))]
+            return [(self._ended(future), Lost("its worker was killed or lost" if killed else repr(error)))]
         if isinstance(result, str):
             _require_same_code("a worker", result)
         self._returned += 1

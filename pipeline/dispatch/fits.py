@@ -10,10 +10,9 @@ import numpy as np
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.record import FAILED
-from pipeline.dispatch.courier import Courier
 from pipeline.dispatch.driver import Buffer, progress_bar
-from pipeline.dispatch.realize import failure
-from pipeline.dispatch.task import Task, stacked
+from pipeline.dispatch.file_sync import FileSync
+from pipeline.dispatch.tasks import Computed, Done, Lost, Task, WholeRun, failed_runs
 from pipeline.fitting.plan import Piece, Plan, piece_count, plan
 from pipeline.store.pieces import Pieces
 from pipeline.store.writer import Writer
@@ -40,7 +39,9 @@ class _Fits:
         for cell, seeds in work:
             problem = repr({**cell.config, "group": None}) if cell.pool else cell.name
             for seed in seeds.tolist():
-                shared[problem, seed].append(Task(cell, np.array([seed]), time_limit is not None, time_limit))
+                shared[problem, seed].append(
+                    Task(cell, np.array([seed]), WholeRun(), time_limit is not None, time_limit)
+                )
         self._waiting: Iterator[list[Task]] = iter(shared.values())
         total = sum(
             piece_count(first.cell.fitting) + 1 for first, *_ in shared.values() if first.cell.fitting
@@ -67,12 +68,14 @@ class _Fits:
                 pieces = fit.plan.send(list(fit.round.values()) or None)  # type: ignore[arg-type]
             except StopIteration as end:
                 self.active.update({_key(task): _Fit(task, fit.plan, 0, []) for task in fit.followers})
-                self.ready.extendleft(replace(task, part=end.value) for task in (*fit.followers, fit.task))
+                self.ready.extendleft(
+                    replace(task, work=WholeRun(end.value)) for task in (*fit.followers, fit.task)
+                )
                 fit.followers = []
                 return
             fit.round = {piece.name: self.pieces.load(*_key(fit.task), piece.name) for piece in pieces}
             self.ready.extend(
-                replace(fit.task, part=piece) for piece in pieces if fit.round[piece.name] is None
+                replace(fit.task, work=piece) for piece in pieces if fit.round[piece.name] is None
             )
             self._count(fit, sum(results is not None for results in fit.round.values()))
 
@@ -80,24 +83,23 @@ class _Fits:
         self.progress.update(counted := min(pieces, fit.due))
         fit.due -= counted
 
-    def take(self, task: Task, outcome: tuple[dict[str, Array], float] | str) -> None:
+    def take(self, task: Task, result: Done | Lost) -> None:
         if (fit := self.active.get(key := _key(task))) is None:  # another of its pieces has failed
             return
-        if isinstance(outcome, str) and not task.guarded:
+        if isinstance(result, Lost) and not task.guarded:
             self.ready.appendleft(replace(task, guarded=True))
             return
-        results = stacked([failure(outcome)]) if isinstance(outcome, str) else outcome[0]
-        has_failed = results["status"][0] == FAILED
-        if isinstance(task.part, Piece) and not has_failed:
-            fit.round[task.part.name] = {k: v[0] for k, v in results.items() if k not in ("status", "reason")}
-            self.pieces.save(*key, task.part.name, fit.round[task.part.name])
+        if isinstance(task.work, Piece) and isinstance(result, Done) and isinstance(result.partial, Computed):
+            fit.round[task.work.name] = result.partial.arrays
+            self.pieces.save(*key, task.work.name, result.partial.arrays)
             self._count(fit, 1)
             self._advance(fit)
             return
+        results = failed_runs(result.reason) if isinstance(result, Lost) else result.runs
         for each in (task, *fit.followers):
             self.buffer.add(each.cell, each.seeds, results)
         self._count(self.active.pop(key), fit.due)
-        if has_failed:
+        if results["status"][0] == FAILED:
             self.failures[key[0], results["reason"][0].splitlines()[0]] += 1
         else:
             self.finished.append(key)
@@ -114,7 +116,7 @@ def _key(task: Task) -> tuple[str, int]:
 
 def drive_fits(
     work: Sequence[tuple[Cell, Array]],
-    executor: Courier,
+    executor: FileSync,
     writer: Writer,
     time_limit: float | None,
 ) -> Counter[tuple[str, str]]:

@@ -15,9 +15,8 @@ from typing import Any
 from numba.core import event
 
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import Record
-from pipeline.dispatch.realize import Part, failure, realize
-from pipeline.dispatch.staging import Contents
+from pipeline.dispatch.tasks import Attempt, Contents, Failed, Work
+from pipeline.dispatch.work import attempt
 from pipeline.runtime.exits import end_with_parent
 from pipeline.runtime.pinning import ROOT
 
@@ -25,8 +24,8 @@ _guards = threading.local()
 
 
 class Guard:
-    def __init__(self) -> None:
-        self.time_limit: float | None = None
+    def __init__(self, time_limit: float | None = None) -> None:
+        self.time_limit = time_limit
         self._child: Any = None
         atexit.register(self.close)
 
@@ -44,11 +43,11 @@ class Guard:
             stderr=self._log,
         )
 
-    def realize(self, cell: Cell, seed: int, part: Part = None, contents: Contents | None = None) -> Record:
+    def attempt(self, cell: Cell, seed: int, work: Work, contents: Contents | None = None) -> Attempt:
         if self._child is None or self._child.poll() is not None:
             self._start()
         try:
-            pickle.dump((cell, seed, part, contents, self.time_limit), self._child.stdin)
+            pickle.dump((cell, seed, work, contents, self.time_limit), self._child.stdin)
             self._child.stdin.flush()
             return pickle.load(self._child.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
@@ -57,14 +56,12 @@ class Guard:
         log = self._log.read().decode(errors="replace")
         self.close()
         if "Timeout (" in log:
-            where = [line for line in log.rsplit("most recent call first):\n", 1)[-1].splitlines() if line][
-                :4
-            ]
-            return failure(
-                "\n".join([f"timed out: over the time limit of {self.time_limit:g} s, in", *where])
-            )
-        how = f"signal {signal.Signals(-code).name}" if code < 0 else f"exit status {code}"
-        return failure(f"the run killed its worker process ({how})\n{log[-1000:]}")
+            where = list(filter(None, log.rsplit("most recent call first):\n", 1)[-1].splitlines()))
+            reason = "\n".join([f"timed out: over the time limit of {self.time_limit:g} s, in", *where[:4]])
+        else:
+            how = f"signal {signal.Signals(-code).name}" if code < 0 else f"exit status {code}"
+            reason = f"the run killed its worker process ({how})\n{log[-1000:]}"
+        return Attempt(Failed(reason), {})
 
     def close(self) -> None:
         if self._child is not None:
@@ -75,10 +72,10 @@ class Guard:
 
 
 def guard(time_limit: float | None) -> Guard:
-    if not hasattr(_guards, "own"):
-        _guards.own = Guard()
-    _guards.own.time_limit = time_limit
-    return _guards.own
+    if not hasattr(_guards, "guard"):
+        _guards.guard = Guard()
+    _guards.guard.time_limit = time_limit
+    return _guards.guard
 
 
 class _Deadline(event.Listener):
@@ -104,7 +101,7 @@ class _Deadline(event.Listener):
 
 
 def serve() -> None:
-    from pipeline.runtime.threads import dedicate_process
+    from pipeline.runtime.resources import dedicate_process
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
@@ -116,9 +113,9 @@ def serve() -> None:
     dedicate_process()
     with contextlib.suppress(EOFError):
         while True:
-            cell, seed, part, contents, limit = pickle.load(sys.stdin.buffer)
+            cell, seed, work, contents, limit = pickle.load(sys.stdin.buffer)
             deadline.arm(limit)
-            record = realize(cell, seed, part, contents)
+            made = attempt(cell, seed, work, contents)
             deadline.arm(None)
-            pickle.dump(record, replies)
+            pickle.dump(made, replies)
             replies.flush()

@@ -10,15 +10,14 @@ import functools
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from pipeline.cells.cell import Cell
 from pipeline.cells.datafiles import digest_of
 from pipeline.cells.userfiles import UserFile, short_digest
-
-Contents = Mapping[Path, tuple[bytes, int]]  # each file's bytes and permissions, by its path on the driver
+from pipeline.dispatch.tasks import Contents
 
 
 class Lacking(Exception):

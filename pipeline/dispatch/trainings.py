@@ -9,35 +9,35 @@ import numpy as np
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
 from pipeline.cells.training import COST
-from pipeline.dispatch.courier import Courier
-from pipeline.dispatch.realize import TRAIN, TRAINED, failure
-from pipeline.dispatch.task import Task, stacked
+from pipeline.dispatch.file_sync import FileSync
+from pipeline.dispatch.tasks import Computed, Done, Lost, Task, Training, failed_runs
 from pipeline.runtime.exits import say
-from pipeline.store.trained import load_trained, save_trained
+from pipeline.store.pieces import load_trained, save_trained
 from pipeline.store.writer import Writer
 
-Work = list[tuple[Cell, Array]]
+Runs = list[tuple[Cell, Array]]
 
 
 def trained_work(
-    work: Sequence[tuple[Cell, Array]], executor: Courier, writer: Writer
-) -> tuple[Work, Counter[tuple[str, str]]]:
+    work: Sequence[tuple[Cell, Array]], executor: FileSync, writer: Writer
+) -> tuple[Runs, Counter[tuple[str, str]]]:
     """The work, with what each cell has learned. The runs of a cell whose training fails are counted as failed."""
     learned = {cell.name: load_trained(writer.path, cell.name) for cell, _ in work if cell.trains}
     seeds, failures = {cell.name: own for cell, own in work}, Counter[tuple[str, str]]()
     if untrained := [cell for cell, _ in work if cell.trains and not learned[cell.name]]:
         say(f"Training {len(untrained)} cell(s)…")
     for cell in untrained:
-        executor.submit(Task(cell, np.zeros(1, int), part=TRAIN))
+        executor.submit(Task(cell, np.zeros(1, int), Training()))
     while executor.running:
-        for task, outcome in executor.collect(timeout=0.2):
+        for task, result in executor.collect(timeout=0.2):
             cell, name = task.cell, task.cell.name
-            if not isinstance(outcome, str) and TRAINED in outcome[0]:
-                learned[name] = arrays = outcome[0][TRAINED]
-                save_trained(writer.path, name, arrays)
+            if isinstance(result, Done) and isinstance(result.partial, Computed):
+                learned[name] = result.partial.arrays
+                save_trained(writer.path, name, result.partial.arrays)
                 continue
-            reason = f"in training: {outcome if isinstance(outcome, str) else outcome[0]['reason'][0]}"
-            writer.write([(cell, seeds[name], stacked([failure(reason)] * len(seeds[name])))])
+            cause = result.reason if isinstance(result, Lost) else result.runs["reason"][0]
+            reason = f"in training: {cause}"
+            writer.write([(cell, seeds[name], failed_runs(reason, len(seeds[name])))])
             failures[name, reason.splitlines()[0]] += len(seeds[name])
     for name, arrays in learned.items():
         if arrays:

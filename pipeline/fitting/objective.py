@@ -4,12 +4,12 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from filters import Filter
-from filters.core.loop import log_likelihood
+from filters.core.collectors import log_likelihood
+from filters.core.run import Rows
 from models import InputError, Model, Stream
 from models.arguments.settings import ModelWarning, Unsupported
 from models.numerics.arrays import Array
@@ -18,12 +18,6 @@ from pipeline.cells.fitting import Fitting
 Results = dict[str, Array]
 Builder = Callable[[dict[str, float]], Model]
 EDGE = 1e-12  # how far inside the cube a point must be, where a model or a method cannot take a bound
-
-
-class Observed(NamedTuple):
-    values: Array
-    times: Array
-    inputs: Array | None
 
 
 def reflected(points: Array) -> Array:
@@ -51,7 +45,7 @@ class Objective:
     fitting: Fitting
     build: Builder
     method: Filter
-    series: list[Observed]
+    series: list[Rows]
     rng: Stream
     points: list[Array] = field(default_factory=list)
     logliks: list[float] = field(default_factory=list)
@@ -80,8 +74,8 @@ class Objective:
                     return self(inside, seed)
                 raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
             loglik = sum(
-                log_likelihood(model, self.method, each.values, each.times, seed + index, each.inputs)
-                for index, each in enumerate(self.series)
+                log_likelihood(model, self.method, rows, seed + index)
+                for index, rows in enumerate(self.series)
             )
         self.points.append(point)
         self.logliks.append(loglik)

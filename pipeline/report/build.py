@@ -18,17 +18,22 @@ from filelock import FileLock
 from models import InputError
 from pipeline.cells.record import FAILED
 from pipeline.fitting.posterior import posterior_tree
-from pipeline.report.estimates import estimates_csv, write_fields
 from pipeline.report.findings import finding_of
-from pipeline.report.fit_tables import fit_table, unknown_table
-from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text
-from pipeline.report.names import proper
-from pipeline.report.sections import Section, sections_of
-from pipeline.report.sources import commands_of, references_of
-from pipeline.report.tables import frontier_table, groups_table, main_table, tables_of, tuning_table
+from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text, estimates_csv, write_fields
+from pipeline.report.provenance import commands_of, references_of
+from pipeline.report.sections import Section, proper, sections_of
+from pipeline.report.tables import (
+    fit_table,
+    frontier_table,
+    groups_table,
+    main_table,
+    tables_of,
+    tuning_table,
+    unknown_table,
+)
 from pipeline.runtime.version import __version__, fingerprint
-from pipeline.scoring.fits import fitted_runs
 from pipeline.scoring.naming import method_names, problem_name
+from pipeline.scoring.summary import fitted_runs
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
 
@@ -197,8 +202,7 @@ def _write_figures(section: Section, folder: _Folder) -> list[tuple[_Picture, st
 def _drawn(section: Section, folder: _Folder) -> list[_Picture]:
     import matplotlib
 
-    from pipeline.report.figures import drawings_of
-    from pipeline.report.rendering import rendered
+    from pipeline.report.figures import drawings_of, rendered
 
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     pictures = []

@@ -1,20 +1,31 @@
-"""Figures of whether a filter knows its own error, and of where in a large state that error is."""
+"""Figures of whether a filter knows its own error, with a truth and without one."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 
 from models.numerics.angles import nearest
-from pipeline.cells.record import DONE
-from pipeline.cells.storage import Storage
-from pipeline.report.frame import TWO_COLUMNS, Frame, in_small_type
+from pipeline.cells.record import DONE, Storage
 from pipeline.report.score_plots import windows
-from pipeline.report.state_plots import chosen_runs, representatives
-from pipeline.report.style import MOST_PANELS, label, lost_note, share_scale, styles_of
+from pipeline.report.state_plots import chosen_runs, label_times, representatives
+from pipeline.report.style import (
+    MOST_PANELS,
+    TWO_COLUMNS,
+    Frame,
+    in_small_type,
+    label,
+    lost_note,
+    share_scale,
+    styles_of,
+)
 from pipeline.scoring.naming import method_names, problem_name
 from pipeline.scoring.totals import badness, totals_of
 from pipeline.store.reader import Leaf
+from pipeline.store.sources import Source
+
+# Figures of whether a filter knows its own error, and of where in a large state that error is.
 
 _BINS = 10
 _MOST_RANKS = 2_000_000  # read for one histogram, whose bars are then good to under 1%
@@ -127,3 +138,55 @@ def plot_space_time(cells: Sequence[Leaf], seed: int) -> Figure:
         panel.tick_params(labelbottom=True, labelleft=True)
     figure.suptitle(label(title, 80), fontsize=9)
     return figure
+
+
+# Figures of the checks that need no truth.
+
+_MOST_METHODS, _MOST_CHANNELS = 4, 8  # that fit on a page, and in a panel
+_LAGS = 20
+_Z95 = 1.96
+
+
+def plot_checks(source: Source, seed: int | None = None) -> Figure:
+    """One run's normalised innovations: over time, as a histogram of their Φ, and their autocorrelation."""
+    runs, names, title = chosen_runs(source, seed)
+    leaves = sorted(runs, key=badness)[:_MOST_METHODS]
+    frame, styles = Frame(3 * len(leaves), columns=3, height=1.7), styles_of(names)
+    for leaf, (series, histogram, memory) in zip(
+        leaves, np.array(frame.axes, object).reshape(-1, 3), strict=True
+    ):
+        run, colour = runs[leaf], styles[leaf]["color"]
+        times, z = run["time"].to_numpy(), run["normalised_innovation"].to_numpy()
+        known = z[np.isfinite(z)]
+        shown = z[:, :_MOST_CHANNELS] if len(known) else np.sqrt(run["mean_square_innovation"].to_numpy())
+        series.axhspan(-_Z95 * bool(len(known)), _Z95, color="#dddddd", linewidth=0)
+        series.plot(times, shown, ".", color=colour, markersize=3, rasterized=len(times) > 2000)
+        if np.abs(np.nan_to_num(shown)).max() > 8:
+            series.set_yscale("symlog", linthresh=4, linscale=1.5)
+        series.set_ylabel("innovation" if len(known) else "shift of the mean")
+        series.set_title(label(names[leaf] + lost_note(leaf), 36), fontsize=9, loc="left")
+        label_times(series, leaf, times)
+        if not len(known):
+            histogram.set_axis_off()
+            memory.set_axis_off()
+            histogram.text(
+                0, 0.5, "A likelihood alone predicts no values.\nGive the model sample_observation."
+            )
+            continue
+        noise = _Z95 * np.sqrt((_BINS - 1) / len(known))
+        histogram.axhspan(max(1 - noise, 0), 1 + noise, color="#dddddd", linewidth=0)
+        histogram.hist(
+            ndtr(known), _BINS, range=(0, 1), density=True, histtype="step", color=colour, linewidth=1.5
+        )
+        histogram.set(xlabel="probability integral transform", ylabel="density")
+        # Clipped, so that one outlier does not hide the rest.
+        clipped, lags = np.nan_to_num(np.clip(z, -4, 4)), np.arange(1, min(_LAGS, len(z) // 2) + 1)
+        correlations = [
+            np.vdot(clipped[lag:], clipped[:-lag]) / (np.vdot(clipped, clipped) or 1.0) for lag in lags
+        ]
+        memory.axhspan(*(sign * _Z95 / np.sqrt(len(known)) for sign in (-1, 1)), color="#dddddd", linewidth=0)
+        memory.vlines(lags, 0, correlations, color=colour)
+        memory.set(xlabel="lag in observations", ylabel="autocorrelation")
+        memory.xaxis.get_major_locator().set_params(integer=True)
+    frame.title(title, room=0.4)
+    return frame.figure

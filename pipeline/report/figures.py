@@ -1,18 +1,30 @@
 """Which figures a section gets."""
 
+import io
+import multiprocessing
+import os
 import re
-from collections.abc import Callable
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 from matplotlib.figure import Figure
 
-from pipeline.report.calibration_plots import plot_ranks, plot_space_time, plot_spread
+from pipeline.report.calibration_plots import plot_checks, plot_ranks, plot_space_time, plot_spread
 from pipeline.report.fit_plots import plot_parameters, plot_profiles
-from pipeline.report.forecast_plots import has_forecasts, plot_forecasts
-from pipeline.report.health_plots import plot_checks
 from pipeline.report.maps import animation, has_maps, plot_fields, plot_spectra
-from pipeline.report.score_plots import plot_cost, plot_error, plot_scores, plot_sweep, swept_keys
+from pipeline.report.score_plots import (
+    has_forecasts,
+    plot_cost,
+    plot_error,
+    plot_forecasts,
+    plot_scores,
+    plot_sweep,
+    swept_keys,
+)
 from pipeline.report.sections import Section
 from pipeline.report.state_plots import (
     plot_estimates,
@@ -22,9 +34,10 @@ from pipeline.report.state_plots import (
     shown_seed,
     with_kernels,
 )
-from pipeline.scoring.fits import fitted_runs
-from pipeline.scoring.frontier import is_race
+from pipeline.runtime.exits import end_with_parent
+from pipeline.scoring.comparisons import is_race
 from pipeline.scoring.naming import by_problem, grouped
+from pipeline.scoring.summary import fitted_runs
 from pipeline.scoring.totals import totals_of
 from pipeline.store.reader import Leaf
 
@@ -158,3 +171,46 @@ def _of_one_run(section: Section) -> list[Drawing]:
             Drawing("kernels", f"Kernel centres with their 95% ellipses, where these fit. {which}", draw)
         )
     return drawings
+
+
+# Render figures as PNG and PDF, on all the cores.
+
+_DPI = 220
+_figures: Sequence[Figure] = ()  # in a helper
+
+
+def _contents(figure: Figure) -> list[bytes]:
+    png, pdf = io.BytesIO(), io.BytesIO()
+    figure.set_dpi(_DPI)
+    # Lay out once: savefig would do it again for each format.
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)
+    figure.savefig(png, format="png", dpi=_DPI)
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return [png.getvalue(), pdf.getvalue()]
+
+
+def _start_helper(figures: Sequence[Figure]) -> None:
+    global _figures
+    _figures = figures
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command ends its helpers itself
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+    end_with_parent()
+
+
+def _contents_in_helper(index: int) -> list[bytes]:
+    return _contents(_figures[index])
+
+
+def rendered(figures: Sequence[Figure]) -> list[list[bytes]]:
+    """The PNG and the PDF of each figure.
+
+    Forked helpers have the figures and Matplotlib already. Starting them afresh would take longer than it saves.
+    """
+    helpers = min(len(os.sched_getaffinity(0)), len(figures)) if sys.platform == "linux" else 1
+    if helpers < 2:
+        return [_contents(figure) for figure in figures]
+    context = multiprocessing.get_context("fork")
+    with ProcessPoolExecutor(helpers, context, _start_helper, (figures,)) as pool:
+        return list(pool.map(_contents_in_helper, range(len(figures))))

@@ -5,12 +5,11 @@ from collections import Counter
 
 import numpy as np
 
-from pipeline.report.names import proper
-from pipeline.report.sections import Section
+from pipeline.report.sections import Section, proper
 from pipeline.report.tables import TITLES, number, with_interval
 from pipeline.scoring.comparisons import compare
-from pipeline.scoring.fits import fits
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_keys, short, shown
+from pipeline.scoring.summary import fits
 from pipeline.scoring.totals import badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf, telling_keys
 

@@ -5,10 +5,9 @@ from matplotlib.figure import Figure
 
 from models import InputError
 from pipeline.fitting.search import Z95
-from pipeline.report.frame import Frame, Where
-from pipeline.report.style import log_if_wide, styles_of, text
-from pipeline.scoring.fits import fitted_runs
+from pipeline.report.style import Frame, Where, log_if_wide, styles_of, text
 from pipeline.scoring.naming import by_problem, method_names
+from pipeline.scoring.summary import fitted_runs
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source, leaves_of
 

@@ -14,12 +14,10 @@ from PIL import Image
 from scipy import fft
 
 from models import InputError
-from models.fields.axis import Axis
-from models.fields.layout import Layout
+from models.layout import Axis, Layout
 from models.numerics.arrays import Array
-from pipeline.report.frame import TWO_COLUMNS, Frame, in_small_type
 from pipeline.report.state_plots import chosen_runs
-from pipeline.report.style import label, log_if_wide, styles_of, text
+from pipeline.report.style import TWO_COLUMNS, Frame, in_small_type, label, log_if_wide, styles_of, text
 from pipeline.scoring.totals import badness
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source

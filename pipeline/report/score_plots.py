@@ -1,6 +1,7 @@
 """Figures of scores."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from models import InputError
-from pipeline.report.frame import Frame, Where
-from pipeline.report.names import in_words, proper
+from models.numerics.arrays import Array
+from pipeline.cells.record import DONE
+from pipeline.report.sections import in_words, proper
 from pipeline.report.style import (
     MOST_PANELS,
+    Frame,
+    Where,
     in_scale,
     label,
     log_if_wide,
@@ -24,7 +29,7 @@ from pipeline.report.style import (
     text,
 )
 from pipeline.report.tables import TITLES
-from pipeline.scoring.frontier import is_race
+from pipeline.scoring.comparisons import is_race
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name, short, shown
 from pipeline.scoring.totals import COSTS, badness, headline, totals_of
 from pipeline.store.reader import Leaf, telling_keys
@@ -336,3 +341,63 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
                 ticks if numeric else range(len(ticks)), [text(shown(tick), 14) for tick in ticks]
             )
     return frame.legend(handles)
+
+
+# Forecast error against the lead.
+
+
+def has_forecasts(leaf: Leaf) -> bool:
+    return bool(leaf.settings["forecast"]) and "forecast_rmse" in leaf.dataset and (leaf.status == DONE).any()
+
+
+def _by_lead(leaf: Leaf, name: str) -> Array:
+    """The root mean square over the finished runs and the scored times."""
+    values = leaf.read(name, leaf.positions[leaf.status == DONE])[:, leaf.burn_in_steps :]
+    return np.sqrt(np.nanmean(values**2, axis=(0, 1)))
+
+
+def _climatology(leaf: Leaf) -> float:
+    """The error of always forecasting the mean over time: that of the truth, or else of the observations."""
+    rows = leaf.positions[leaf.status == DONE]
+    if leaf.has_truth:
+        return float(np.sqrt(np.mean(leaf.read("truth_std", rows) ** 2)))
+    values = leaf.read("observation", rows[:1])[0]
+    return float(np.sqrt(np.nanmean((values - np.nanmean(values, axis=0)) ** 2)))
+
+
+def plot_forecasts(source: Source, *, ax: Where = None) -> Figure:
+    """Plot the forecasts' error and spread against their lead, beside the error of climatology.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them. The runs must have been made with `forecast`.
+        ax: Matplotlib Axes to draw on, one for each problem. By default a new figure is made.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> model, _, truth, y = models.linear(dim=2, steps=10).simulate(seed=0)
+        >>> result = pipeline.assimilate(model, y, "kalman", truth=truth, forecast=3)
+        >>> pipeline.plot_forecasts(result).savefig("forecasts.png")
+    """
+    if not (leaves := list(filter(has_forecasts, leaves_of(source)))):
+        raise InputError("none of these runs has forecasts: give forecast=N")
+    names, (frame, places), lines = method_names(leaves), problem_panels(leaves, ax), {}
+    styles = styles_of(names)
+    with warnings.catch_warnings(
+        action="ignore", category=RuntimeWarning
+    ):  # a lead may be longer than the run
+        for panel, cells in places:
+            for leaf in cells:
+                leads, look = leaf.dataset["lead"].to_numpy(), {**styles[leaf], "linestyle": "-"}
+                (lines[names[leaf]],) = panel.plot(
+                    leads, _by_lead(leaf, "forecast_rmse"), markersize=4, **look
+                )
+                panel.plot(leads, _by_lead(leaf, "forecast_spread"), ":", color=look["color"], linewidth=1.2)
+            climatology = panel.axhline(_climatology(cells[0]), color="#888888", linewidth=2, alpha=0.6)
+            panel.set(xlabel="lead in observations", ylabel="RMSE and spread", ylim=(0, None))
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return frame.legend(
+        {**lines, "own spread": Line2D([], [], color="k", linestyle=":"), "climatology": climatology}
+    )

@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from models import InputError
-from pipeline.api.density import density
+from pipeline.api.assimilate import density
 from pipeline.cells.record import DIVERGED
-from pipeline.report.frame import Frame, Where
-from pipeline.report.style import label, lost_note, styles_of, text
+from pipeline.report.style import Frame, Where, label, lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import badness
 from pipeline.store.reader import Leaf

@@ -1,6 +1,7 @@
 """The finished pieces of fits, and the checkpoints of long runs. The store keeps them until their run is in it."""
 
 import contextlib
+import json
 import os
 import shutil
 import zipfile
@@ -12,12 +13,12 @@ from models import InputError
 from models.numerics.arrays import Array
 from pipeline.runtime.version import fingerprint
 
-FOLDER = ".pieces"
+PIECES = ".pieces"
 
 
 class Pieces:
     def __init__(self, store: Path) -> None:
-        self._root = store / FOLDER
+        self._root = store / PIECES
 
     def _path(self, cell: str, seed: int, name: str = "") -> Path:
         """Other code would plan other pieces under the same names."""
@@ -50,3 +51,31 @@ class Pieces:
         with contextlib.suppress(OSError):
             folder.parent.rmdir()
             self._root.rmdir()
+
+
+# What the methods of a store's cells have learned. Each cell has one file, whose archive has checksums.
+
+_TRAINED = ".trained"
+
+
+def trained_path(store: Path, cell: str) -> Path:
+    return store / _TRAINED / f"{cell}.npz"
+
+
+def load_trained(store: Path, cell: str) -> dict[str, Array] | None:
+    """None if it is missing or damaged."""
+    with contextlib.suppress(Exception), trained_path(store, cell).open("rb") as file:
+        archive = np.load(file, allow_pickle=False)
+        return {name: archive[f"arr_{index}"] for index, name in enumerate(json.loads(str(archive["names"])))}
+    return None
+
+
+def save_trained(store: Path, cell: str, arrays: dict[str, Array]) -> None:
+    path = trained_path(store, cell)
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with (partial := path.with_suffix(f".{os.getpid()}.partial")).open("wb") as file:
+            np.savez(file, *arrays.values(), names=json.dumps(list(arrays)))
+        os.replace(partial, path)
+    except OSError as error:
+        raise InputError(f"store={store} cannot be written: {error.strerror}") from None

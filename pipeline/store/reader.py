@@ -14,14 +14,12 @@ import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
 from models import InputError
-from models.fields.layout import Layout
+from models.layout import Layout
 from models.numerics.arrays import Array
 from pipeline.cells.fitting import Fitting
-from pipeline.cells.record import DIVERGED, DONE, SMOOTHED
-from pipeline.cells.storage import Storage
-from pipeline.store.integrity import CheckedStore
-from pipeline.store.notes import assumed_only, problem_of, version_labels
-from pipeline.store.root import located, nodes_of, read_root
+from pipeline.cells.record import DIVERGED, DONE, SMOOTHED, Storage
+from pipeline.store.leaf import assumed_only, problem_of, version_labels
+from pipeline.store.root import CheckedStore, located, nodes_of, read_root
 
 
 def _ranges(numbers: dict[str, list[float]]) -> str:

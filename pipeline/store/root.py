@@ -1,14 +1,25 @@
 """The root's zarr.json. Its consolidated metadata decides what a reader sees, so replacing it is the commit."""
 
+import itertools
 import json
+import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+import numcodecs
+import numpy as np
+from numcodecs.checksum32 import CRC32C
+from zarr import AsyncArray
+from zarr.storage import StorePath, WrapperStore
+
 from models import InputError
+from models.numerics.arrays import Array
+from pipeline.cells.record import DIVERGED, DONE
 
 FORMAT_VERSION = 1
 _PARTIAL = ".zarr.json.partial"
@@ -118,3 +129,107 @@ def create_store(store: Path) -> bytes:
     text = commit(partial, {})
     partial.rename(real)
     return text
+
+
+# Missing and damaged chunks. Zarr itself reads a missing chunk as NaN, without a word.
+#
+# An array with a checksum has every chunk that holds a finished run. The first stores had no checksums, and left out
+# chunks that hold only NaN. There, a chunk is known to be missing only if its variable is never all NaN.
+
+_NEVER_EMPTY = {"seed", "estimate", "spread", "lower", "upper", "rms_spread", "cpu_seconds"}
+_IF_SIMULATED = {"observation", "truth", "rmse", "crps", "coverage", "truth_std"}
+_WITHOUT_LOGLIK = ("letkf", "ensf", "bsdef_paper", "climatology")
+_DECODERS = {"crc32c": CRC32C(location="end"), "blosc": numcodecs.Blosc(), "zstd": numcodecs.Zstd()}
+
+
+def _codecs(array: dict[str, Any]) -> list[str]:
+    return [codec["name"] for codec in array["codecs"]]
+
+
+def _chunk_shape(array: dict[str, Any]) -> list[int]:
+    return array["chunk_grid"]["configuration"]["chunk_shape"]
+
+
+def is_intact(content: bytes, array: dict[str, Any]) -> bool:
+    """By its checksum, or else by whether it can be unpacked."""
+    last = _codecs(array)[-1]
+    if last == "blosc" and int.from_bytes(content[12:16], "little") != len(content):
+        return False  # Blosc would read past the end
+    try:
+        return last not in _DECODERS or len(_DECODERS[last].decode(content)) > 0
+    except (RuntimeError, ValueError):
+        return False
+
+
+def rows_of(key: str, nodes: Nodes) -> slice:
+    """The runs that a chunk, such as CELL/rmse/c/0/0, belongs to. A coordinate belongs to all of them."""
+    node, _, index = key.rpartition("/c/")
+    if nodes[node]["dimension_names"][0] != "seed" or node.endswith("/seed"):
+        return slice(None)
+    first, size = int(index.partition("/")[0]), _chunk_shape(nodes[node])[0]
+    return slice(first * size, (first + 1) * size)
+
+
+def needing_states(key: str, nodes: Nodes) -> tuple[int, ...] | None:
+    """The states of a run in which it needs this chunk to exist. None if the chunk is always needed."""
+    node = key.rpartition("/c/")[0]
+    cell, name = node.split("/")
+    if "crc32c" in _codecs(nodes[node]):
+        return None if name == "status" or rows_of(key, nodes) == slice(None) else (DONE, DIVERGED)
+    config = json.loads(nodes[cell]["attributes"]["config"])
+    if name == "seed" or (name in ("time", "state", "channel") and nodes[node]["shape"][0] > 1):
+        return None
+    has_loglik = "source" not in config["method"] and config["method"]["name"] not in _WITHOUT_LOGLIK
+    is_filled = name in _NEVER_EMPTY or (name in _IF_SIMULATED and not config["data"])
+    return (DONE,) if is_filled or (name == "loglik" and has_loglik) else ()
+
+
+def chunks_of(node: str, array: dict[str, Any]) -> Iterator[str]:
+    counts = (
+        math.ceil(size / chunk) for size, chunk in zip(array["shape"], _chunk_shape(array), strict=True)
+    )
+    for index in itertools.product(*map(range, counts)):
+        yield f"{node}/c/{'/'.join(map(str, index))}"
+
+
+def is_lost(store: Path, key: str, nodes: Nodes, status: Array) -> bool:
+    try:
+        return not is_intact((store / key).read_bytes(), nodes[key.rpartition("/c/")[0]])
+    except FileNotFoundError:
+        states = needing_states(key, nodes)
+        return states is None or bool(np.isin(status[rows_of(key, nodes)], states).any())
+
+
+class CheckedStore(WrapperStore):
+    """A store for reading, which raises at a chunk that is missing or damaged."""
+
+    def __init__(self, store: Any, nodes: Nodes, path: str) -> None:
+        super().__init__(store)
+        self._nodes, self._path = nodes, path
+
+    def _with_store(self, store: Any) -> "CheckedStore":
+        return CheckedStore(store, self._nodes, self._path)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content, node = await self._store.get(key, prototype, byte_range), key.rpartition("/c/")[0]
+        if node not in self._nodes or byte_range is not None:
+            return content
+        if content is None and not await self._is_needed(key):
+            return None
+        # A sweep may have written it since.
+        content = await self._store.get(key, prototype) if content is None else content
+        if content is None or not is_intact(content.to_bytes(), self._nodes[node]):
+            cell = key.partition("/")[0]
+            raise InputError(
+                f"the cell {cell} of store={self._path} is damaged: its file {key.partition('/')[2]} is "
+                f"{'missing' if content is None else 'corrupt'}. Run its sweep again to compute the lost runs, or "
+                f"remove it with `filterbench store drop {cell}`"
+            )
+        return content
+
+    async def _is_needed(self, key: str) -> bool:
+        if not (states := needing_states(key, self._nodes)):
+            return states is None
+        node = f"{key.partition('/')[0]}/status"
+        array = AsyncArray.from_dict(StorePath(self, node), dict(self._nodes[node]))
+        return bool(np.isin(await array.getitem(rows_of(key, self._nodes)), states).any())

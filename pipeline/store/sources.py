@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from pipeline.cells.record import OF_TRUTH, SMOOTHED, dimensions, errors_against
-from pipeline.cells.storage import Storage
+from pipeline.cells.record import OF_TRUTH, SMOOTHED, Storage, dimensions, errors_against
 from pipeline.store.reader import Leaf, open_leaves
 
 Source = str | os.PathLike | xr.Dataset | Sequence[xr.Dataset] | list[Leaf]

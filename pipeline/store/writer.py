@@ -15,15 +15,21 @@ from zarr.storage import LocalStore, StorePath
 
 from models import InputError
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell
-from pipeline.cells.job import Job
+from pipeline.cells.cell import Cell, Job
 from pipeline.cells.record import DIVERGED, DONE, PENDING, Record, dimensions
 from pipeline.runtime.exits import shielded
-from pipeline.store import layout, trained
-from pipeline.store.integrity import chunks_of, is_lost, rows_of
-from pipeline.store.notes import Notes, burn_in_notes, problem_of
-from pipeline.store.pieces import FOLDER
-from pipeline.store.root import Nodes, commit, create_store, nodes_of, read_root
+from pipeline.store.leaf import (
+    WHOLE,
+    Notes,
+    burn_in_notes,
+    create_coordinates,
+    create_variable,
+    leaf_attributes,
+    problem_of,
+    usual_variables,
+)
+from pipeline.store.pieces import PIECES, trained_path
+from pipeline.store.root import Nodes, chunks_of, commit, create_store, is_lost, nodes_of, read_root, rows_of
 
 _COMMANDS_KEPT = 4  # for each cell; later ones usually add seeds
 
@@ -81,7 +87,7 @@ class Writer:
     def _array(self, cell: Cell, name: str) -> Any:
         node = f"{cell.name}/{name}"
         metadata: Any = dict(self._nodes[node])
-        return zarr.Array(zarr.AsyncArray(metadata, StorePath(self._store, node), layout.WHOLE))
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(self._store, node), WHOLE))
 
     def _variables(self, cell: Cell) -> list[str]:
         """Those that have a row for each seed."""
@@ -144,7 +150,7 @@ class Writer:
         if cell.name not in self._nodes or not self._lost_chunks(cell):
             return None
         with self._locked():
-            shutil.rmtree(self.path / FOLDER / cell.name, ignore_errors=True)  # checkpoints need their rows
+            shutil.rmtree(self.path / PIECES / cell.name, ignore_errors=True)  # checkpoints need their rows
             is_hit = np.zeros(self._nodes[f"{cell.name}/seed"]["shape"], bool)
             while keys := self._lost_chunks(cell):
                 if any(
@@ -164,7 +170,7 @@ class Writer:
         status, name = self._array(cell, "status"), key.split("/")[1]
         is_hit = np.zeros(status.shape, bool)
         if name not in self._variables(cell):
-            for coordinate in layout.create_coordinates(self._store, cell):
+            for coordinate in create_coordinates(self._store, cell):
                 self._adopt(f"{cell.name}/{coordinate}")
             return is_hit
         if name == "status":
@@ -181,8 +187,8 @@ class Writer:
         with self._locked():
             seeds = self._array(cell, "seed")[:][self._finished(cell)]
             self._array(cell, "status")[:] = PENDING
-            trained.path_of(self.path, cell.name).unlink(missing_ok=True)
-            shutil.rmtree(self.path / FOLDER / cell.name, ignore_errors=True)
+            trained_path(self.path, cell.name).unlink(missing_ok=True)
+            shutil.rmtree(self.path / PIECES / cell.name, ignore_errors=True)
         return seeds
 
     def notes(self) -> dict[str, Notes]:
@@ -211,8 +217,8 @@ class Writer:
         }
         self._text, self._committed, self._seeds = commit(self.path, self._nodes), dict(self._nodes), {}
         for name in names:
-            trained.path_of(self.path, name).unlink(missing_ok=True)
-            for folder in (self.path / name, self.path / FOLDER / name):
+            trained_path(self.path, name).unlink(missing_ok=True)
+            for folder in (self.path / name, self.path / PIECES / name):
                 shutil.rmtree(folder, ignore_errors=True)
 
     def configs(self) -> dict[str, dict[str, Any]]:
@@ -276,13 +282,13 @@ class Writer:
                 self._put_notes(name, notes)
 
     def _create(self, cell: Cell) -> None:
-        attributes = layout.leaf_attributes(
+        attributes = leaf_attributes(
             cell, order=1 + max((notes["order"] for notes in self.notes().values()), default=-1)
         )
         self._put(cell.name, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
-        for name in layout.usual_variables(cell):
-            layout.create_variable(self._store, cell, name, 0)
-        for name in (*layout.usual_variables(cell), *layout.create_coordinates(self._store, cell)):
+        for name in usual_variables(cell):
+            create_variable(self._store, cell, name, 0)
+        for name in (*usual_variables(cell), *create_coordinates(self._store, cell)):
             self._adopt(f"{cell.name}/{name}")
 
     def _extend(self, cell: Cell, seeds: Array) -> None:
@@ -303,8 +309,8 @@ class Writer:
             for batch in batches:
                 self._fill(*batch)
 
-    def write_stretch(self, cell: Cell, seed: int, first: int, record: Record, is_last: bool) -> None:
-        """Some times of one run, from number `first` on. It stays pending until its last stretch."""
+    def write_segment(self, cell: Cell, seed: int, first: int, record: Record, is_last: bool) -> None:
+        """Some times of one run, from number `first` on. It stays pending until its last segment."""
         with self._locked():
             self._add_variables(cell, record)
             self._commit()
@@ -325,7 +331,7 @@ class Writer:
         (count,) = self._nodes[f"{cell.name}/seed"]["shape"]
         for name in names:
             if f"{cell.name}/{name}" not in self._nodes:
-                layout.create_variable(self._store, cell, name, count)
+                create_variable(self._store, cell, name, count)
                 self._adopt(f"{cell.name}/{name}")
                 self._blank(cell, name, np.flatnonzero(self._finished(cell)))
 

@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 
 import models
 import pipeline
-from filters.bsdef.ensemble import averaging
-from filters.core.local.span import Span
-from models.fields.layout import Layout
+from filters.bsdef import ensemble_kernel
+from filters.numerics.subspace import Subspace
+from models.layout import Layout
 
 
 @given(st.integers(0, 10**6), st.integers(1, 2), st.sampled_from([1.0, 4.0]))
@@ -27,7 +27,9 @@ def test_the_left_out_error_is_that_of_leaving_each_column_out(seed, copies, rid
     columns = np.arange(len(factors))
     missed = [state[:, i] - gain(columns % size != i) @ channels[:, i] for i in range(size)]
     expected = np.square(missed).sum() + size * np.square(gain(columns)).sum()
-    found = averaging._left_out_errors((channels.T @ channels)[None], state[None], factors, size, (ridge,))
+    found = ensemble_kernel._left_out_errors(
+        (channels.T @ channels)[None], state[None], factors, size, (ridge,)
+    )
     assert found == pytest.approx([expected])
 
 
@@ -37,7 +39,7 @@ def test_neighbours_wrap_only_on_a_periodic_axis_and_stay_in_their_variable():
         lambda x: x, layout=xr.Dataset({"u": grid, "v": grid}), periodic={"x": 5}, obs_std=1.0
     )
     assert isinstance(model.layout, Layout)
-    north, south, east, west = averaging._neighbours(model.layout)
+    north, south, east, west = ensemble_kernel._neighbours(model.layout)
     assert (north[19], south[0], east[4], west[20], north[20]) == (19, 0, 0, 24, 25)
 
 
@@ -61,7 +63,7 @@ def test_averaging_brings_few_members_nearer_to_the_exact_mean(monkeypatch):
     model = renewed(np.ones(256))
     y = model.simulate(0).observations
     exact, averaged = pipeline.assimilate(model, y, "ekf"), pipeline.assimilate(model, y, budget=10)
-    monkeypatch.setattr(averaging, "_MOST_COLUMNS", 0)
+    monkeypatch.setattr(ensemble_kernel, "_MOST_COLUMNS", 0)
     plain = pipeline.assimilate(model, y, budget=10)
     assert averaged.averaged_share.min() > 0 == plain.averaged_share.max()
     assert (averaged.estimate - exact.estimate).std() < 0.95 * (plain.estimate - exact.estimate).std()
@@ -74,5 +76,5 @@ def test_a_field_whose_neighbours_are_not_alike_is_not_averaged():
 
 
 def test_a_point_among_constant_ones_gets_no_copy_in_any_units():
-    forecast = Span(np.zeros(3), np.array([[0.0, 0.0], [1e9, -1e9], [0.0, 0.0]]))
-    assert not averaging._moved(forecast, [np.array([1, 2, 2]), np.array([0, 0, 1])], 0).any()
+    forecast = Subspace(np.zeros(3), np.array([[0.0, 0.0], [1e9, -1e9], [0.0, 0.0]]))
+    assert not ensemble_kernel._moved(forecast, [np.array([1, 2, 2]), np.array([0, 0, 1])], 0).any()

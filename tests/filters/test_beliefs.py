@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import models
 from filters import Diverged, Ensemble, Mixture
-from filters.bsdef.full.draws import draw
+from filters.bsdef.full.window import draw
 from filters.numerics.gaussians import moments
 from filters.numerics.weights import log_sum, normalise, resample
 

@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 import models
 import pipeline
 from filters.bsdef import BackwardSDEFilter
-from filters.bsdef.full.stages import FullKernels
-from models.numerics.tally import TALLY
+from filters.bsdef.full.full_kernels import FullKernels
 
 CHAOS = {"diffusion": 0, "obs_std": 1, "dt": 0.1, "start": "attractor", "steps": 25}
 PROBLEMS = {
@@ -37,9 +36,9 @@ def test_no_observation_costs_more_than_the_budget(name, budget):
     online = pipeline.Online(run.model, budget=budget, **more)
     with warnings.catch_warnings(action="ignore"):  # a tiny budget may lose the truth
         for values in run.observations:
-            before = TALLY.steps
+            before = online._now.state.model_steps
             online.update(values)
-            assert TALLY.steps - before <= budget * model.substeps
+            assert online._now.state.model_steps - before <= budget * model.substeps
 
 
 def test_a_small_budget_still_tracks_and_one_that_is_too_small_is_refused():
@@ -64,7 +63,7 @@ def test_one_pass_on_a_linear_model_proposes_kalmans_posterior_and_the_next_has_
     model, rng = models.discrete(lambda x: 2 * x, obs_std=1.0, prior_time=0.0), models.Stream.of(0, "filter")
     method = BackwardSDEFilter().for_model(model)
     observation = models.Observation(model.sensor, np.array([5.0]), 0.0, 1.0)
-    stages = FullKernels(method, model, method.start(model, rng), observation, rng, False)
+    stages = FullKernels(method, model, method.start(model, rng), observation, rng)
     learned = stages.learn(stages.weigh(stages.run(stages.propose(None, np.inf)), None), None)
     # The state is N(0, 1) and is seen as 2x + N(0, 1), so given 5 it is N(2, 1/5).
     assert (learned.kernels.mean.item(), learned.kernels.cov.item()) == pytest.approx((2.0, 0.2))

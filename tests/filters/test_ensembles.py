@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 import models
 import pipeline
-from filters.enkf import EnsembleKalmanFilter
-from filters.etkf import EnsembleTransformFilter
-from filters.letkf import LocalEnsembleTransformFilter
+from filters.ensemble.enkf import EnsembleKalmanFilter
+from filters.ensemble.etkf import EnsembleTransformFilter
+from filters.local.letkf import LocalEnsembleTransformFilter
 from filters.numerics.eigen import batched_eigh
-from filters.numerics.localisation import gaspari_cohn
+from models.geometry import gaspari_cohn
 
 
 @given(st.integers(1, 32), st.integers(2, 40))

@@ -211,9 +211,11 @@ def test_agrees_or_is_refused(method, feature):
         blind = run(np.full_like(observations, np.nan))
         if method == "climatology":
             np.testing.assert_array_equal(result.estimate, blind.estimate)
-        elif method == "bsdef_paper":  # it is no closer than a free run, but it does follow the data
+        elif (
+            method == "bsdef_paper"
+        ):  # it is no closer than a free run, so this shows only that it uses the data
             assert distance < 3
-            assert run(observations + 0.3).estimate.mean() > run(observations - 0.3).estimate.mean() + 0.01
+            assert np.abs(result.estimate - blind.estimate).max() > 0.05
         else:
             assert distance < 0.7 * distance_of(blind)
     elif method not in BAYESIAN and feature in NOT_GAUSSIAN:

@@ -9,11 +9,11 @@ from scipy import stats
 
 import models
 import pipeline
-from filters.bsdef.ensemble.weigh import weighed
-from filters.core.local.span import error_shares
-from filters.lpf import tempered
-from filters.rhf import rank_histogram_update
-from models.fields.layout import Layout
+from filters.bsdef.ensemble_kernel import weighed
+from filters.local.lpf import tempered
+from filters.local.rhf import rank_histogram_update
+from filters.numerics.subspace import error_shares
+from models.layout import Layout
 
 
 def drifting(shape=(6, 8), **more):

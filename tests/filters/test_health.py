@@ -13,7 +13,7 @@ from scipy.stats import kstest
 import models
 import pipeline
 from filters.numerics.roots import triangular
-from models.checks.stepping import step_caution
+from models.building.trials import step_caution
 from pipeline.config.folders import Folders
 
 METHODS = [name for name in Folders().options("method") if name != "file"]

@@ -10,12 +10,12 @@ from scipy import stats
 import models
 import pipeline
 from filters import Mixture
-from filters.bsdef.inflation import Monitor
 from filters.bsdef.learning import floored
+from filters.bsdef.monitor import Monitor
 from filters.core.clock import cpu_seconds
 from filters.numerics.inflation import next_inflation
-from models.distributions.errors import GAUSSIAN
-from models.numerics.tally import TALLY
+from models.noise import GAUSSIAN
+from models.numerics.counters import Counters
 
 
 def alarms(variance, count):
@@ -91,10 +91,10 @@ def test_undoing_an_euler_step_has_no_scale_and_counts_its_calls(scale):
 
     dynamics = models.sde(drift, integrator="euler", prior_std=scale).dynamics
     x = scale * np.linspace(-1, 1, 9)[:, None]
-    moved, before = dynamics.flow(x, 0.5), TALLY.steps
+    moved, counters = dynamics.flow(x, 0.5), Counters()
     calls.clear()
-    np.testing.assert_allclose(dynamics.invert(moved, 0.5, 1)[0], x, atol=1e-5 * scale)
-    assert TALLY.steps - before == sum(calls[:-2])  # the last two give the Jacobian
+    np.testing.assert_allclose(dynamics.invert(moved, 0.5, 1, counters)[0], x, atol=1e-5 * scale)
+    assert counters.model_steps == sum(calls[:-2])  # the last two give the Jacobian
 
 
 def test_the_euler_ablation_agrees_with_the_sound_solve_on_short_steps():

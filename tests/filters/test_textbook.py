@@ -7,13 +7,13 @@ from scipy import optimize, stats
 import models
 import pipeline
 from filters import Ensemble, Mixture
-from filters.eakf import EnsembleAdjustmentFilter
-from filters.ekf import ExtendedKalmanFilter
-from filters.engmf import EnsembleMixtureFilter
-from filters.ienks import IterativeEnsembleSmoother
-from filters.letkf import LocalEnsembleTransformFilter
-from filters.pf import offspring
-from filters.ukf import UnscentedKalmanFilter
+from filters.ensemble.engmf import EnsembleMixtureFilter
+from filters.ensemble.ienks import IterativeEnsembleSmoother
+from filters.gaussian.ekf import ExtendedKalmanFilter
+from filters.gaussian.ukf import UnscentedKalmanFilter
+from filters.local.eakf import EnsembleAdjustmentFilter
+from filters.local.letkf import LocalEnsembleTransformFilter
+from filters.particle.pf import offspring
 
 RING = models.lorenz96(16, "identity", obs_std=0.7, observe_every=2)
 PLACES = np.arange(0, 16, 2)

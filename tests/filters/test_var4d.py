@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import models
 import pipeline
 from filters.core.tangents import flow_tangent
-from models.compilation.interpreter import taped
+from models.model import in_use
 
 A = np.array([[0.9, 0.4], [-0.4, 0.95]])
 
@@ -50,7 +50,7 @@ def test_a_tape_gives_the_derivative_of_a_complex_step(function):
         return function(x * x) / (2 + x[..., ::-1]) - np.sqrt(3 + x) ** 2.5 * t + np.maximum(x, 0.1 * x)
 
     x, model = np.array([0.4, -0.7]), models.sde(real_drift, dim=2)
-    _, slope = flow_tangent(taped(model)[0], x, np.eye(2), 0.1, 0.05, 3)
+    _, slope = flow_tangent(in_use(model, cache={}), x, np.eye(2), 0.1, 0.05, 3)
     twin = models.model.Dynamics(drift, varying=models.arguments.signatures.named("drift", drift, "x", 0))
     np.testing.assert_allclose(
         slope, twin.flow(x + 1e-30j * np.eye(2), 0.05, 3, 0.1).imag.T / 1e-30, rtol=1e-12

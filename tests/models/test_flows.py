@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import models
-from models.problems.flows import climate, kolmogorov, qg, sqg
+from models.problems.flows import flow_model, kolmogorov, qg, sqg
 
 
 def smooth_noise(shape, waves, seed=0):
@@ -118,8 +118,8 @@ def test_a_climate_is_made_once_and_again_if_its_file_is_damaged(tmp_path, monke
     calls = []
 
     def load():
-        monkeypatch.setattr(climate, "_IN_MEMORY", {})
-        return climate.climate("own", (1.0,), lambda: calls.append(1) or np.arange(3.0)).tolist()
+        monkeypatch.setattr(flow_model, "_IN_MEMORY", {})
+        return flow_model.climate("own", (1.0,), lambda: calls.append(1) or np.arange(3.0)).tolist()
 
     assert (load(), load(), len(calls)) == ([0, 1, 2], [0, 1, 2], 1)
     (path,) = tmp_path.rglob("*.npz")

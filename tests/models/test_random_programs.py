@@ -7,9 +7,9 @@ import pytest
 from scipy import special
 
 from models.arguments.signatures import named
-from models.compilation.graph import Untraceable
 from models.compilation.interpreter import Interpreter
 from models.compilation.machine import APPLY
+from models.compilation.tracing import Untraceable
 
 VALUES = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, 3.0, 5.0, 49.0, 98.0, 0.1, 1e-310, 1e308, np.inf, -np.inf, np.nan]
 CONSTANTS = ["0", "0.0", "-0.0", "1", "-1", "2", "0.1", "5", "49", "1e16", "1e-300", "np.inf", "t", "ROW"]

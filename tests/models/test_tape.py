@@ -16,7 +16,7 @@ from scipy import special
 
 import models
 import pipeline
-from models.compilation.interpreter import taped
+from models.compilation import compiled_model
 from pipeline.api.assimilate import note_once
 
 A = np.arange(9.0).reshape(3, 3) - 4
@@ -79,7 +79,7 @@ def test_common_idioms_are_traced_and_step_as_numpy_does(idiom, kind):
         if kind == "map"
         else models.sde(IDIOMS[idiom], integrator=kind, **more)
     )
-    fast, note = taped(model)
+    fast, note = compiled_model(model)
     assert (note, bool(fast.dynamics.interpreter)) == ("", True)
     for count, steps in ((1, 1), (7, 0), (700, 2)):
         x = np.random.default_rng(0).normal(size=(count, 3))
@@ -109,7 +109,7 @@ UNARY = [
 def test_functions_have_all_their_digits_and_their_special_values(name):
     rng, function = np.random.default_rng(0), getattr(np, name)
     x = np.concatenate([SPECIAL, rng.normal(size=3000) * 10.0 ** rng.uniform(-8, 5, 3000)])[:, None]
-    interpreter = taped(models.discrete(function, dim=1))[0].dynamics.interpreter
+    interpreter = compiled_model(models.discrete(function, dim=1))[0].dynamics.interpreter
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(interpreter(x), function(x), rtol=4e-15, atol=1e-300)
 
@@ -134,14 +134,14 @@ def test_any_expression(texts):
     function = eval(
         f"lambda x: np.stack([(s := {texts[0]} + 0 * x[..., 0]), s * x[..., 1] - s + {texts[1]}, x[..., 2]], -1)"
     )
-    fast, note = taped(models.discrete(function, dim=3))
+    fast, note = compiled_model(models.discrete(function, dim=3))
     x = np.random.default_rng(1).normal(size=(40, 3))
     assert not note
     np.testing.assert_allclose(fast.flow(x, 0, 1), function(x), rtol=1e-9, atol=1e-9)
 
 
 def test_a_ring_of_any_size_is_a_few_loops():
-    assert len(taped(models.sde(IDIOMS["ring"], dim=500))[0].dynamics.interpreter.tape[0]) <= 4
+    assert len(compiled_model(models.sde(IDIOMS["ring"], dim=500))[0].dynamics.interpreter.tape[0]) <= 4
 
 
 @pytest.mark.parametrize(
@@ -197,16 +197,18 @@ def caught(x):
 def test_a_tape_is_right_also_far_from_its_probes(function):
     x = np.array([[550.0, 700.0], [700.0, 800.0], [0.0, 1.0]])
     with np.errstate(invalid="ignore"):
-        np.testing.assert_allclose(taped(models.discrete(function, dim=2))[0].flow(x, 0, 1), function(x))
+        np.testing.assert_allclose(
+            compiled_model(models.discrete(function, dim=2))[0].flow(x, 0, 1), function(x)
+        )
 
 
 def test_it_can_be_switched_off_and_dense_algebra_is_left_to_blas(monkeypatch):
     dense = np.random.default_rng(0).normal(size=(100, 100))
     for model in (models.sde(np.sin, compile=False), models.sde(lambda x: x @ dense, dim=100)):
-        fast, note = taped(model)
+        fast, note = compiled_model(model)
         assert (fast.dynamics.interpreter, note) == (None, "")
     monkeypatch.setenv("FILTERBENCH_COMPILE", "0")
-    assert taped(models.sde(np.sin))[0].dynamics.interpreter is None
+    assert compiled_model(models.sde(np.sin))[0].dynamics.interpreter is None
 
 
 @pytest.mark.parametrize("method", ["kalman", "ukf", "etkf"])
@@ -276,7 +278,7 @@ def clamps_in_place(x):
     ],
 )
 def test_what_a_symbol_would_get_wrong_stays_in_numpy(function):
-    assert "plain NumPy" in taped(models.discrete(function, 0.1, dim=1, dt=1, prior_mean=50))[1]
+    assert "plain NumPy" in compiled_model(models.discrete(function, 0.1, dim=1, dt=1, prior_mean=50))[1]
 
 
 class Counting:
@@ -332,7 +334,7 @@ def test_parameters_in_objects_and_helpers_are_traced():
         def drift(self, x):
             return functools.partial(np.multiply, -self.damping)(x) + math.sqrt(2) * special.j0(x)
 
-    fast, note = taped(models.sde(Swing({"damping": 0.3}, np.random.default_rng(0)).drift, dim=2))
+    fast, note = compiled_model(models.sde(Swing({"damping": 0.3}, np.random.default_rng(0)).drift, dim=2))
     assert (note, bool(fast.dynamics.interpreter)) == ("", True)
 
 

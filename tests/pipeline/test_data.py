@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import models
-from pipeline.data.matching.match import matched
+from pipeline.data.matching import matched
 from pipeline.data.options import MOST_BYTES, ReadOptions
 from pipeline.data.reading import series_from
 

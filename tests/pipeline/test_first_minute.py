@@ -8,8 +8,8 @@ import pytest
 
 from pipeline import run
 from pipeline.config.folders import GROUPS, Folders
-from pipeline.report.frame import Frame
-from pipeline.report.rendering import rendered
+from pipeline.report.figures import rendered
+from pipeline.report.style import Frame
 from pipeline.scoring.comparisons import leaders
 from pipeline.scoring.naming import method_names
 from pipeline.store.reader import open_leaves

@@ -98,7 +98,7 @@ def test_a_curved_ridge_with_a_noisy_likelihood(monkeypatch, seed):
         errors = mean * np.sqrt(1 - memory) / noise, np.log(stationary / 0.5) / 0.15, (memory - 0.9) / 0.2
         return -0.5 * np.square(errors).sum()
 
-    def noisy(model, method, values, times, seed, inputs):
+    def noisy(model, method, rows, seed):
         return exact(**asked[-1]) + np.random.default_rng(seed).normal(0, 0.04)
 
     monkeypatch.setattr("pipeline.fitting.objective.log_likelihood", noisy)

@@ -14,9 +14,9 @@ from hydra.utils import instantiate
 
 import models
 import pipeline
-from filters.enkf import EnsembleKalmanFilter
+from filters.ensemble.enkf import EnsembleKalmanFilter
 from pipeline import run
-from pipeline.commands.completion import candidates
+from pipeline.commands.built_in import candidates
 from pipeline.config.compose import by_hydra, read
 from pipeline.config.folders import Folders
 from pipeline.config.generate import generated

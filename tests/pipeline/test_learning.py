@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import filters
 import models
 import pipeline
-from filters.pf import ParticleFilter
+from filters.particle.pf import ParticleFilter
 
 LEARNER = """
     import numpy as np, filters

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 
 import models
 import pipeline
-from pipeline.data.matching.match import matched
+from pipeline.data.matching import matched
 from pipeline.data.options import ReadOptions
 from pipeline.data.reading import series_from
 

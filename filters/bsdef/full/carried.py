@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.bsdef.inflation import Monitor
+from filters.bsdef.monitor import Monitor
 from filters.core.beliefs import Mixture
 from models.numerics.arrays import Array
 

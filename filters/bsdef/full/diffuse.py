@@ -10,14 +10,14 @@ import numpy as np
 
 from filters.bsdef.full.smoother import MixtureBackwardKernel
 from filters.core.beliefs import Mixture
-from filters.core.gaussian_filter import Linearisation
 from filters.core.innovations import of_kernels
 from filters.core.step import Step
+from filters.gaussian.gaussian_filter import Linearisation
+from filters.gaussian.ukf import UnscentedKalmanFilter
 from filters.numerics.roots import Gaussian
 from filters.numerics.weights import normalise
-from filters.ukf import UnscentedKalmanFilter
 from models import Model, Observation
-from models.distributions.errors import GAUSSIAN
+from models.noise import GAUSSIAN
 from models.numerics.arrays import Array, Field
 
 DIFFUSE = 1e7  # ratio of variances, at which a covariance has lost half of its digits

@@ -1,19 +1,138 @@
-"""The posterior of whatever the paths hold: from their weights, or from one linear update of them."""
+"""The weights of the paths, and the posterior that they give."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from filters.bsdef.full.channels import Channels
-from filters.bsdef.full.linearisation import Regression
-from filters.bsdef.full.pool import Pool
-from filters.bsdef.full.window import Paths
+from filters.bsdef.full.linearisation import Channels, Regression
+from filters.bsdef.full.window import Paths, Proposal
 from filters.bsdef.learning import learn_from_shares
 from filters.bsdef.stages import CAUTION
 from filters.core.beliefs import Mixture
-from filters.numerics.weights import shares
+from filters.numerics.weights import count_invalid, log_sum, normalise, shares, temper
+from models import Observation
 from models.numerics.arrays import Array
+
+# Bayes' rule on paths: their density values times their likelihoods, over the density that they were drawn from.
+#
+# A path's density value is pₙ(start) · exp(−∫ div b dt), the solution of the backward equation along it.
+# The proposal, carried by the same flow, has the same exponential, so a weight needs only the control vector.
+
+_SAME = 0.01  # range of the log weights; the noise of a blend with the prior is larger
+_COLLAPSED = 0.02  # effective share of the samples below which tempering leaves nothing of the weights
+_LEAST_PER_VARIABLE = 3  # effective samples; with fewer, a weighted covariance is mostly noise
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The paths of one or more passes, weighed by multiple importance sampling.
+
+    Each path is weighed against the blend of all the `proposals`. If the prior is one of them, no weight can exceed
+    the likelihood, whatever the others miss. `log_newest` is the newest observation's log-likelihood alone.
+    """
+
+    proposals: tuple[Proposal, ...]
+    paths: Paths
+    log_targets: Array
+    log_drawn: Array
+    log_newest: Array
+    ess_target: float
+    invalid: int
+    is_exact: bool = False
+
+    @classmethod
+    def of(
+        cls, paths: Paths, log_values: Array, observations: dict[int, Observation], ess_target: float
+    ) -> "Pool":
+        """Of one pass. The `observations` are keyed by their place among the window's times."""
+        terms = {at: each.log_likelihood(paths.states[at].T) for at, each in observations.items()}
+        likelihoods, newest = np.asarray(sum(terms.values())), paths.states[-1]
+        targets = log_values + likelihoods
+        if not math.isfinite(newest.sum()):
+            targets[~np.isfinite(newest).all(axis=0)] = -np.inf
+        drawn = paths.proposal.log_own(paths.points)
+        return cls(
+            (paths.proposal,), paths, targets, drawn, terms[-1], ess_target, count_invalid(likelihoods)
+        )
+
+    def joined(self, new: "Pool") -> "Pool":
+        (proposal,), invalid = new.proposals, self.invalid + new.invalid
+        ours = proposal.log_drawn(self.points)
+        if len(proposal.kernels.weights) == 1:
+            # On a linear model the new proposal is the posterior. Its draws have exact moments,
+            # so the others would only add noise.
+            log_weights = np.concatenate([self.log_targets - ours, new.log_targets - new.log_drawn])
+            if np.ptp(log_weights) < _SAME:
+                return replace(new, invalid=invalid, is_exact=True)
+        theirs = [each.log_drawn(new.points) for each in self.proposals]
+        drawn = log_sum(np.array([self.log_drawn, ours])), log_sum(np.array([*theirs, new.log_drawn]))
+        return Pool(
+            (*self.proposals, proposal),
+            self.paths.joined(new.paths),
+            np.concatenate([self.log_targets, new.log_targets]),
+            np.concatenate(drawn),
+            np.concatenate([self.log_newest, new.log_newest]),
+            self.ess_target,
+            invalid,
+        )
+
+    @property
+    def points(self) -> Array:
+        return self.paths.points
+
+    @cached_property
+    def _normalised(self) -> tuple[Array, float, float]:
+        return normalise(self.log_targets - self.log_drawn)
+
+    @property
+    def evidence(self) -> float:
+        """The logarithm of the observations' predictive density."""
+        return self._normalised[1]
+
+    @property
+    def ess(self) -> float:
+        return self._normalised[2]
+
+    @property
+    def _size(self) -> int:
+        return self.proposals[-1].draws.standard.shape[1]
+
+    @property
+    def effective_share(self) -> float:
+        """The effective sample size, as a share of one pass."""
+        return self.ess / self._size
+
+    @property
+    def _least_ess(self) -> float:
+        return max(
+            self.ess_target * self._size, min(_LEAST_PER_VARIABLE * len(self.points), 0.9 * self._size)
+        )
+
+    @property
+    def is_enough(self) -> bool:
+        return self.ess >= self._least_ess
+
+    @property
+    def has_collapsed(self) -> bool:
+        return self.effective_share < _COLLAPSED
+
+    @property
+    def is_usable(self) -> bool:
+        return not self.has_collapsed and self._size >= _LEAST_PER_VARIABLE * len(self.points)
+
+    @cached_property
+    def weights(self) -> Array:
+        """They sum to 1, and are tempered if too few of them count."""
+        if self.is_enough:
+            return self._normalised[0]
+        return temper(self.log_targets - self.log_drawn, self._least_ess)
+
+
+# The posterior of whatever the paths hold: from their weights, or from one linear update of them.
 
 
 class Posterior(ABC):

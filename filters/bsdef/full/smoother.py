@@ -6,7 +6,7 @@ the later state, each kernel is a Gaussian in the earlier one: the backward solv
 
 import numpy as np
 
-from filters.bsdef.full.draws import draw
+from filters.bsdef.full.window import draw
 from filters.core.beliefs import Ensemble, Mixture
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import resample, shares

@@ -7,11 +7,10 @@ from typing import Annotated
 import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, Range, checked
-from models.building.fields import drawn_from
+from models.building.on_layout import drawn_from
 from models.model import Model
 from models.numerics.arrays import Array
-from models.problems.flows.climate import climate, sampled_run
-from models.problems.flows.twin import flow_model, starting_near_truth, steps_in
+from models.problems.flows.flow_model import climate, flow_model, sampled_run, starting_near_truth, steps_in
 from models.problems.flows.waves import Waves
 
 

@@ -6,19 +6,17 @@ J is Arakawa's Jacobian. ψ is found from q by a sine transform along x and a tr
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 
 from models.arguments.settings import Count, NonNegative, Positive, Range, checked
-from models.building.fields import drawn_from
-from models.model import Model
+from models.building.on_layout import drawn_from
+from models.model import Model, with_scenario
 from models.numerics.arrays import Array
 from models.numerics.draws import Stream
 from models.numerics.jit import compiled
-from models.problems.flows.climate import climate, sampled_run
-from models.problems.flows.twin import flow_model, steps_in
+from models.problems.flows.flow_model import climate, flow_model, sampled_run, steps_in
 
 FROUDE, ROSSBY, STEP = 1600.0, 1e-5, 1.25
 
@@ -166,4 +164,6 @@ def qg(
         "dt": dt,
         "steps": steps,
     }
-    return replace(flow_model("qg", lambda psi: advance(psi, count), "psi", axes, **settings), start=start)
+    return with_scenario(
+        flow_model("qg", lambda psi: advance(psi, count), "psi", axes, **settings), start=start
+    )

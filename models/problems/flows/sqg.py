@@ -14,8 +14,7 @@ import numpy as np
 from models.arguments.settings import Count, Fraction, Positive, Range, checked
 from models.model import Model
 from models.numerics.arrays import Array
-from models.problems.flows.climate import climate, sampled_run
-from models.problems.flows.twin import flow_model, starting_near_truth, steps_in
+from models.problems.flows.flow_model import climate, flow_model, sampled_run, starting_near_truth, steps_in
 from models.problems.flows.waves import Waves
 
 LENGTH, HEIGHT, DAY = 2e7, 1e4, 86400.0  # metres and seconds

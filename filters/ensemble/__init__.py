@@ -1,0 +1,1 @@
+"""Ensemble filters that analyse the whole state at once."""

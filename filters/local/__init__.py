@@ -1,0 +1,1 @@
+"""Ensemble filters that analyse each place with the observations near it."""

@@ -1,0 +1,92 @@
+"""A local particle filter: the local nonlinear ensemble transform filter of Tödter and Ahrens (2015).
+
+Each patch weighs the members by its own channels, log wᵢ = β Σ taper(distance) · log p(y | xᵢ). The members are then
+transformed so that they have the weighted mean and covariance exactly:
+
+    X ← X (w + √N (diag(w) − wwᵀ)^½).
+
+β is 1, or less where that is needed to keep the effective number of members (Nerger, 2022).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import softmax
+
+from filters.core.needs import require_independent_noise
+from filters.ensemble.ensemble_filter import Prediction
+from filters.local.local_filter import LocalEnsembleFilter, channel_values
+from filters.numerics.eigen import batched_eigh
+from filters.numerics.inflation import Inflation
+from filters.numerics.patches import patches_for
+from filters.numerics.subspace import Subspace, Update, basis
+from models import Model, Observation
+from models.arguments.settings import Fraction
+from models.numerics.arrays import Array
+
+_LEAST_POWER, _BISECTIONS = 1e-9, 12  # β is found to half a percent
+
+
+def tempered(log_weights: Array, least_share: float) -> Array:
+    """Weights (P, N), each row with the largest β up to 1 that leaves this share of the members effective."""
+
+    def is_enough(log_power: Array) -> Array:
+        weights = softmax(np.exp(log_power) * log_weights, axis=1)
+        return np.square(weights).sum(axis=1, keepdims=True) * weights.shape[1] * least_share <= 1
+
+    high = np.zeros((len(log_weights), 1))
+    low = np.where(is_enough(high), 0.0, math.log(_LEAST_POWER))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = np.where(is_enough(middle), (middle, high), (low, middle))
+    return softmax(np.exp(low) * log_weights, axis=1)
+
+
+@dataclass(frozen=True)
+class LocalParticleFilter(LocalEnsembleFilter):
+    """A local particle filter, which transforms the members to their weighted mean and covariance.
+
+    Args:
+        samples: Number of members. By default 40.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis. That is the default.
+        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
+            "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
+        rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
+            covariance.
+        rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.5
+            if there is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several
+            axes. Otherwise it is 0.
+        ess_target: Effective share of the members below which a patch's weights are tempered.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "lpf").estimate.shape
+        (5, 2)
+    """
+
+    usual_inflation: ClassVar[Inflation] = "adaptive"
+    ess_target: Fraction = 0.2
+    has_likelihood: ClassVar[bool] = False
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        require_independent_noise(model)
+
+    def update(
+        self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
+    ) -> tuple[Array, float]:
+        values, log_likelihood = channel_values(members, observation)
+        patches, count = patches_for(model, radius), members.shape[1]
+        tapers = patches.tapers(model.geometry, observation.seen, radius)
+        weights = tempered(tapers @ log_likelihood(values, slice(None)), self.ess_target)
+        shift = weights @ basis(count)
+        cov = (basis(count).T * weights[:, None]) @ basis(count) - shift[:, :, None] * shift[:, None]
+        spectrum, vectors = batched_eigh(count * cov)
+        transform = (vectors * np.sqrt(np.maximum(spectrum, 0.0))[:, None]) @ vectors.mT
+        return Update(shift, transform).members(patches, Subspace.of(members)), math.nan
+
+    def work(self, model: Model) -> float:
+        return super().work(model) + 150.0 * model.dim * self.samples**2

@@ -1,0 +1,106 @@
+"""The rank histogram filter of Anderson (2010), with localisation.
+
+The channels are taken one by one. A channel's prior has the mass 1/(N + 1) between each two neighbouring members,
+and in each Gaussian tail. The likelihood is linear between the members and flat in the tails. Each member moves to
+its own quantile of the product, and every other variable x moves by
+
+    Δx = taper(distance) · Cov(x, z)/Var(z) · Δz.
+
+For a report, z is the value at its place before the sensor's function, so a likelihood may have two branches.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from filters.core.needs import require_independent_noise
+from filters.ensemble.ensemble_filter import Prediction
+from filters.local.local_filter import LocalEnsembleFilter, channel_values, reach_of
+from filters.numerics.inflation import Inflation
+from models import Model, Observation
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
+
+
+def rank_histogram_update(values: Array, log_likelihood: Array) -> Array:
+    """The members' new values (N,)."""
+    count, order = len(values), np.argsort(values)
+    ranked, likelihood = values[order], np.exp(log_likelihood[order] - log_likelihood.max())
+    masses = np.concatenate([likelihood[:1], (likelihood[1:] + likelihood[:-1]) / 2, likelihood[-1:]])
+    below = np.cumsum(masses)
+    levels = below[-1] * np.arange(1, count + 1) / (count + 1)
+    moved = np.interp(levels, below[:-1], ranked)
+    std, edge = values.std(ddof=1), ndtri(1 / (count + 1))
+    low, high = levels < below[0], levels > below[-2]
+    moved[low] = ranked[0] + std * (ndtri(levels[low] / masses[0] / (count + 1)) - edge)
+    moved[high] = ranked[-1] - std * (ndtri((below[-1] - levels[high]) / masses[-1] / (count + 1)) - edge)
+    return moved[np.argsort(order)]
+
+
+@compiled
+def _regress(joint: Array, own: Array, change: Array, targets: Array, tapers: Array) -> None:
+    """Move the `targets` rows of `joint` in place. `own` are the channel's anomalies over their sum of squares."""
+    for near in range(len(targets)):
+        row, slope = joint[targets[near]], 0.0
+        for i in range(len(row)):
+            slope += (row[i] - row[0]) * own[i]
+        slope *= tapers[near]
+        for i in range(len(row)):
+            row[i] += slope * change[i]
+
+
+@dataclass(frozen=True)
+class RankHistogramFilter(LocalEnsembleFilter):
+    """The serial, localised rank histogram filter, for channels whose priors or likelihoods are not Gaussian.
+
+    Args:
+        samples: Number of members. By default 40.
+        inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
+            a factor is learned from the innovations and acts before each analysis. That is the default.
+        radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
+            "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
+        rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
+            covariance, but not the shape of their histogram.
+        rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.5
+            if there is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several
+            axes. Otherwise it is 0.
+
+    Examples:
+        >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
+        >>> pipeline.assimilate(run.model, run.observations, "rhf").estimate.shape
+        (5, 2)
+    """
+
+    usual_inflation: ClassVar[Inflation] = "adaptive"
+    rotate: bool = False
+    has_likelihood: ClassVar[bool] = False
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        require_independent_noise(model)
+
+    def update(
+        self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
+    ) -> tuple[Array, float]:
+        dim, seen = len(members), np.flatnonzero(observation.seen)
+        values, log_likelihood = channel_values(members, observation)
+        joint = np.zeros((dim + len(observation.values), members.shape[1]))
+        joint[:dim], joint[dim + seen] = members, values
+        reach = reach_of(model.geometry, radius, dim, len(observation.values))
+        for index, channel in enumerate(seen):
+            prior = joint[dim + channel].copy()
+            own = prior - prior.mean()
+            if (total := own @ own) > 0:
+                change = (
+                    rank_histogram_update(prior, log_likelihood(prior[None], slice(index, index + 1))[0])
+                    - prior
+                )
+                near = slice(*reach.indptr[channel : channel + 2])
+                _regress(joint, own / total, change, reach.indices[near], reach.data[near])
+        return joint[:dim], math.nan
+
+    def work(self, model: Model) -> float:
+        return super().work(model) + 1e5 * (model.sensor.channels or 1)

@@ -1,0 +1,102 @@
+"""The places where local analyses are made, and how their weights reach the components.
+
+On a large grid the analyses are made on a coarser one, and their weights are interpolated (Yang and others, 2009).
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from models import Model
+from models.geometry import Geometry
+from models.layout import Layout, grid_points, interpolation
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled
+
+_SPACING = 1.0  # radii between analyses; half of that gives the same scores on the flows
+
+
+@compiled
+def _sums(starts: Array, channels: Array, tapers: Array, anomalies: Array, precision: Array) -> Array:
+    size = anomalies.shape[1]
+    out = np.zeros((len(starts) - 1, size, size))
+    for patch in range(len(out)):
+        first, count = starts[patch], starts[patch + 1] - starts[patch]
+        near = np.empty((count, size))
+        for k in range(count):
+            channel = channels[first + k]
+            weight = np.sqrt(max(tapers[first + k], 0.0) * precision[channel])
+            for i in range(size):
+                near[k, i] = weight * anomalies[channel, i]
+        if count:
+            out[patch] = near.T @ near
+    return out
+
+
+@compiled
+def _mix(starts: Array, patches: Array, shares: Array, weights: Array, anomalies: Array) -> Array:
+    out = np.zeros((len(anomalies), weights.shape[2]))
+    for component in range(len(out)):
+        row = out[component]
+        for k in range(starts[component], starts[component + 1]):
+            for i in range(weights.shape[1]):
+                amount, own = shares[k] * anomalies[component, i], weights[patches[k], i]
+                for j in range(len(row)):
+                    row[j] += amount * own[j]
+    return out
+
+
+def information_sums(tapers: sparse.csr_array, anomalies: Array, precision: Array) -> Array:
+    """Yᵀ diag(taper · precision) Y for each patch, (P, n, n), from the channels' anomalies Y (r, n)."""
+    return _sums(tapers.indptr, tapers.indices, tapers.data, np.ascontiguousarray(anomalies), precision)
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """`centres` (P, k) are the positions of the analyses. `shares` (d, P) is each one's part in each component."""
+
+    centres: Array
+    shares: sparse.csr_array
+
+    def tapers(self, geometry: Geometry | None, seen: Array, radius: float) -> sparse.csr_array:
+        """(P, seen channels)."""
+        if geometry is None:
+            return sparse.csr_array(np.ones((1, np.count_nonzero(seen))))
+        tapers = _all_tapers(self, geometry, radius)
+        return tapers if seen.all() else tapers[:, np.flatnonzero(seen)]
+
+    def mix(self, weights: Array, anomalies: Array) -> Array:
+        """Each component's anomalies (d, n) times its own blend of the patches' weights (P, n, m)."""
+        shares = self.shares.indptr, self.shares.indices, self.shares.data
+        return _mix(*shares, np.ascontiguousarray(weights), np.ascontiguousarray(anomalies))
+
+
+@functools.lru_cache(maxsize=3)
+def _all_tapers(patches: Patches, geometry: Geometry, radius: float) -> sparse.csr_array:
+    return geometry.tapers(patches.centres, geometry.channels, radius)
+
+
+@functools.lru_cache(maxsize=4)
+def grid_patches(layout: Layout, radius: float) -> Patches:
+    axes = [
+        axis.thinned(_SPACING * radius / scale)
+        for axis, scale in zip(layout.axes, layout.scales, strict=True)
+    ]
+    return Patches(layout.positions(grid_points(axes)), interpolation(axes, layout.places))
+
+
+def patches_for(model: Model, radius: float) -> Patches:
+    """Each component has an analysis of its own, unless the grid is large. Without places there is one for all."""
+    geometry = model.geometry
+    if geometry is None:
+        return Patches(np.zeros((1, 1)), sparse.csr_array(np.ones((model.dim, 1))))
+    if geometry.is_large_grid:
+        return grid_patches(geometry.layout, radius)
+    return _patch_for_each(geometry)
+
+
+@functools.lru_cache(maxsize=3)
+def _patch_for_each(geometry: Geometry) -> Patches:
+    return Patches(geometry.states, sparse.eye_array(len(geometry.states), format="csr"))

@@ -1,0 +1,1 @@
+"""Filters of weighted points, which converge to the Bayesian answer."""

@@ -1,0 +1,1 @@
+"""Methods that minimise a cost with a background, and the climate that gives it."""

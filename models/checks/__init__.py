@@ -1,1 +1,0 @@
-"""Trials of a finished model, which give warnings before a run."""

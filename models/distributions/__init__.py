@@ -1,1 +1,0 @@
-"""Priors, process noise and observation errors."""

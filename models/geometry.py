@@ -1,0 +1,115 @@
+"""Where the components and the channels lie, and so who is near whom.
+
+Nearness is the taper of Gaspari and Cohn (1999). It is 1 at distance 0, about exp(−½) at one `radius`, and 0 from
+3.64 radii on. What has no place, such as an unknown parameter, has NaN for it and is in full reach of everything.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from models.layout import Layout
+from models.numerics.arrays import Array
+
+_HALF_WIDTH = 1.82  # times the radius, where the taper has then fallen to about exp(−½)
+_LONGEST_FINE_LINE = 10_000  # components; an analysis for each of more would take seconds for a step
+
+
+def gaspari_cohn(z: Array) -> Array:
+    """The fifth-order taper at distance / half-width: 1 at 0, and 0 from 2 on."""
+    far = np.clip(z, 1.0, 2.0)
+    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    return np.where(z <= 1, inner, (2 - far) ** 4 * (far * far + 2 * far - 0.5) / (12 * far))
+
+
+def tapers_between(centres: Any, others: Any, radius: float) -> sparse.csr_array:
+    """The tapers (m, r) between the places of two trees."""
+    pairs = centres.sparse_distance_matrix(others, 2 * _HALF_WIDTH * radius, output_type="ndarray")
+    tapers = gaspari_cohn(pairs["v"] / (_HALF_WIDTH * radius))
+    return sparse.csr_array((tapers, (pairs["i"], pairs["j"])), shape=(centres.n, others.n))
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The places of one model, as points between which distances are Euclidean.
+
+    Attributes:
+        states: Those of the components, (d, k).
+        channels: Those of the channels, (r, k). If the channels move, a step gets those of its own time.
+        period: One for all the coordinates, or else one for each, with 0 for those that do not wrap.
+        layout: The variables and their grid, if the components are those of a grid.
+        cache: What has been worked out from the `states` alone, and so holds when the channels move.
+    """
+
+    states: Array
+    channels: Array
+    period: float | Array | None = None
+    layout: Layout | None = None
+    cache: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def with_channels(self, places: Array) -> "Geometry":
+        return replace(self, channels=places)
+
+    @property
+    def is_large_grid(self) -> bool:
+        """Whether a component has so many neighbours that local analyses are made on a coarser grid."""
+        if self.layout is None:
+            return False
+        return len(self.layout.axes) > 1 or len(self.states) > _LONGEST_FINE_LINE
+
+    @property
+    def variables(self) -> list[slice]:
+        """The parts of the state that have units of their own."""
+        if self.layout is None:
+            return [slice(None)]
+        return list(self.layout.slices.values())
+
+    def longest_side(self) -> tuple[float, int]:
+        """The extent of the direction that has the most points, and their number."""
+        if self.layout is not None:
+            return self.layout.main_axis.extent, len(self.layout.main_axis.values)
+        sides = []
+        for column, period in zip(self.states.T, self._periods, strict=True):
+            sides.append((float(period or np.ptp(column)), len(np.unique(column))))
+        return max(sides, key=lambda side: side[1])
+
+    @functools.cached_property
+    def _periods(self) -> Array:
+        if self.period is None:
+            return np.zeros(self.states.shape[1])
+        return np.broadcast_to(self.period, self.states.shape[1])
+
+    def tree(self, places: Array) -> Any:
+        """A spatial index of places (n, k), which knows the coordinates that wrap."""
+        from scipy.spatial import KDTree
+
+        periods = self._periods
+        if not periods.any():
+            return KDTree(places)
+        turns = np.where(periods > 0, periods, 1.0)
+        # Twice, because a tiny negative number is rounded up to the period itself.
+        return KDTree(np.where(periods > 0, places % turns % turns, places), boxsize=periods)
+
+    def tapers(self, centres: Array, others: Array, radius: float) -> sparse.csr_array:
+        """The tapers (m, r) between centres (m, k) and other places (r, k)."""
+        if math.isnan(centres.sum() + others.sum()):
+            return sparse.csr_array(self.in_reach(centres, others, radius)[1])
+        return tapers_between(self.tree(centres), self.tree(others), radius)
+
+    def in_reach(self, centres: Array, others: Array, radius: float) -> tuple[Array, Array]:
+        """For each centre (m, k), the indices of the nearest `others` and their tapers: (m, most) each."""
+        is_everywhere, is_placed = np.isnan(others[:, 0]), ~np.isnan(centres[:, 0])
+        if is_everywhere.any() or not is_placed.all():
+            near, of_placed = self.in_reach(centres[is_placed], others[~is_everywhere], radius)
+            tapers = np.ones((len(centres), len(others)))
+            tapers[np.ix_(is_placed, ~is_everywhere)] = 0.0
+            tapers[np.flatnonzero(is_placed)[:, None], np.flatnonzero(~is_everywhere)[near]] = of_placed
+            return np.tile(np.arange(len(others)), (len(centres), 1)), tapers
+        tree = self.tree(others)
+        counts = tree.query_ball_point(centres, 2 * _HALF_WIDTH * radius, return_length=True)
+        distances, indices = tree.query(centres, k=list(range(1, max(int(counts.max()), 1) + 1)))
+        return indices, gaspari_cohn(distances / (_HALF_WIDTH * radius))
