@@ -22,7 +22,7 @@ from models.problems.ricker import ricker
 from models.problems.stochastic_volatility import stochastic_volatility
 from models.problems.two_scale import two_scale, two_scale_slow
 from models.sensors.observation import Observation
-from models.unknown.augmented import with_unknown
+from models.unknown import with_unknown
 
 __all__ = [
     "InputError",

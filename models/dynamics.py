@@ -40,7 +40,9 @@ class Dynamics:
 
     def field(self, time: float, inputs: Array | None) -> Callable[..., Array]:
         """The drift as a function of the state alone."""
-        return self.drift if self.varying is None else self.varying.at(time, inputs)
+        if self.varying is None:
+            return self.drift
+        return self.varying.at(time, inputs)
 
     def flow(
         self,
@@ -249,9 +251,9 @@ class ExactDynamics(Dynamics):
         return self._transition(time, step, inputs)[2]
 
     def _transition(self, time: float, step: float, inputs: Array | None) -> tuple[Array, Array, Noise]:
-        return _solved(
-            self, time if self.uses_time else 0.0, step, None if inputs is None else inputs.tobytes()
-        )
+        if not self.uses_time:
+            time = 0.0  # so that all times share one solution
+        return _solved(self, time, step, None if inputs is None else inputs.tobytes())
 
     def parts(self, time: float, inputs: Array | None) -> tuple[Array, Array, Array]:
         """A, c and σσᵀ."""
@@ -277,7 +279,8 @@ def _solved(
         matrix, offset, cov = _by_ode(lambda now: dynamics.parts(now, inputs), time, step, dynamics.longest)
     else:
         matrix, offset, cov = _by_exponential(*dynamics.parts(time, inputs), step)
-    cov = (cov + cov.T) / (2 * step) if step else cov
+    if step:
+        cov = (cov + cov.T) / (2 * step)
     if not np.isfinite(cov).all():
         return matrix, offset, Noise(np.full(len(cov), np.nan))
     return matrix, offset, Noise.from_cov("the exact step's noise", cov, len(cov))
@@ -288,7 +291,9 @@ def _by_exponential(rates: Array, forcing: Array, noise: Array, step: float) -> 
     from scipy.linalg import expm
 
     dim, size = len(rates), np.linalg.norm(rates, 1) * step
-    doublings = max(math.ceil(math.log2(size)), 0) if 0 < size < math.inf else 0
+    doublings = 0
+    if 0 < size < math.inf:
+        doublings = max(math.ceil(math.log2(size)), 0)
     level = np.abs(noise).max() or 1.0
     short, zeros = step / 2**doublings, np.zeros_like(rates)
     block = expm(short * np.block([[rates, noise / level], [zeros, -rates.T]]))
@@ -326,5 +331,8 @@ def _by_ode(
         rtol=_TOLERANCE,
         atol=_TOLERANCE * np.tile(sizes, dim),
     )
-    end = solution.y[:, -1].reshape(dim, -1) if solution.success else np.full((dim, 2 * dim + 1), np.nan)
+    if solution.success:
+        end = solution.y[:, -1].reshape(dim, -1)
+    else:
+        end = np.full((dim, 2 * dim + 1), np.nan)
     return end[:, :dim], end[:, dim], end[:, dim + 1 :]

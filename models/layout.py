@@ -43,12 +43,16 @@ class Axis:
     @property
     def coordinates(self) -> Array:
         """As the user gave them."""
-        return self.values if self.labels is None else np.array(self.labels)
+        if self.labels is None:
+            return self.values
+        return np.array(self.labels)
 
     @property
     def spacing(self) -> float:
         """The mean distance between neighbours."""
-        return self.extent / (len(self.values) - (not self.period)) if self.extent else 1.0
+        if self.extent:
+            return self.extent / (len(self.values) - (not self.period))
+        return 1.0
 
     @property
     def extent(self) -> float:
@@ -134,7 +138,10 @@ def directions_of(variables: dict[str, tuple[str, ...]]) -> dict[str, str]:
     for name in sorted(names, key=len):
         crossing = {directions.get(dim) for dims in variables.values() if name in dims for dim in dims}
         alike = {other: _shared_start(name, other) for other in directions.values() if other not in crossing}
-        directions[name] = max(alike, key=alike.__getitem__) if any(alike.values()) else name
+        if any(alike.values()):
+            directions[name] = max(alike, key=alike.__getitem__)
+        else:
+            directions[name] = name
     if max(map(len, variables.values())) < len(set(directions.values())):
         raise InputError(
             f"one of a layout's variables must have an axis in each direction, but they have {variables}. "
@@ -181,7 +188,10 @@ class Layout:
                 f"layout must be an xarray DataArray or Dataset, but is a {type(layout).__name__}"
             )
         is_dataset = hasattr(layout, "data_vars")
-        arrays = dict(layout.data_vars) if is_dataset else {layout.name or UNNAMED: layout}
+        if is_dataset:
+            arrays = dict(layout.data_vars)
+        else:
+            arrays = {layout.name or UNNAMED: layout}
         variables = {str(name): tuple(array.dims) for name, array in arrays.items()}
         directions = directions_of(variables) if variables else {}
         names = list(dict.fromkeys(directions.values()))
@@ -285,7 +295,10 @@ class Layout:
         main, scales = self.main_axis, []
         for axis in self.axes:
             units = {self.units.get(each.name) for each in (main, axis)} - {None}
-            is_alike = self.is_angle(axis) if self.is_sphere else len(units) < 2
+            if self.is_sphere:
+                is_alike = self.is_angle(axis)
+            else:
+                is_alike = len(units) < 2
             scales.append(1.0 if is_alike else main.spacing / axis.spacing)
         return np.array(scales)
 
@@ -312,8 +325,8 @@ class Layout:
         blocks, order = [], []
         for index, name in enumerate(self.variables):
             order.append(np.flatnonzero(variables == index))
-            own = places[order[-1]][:, self.columns_of(name)]
-            blocks.append(interpolation(self.axes_of(name), own))
+            along_axes = places[order[-1]][:, self.columns_of(name)]
+            blocks.append(interpolation(self.axes_of(name), along_axes))
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[np.argsort(np.concatenate(order))]
 
     def split(self, x: Array) -> dict[str, Array]:
@@ -326,16 +339,17 @@ class Layout:
     def shaped(self, x: Array) -> Any:
         """States (..., d) as a user's function gets them. It may write into them."""
         fields = self.split(np.array(x, order="C"))
-        return fields if self.is_dataset else next(iter(fields.values()))
+        if self.is_dataset:
+            return fields
+        return next(iter(fields.values()))
 
     def flat(self, what: str, fields: Any, leading: tuple[int, ...] = ()) -> Array:
         """The reverse of `shaped`. A number stands for a whole field. Labelled arrays are matched by coordinate."""
         if not isinstance(fields, Mapping):
-            fields = (
-                dict.fromkeys(self.variables, fields)
-                if len(self.variables) == 1 or not np.ndim(fields)
-                else {}
-            )
+            if len(self.variables) == 1 or not np.ndim(fields):
+                fields = dict.fromkeys(self.variables, fields)
+            else:
+                fields = {}
         if set(fields) != set(self.variables):
             raise InputError(f"{what} must be a dict with the variables {', '.join(self.variables)}")
         parts = []
@@ -367,7 +381,10 @@ def _axis(name: str, direction: str, values: Array, period: float | None, is_sph
     given, is_east = values, is_sphere and is_longitude(direction)
     if is_east and values.dtype.kind in "fi":  # a region may reach across 0 or 180
         values = np.unwrap(values, period=360)
-    steps = np.diff(values) if values.dtype.kind in "fi" else np.zeros(1)
+    if values.dtype.kind in "fi":
+        steps = np.diff(values)
+    else:
+        steps = np.zeros(1)
     if not ((steps > 0).all() or (steps < 0).all()):
         raise InputError(f"the layout's coordinate {name} must hold numbers that rise or fall")
     values, period = values.astype(np.float64), check(f"periodic[{name}]", Positive | None, period)

@@ -168,11 +168,9 @@ class Model:
     @property
     def example(self) -> "Model":
         """This model with some inputs in force, so that its functions can be tried."""
-        return (
-            self
-            if self.u is not None
-            else self.given(example_inputs(self.inputs, self.input_dim, self.times(1)[0]))
-        )
+        if self.u is not None:
+            return self
+        return self.given(example_inputs(self.inputs, self.input_dim, self.times(1)[0]))
 
     @property
     def is_discrete(self) -> bool:
@@ -204,11 +202,9 @@ class Model:
             >>> models.linear(dim=1, diffusion=0.5).noise_at(0.0).cov
             array([[0.25]])
         """
-        return (
-            self.diffusion
-            if isinstance(self.diffusion, Noise)
-            else self.diffusion(time, step or self.dt, self.u)
-        )
+        if isinstance(self.diffusion, Noise):
+            return self.diffusion
+        return self.diffusion(time, step or self.dt, self.u)
 
     @property
     def varies_noise(self) -> bool:
@@ -248,7 +244,10 @@ class Model:
         # Times that are a whole number of steps apart but for rounding take exactly the model's step.
         if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-6 + rounding / own_step:
             return own_step, round(ratio)
-        count = max(round(ratio), 1) if ratio < (1 + _SLACK) * round(ratio) else math.ceil(ratio)
+        if ratio < (1 + _SLACK) * round(ratio):
+            count = max(round(ratio), 1)
+        else:
+            count = math.ceil(ratio)
         return length / count, count
 
     def sample_prior(self, count: int, rng: np.random.Generator) -> Array:
@@ -269,7 +268,9 @@ class Model:
             points = self.prior_sampler(count, rng)
         else:
             points = self.prior_mean + self.prior.colour(normals(rng, count, self.prior.width))
-        return self.bounds.folded(points) if self.bounds else points
+        if not self.bounds:
+            return points
+        return self.bounds.folded(points)
 
     def flow(self, x: Array, time: float, step: float, count: int = 1) -> Array:
         """Run the model without its noise.
@@ -310,11 +311,9 @@ class Model:
             (5, 2)
         """
         noise = self.noise_at(time, step)
-        return (
-            x
-            if noise.is_zero
-            else noise.perturb(x, normals(rng, len(x), noise.width), math.sqrt(step), origins)
-        )
+        if noise.is_zero:
+            return x
+        return noise.perturb(x, normals(rng, len(x), noise.width), math.sqrt(step), origins)
 
     def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
         """Run the model, with its noise, from one time to another.
@@ -477,7 +476,9 @@ class Simulation(NamedTuple):
     @property
     def inputs(self) -> Array | None:
         """The inputs (time, input_dim) that drove it, or None for a model that has none."""
-        return self.model.inputs if isinstance(self.model.inputs, np.ndarray) else None
+        if not isinstance(self.model.inputs, np.ndarray):
+            return None
+        return self.model.inputs
 
 
 def block_rows(model: Model, channels: int) -> int:
@@ -497,9 +498,10 @@ class Twin:
         self._rngs = rng, _ = Stream.of(seed, "truth"), Stream.of(seed, "sensor")
         self.times, self.inputs = model.times(model.steps), inputs_of(model, source, inputs)
         with np.errstate(all="ignore"):
-            origin, guessed = (
-                source.start(source, rng) if source.start else (source.sample_prior(1, rng)[0], source)
-            )
+            if source.start:
+                origin, guessed = source.start(source, rng)
+            else:
+                origin, guessed = (source.sample_prior(1, rng)[0], source)
             if source is not model:
                 guessed = _with_guess(model, source, guessed, origin, seed)
         self.model = guessed
@@ -509,13 +511,20 @@ class Twin:
         self._x, self._row, self._is_mapped = origin[None], 0, source is not model
         # A user's sampler would give other draws if it were called for one block after another.
         is_whole = source.sensor.sample is not None
-        self.rows = len(self.times) if is_whole else block_rows(model, source.sensor.channels or 0)
+        if is_whole:
+            self.rows = len(self.times)
+        else:
+            self.rows = block_rows(model, source.sensor.channels or 0)
 
     def block(self) -> tuple[Array, Array]:
         """The truth and the observations of the next `rows` times."""
         source, part = self._source, slice(self._row, self._row + self.rows)
-        times, inputs = self.times[part], None if self.inputs is None else self.inputs[part]
-        now = float(self.times[self._row - 1]) if self._row else source.prior_time or 0.0
+        times = self.times[part]
+        inputs = None if self.inputs is None else self.inputs[part]
+        if self._row:
+            now = float(self.times[self._row - 1])
+        else:
+            now = source.prior_time or 0.0
         truth = np.empty((len(times), source.dim))
         moving: Model = in_use(source, counters=self._counters)
         with np.errstate(all="ignore"):
@@ -525,7 +534,8 @@ class Twin:
                 self._x, now = moving.advance(self._x, now, time, self._rngs[0]), time
                 truth[index] = self._x[0]
             observations = measure(source.sensor, truth, times, inputs, self._rngs[1])
-            truth = _mapped(source, truth) if self._is_mapped else truth
+            if self._is_mapped:
+                truth = _mapped(source, truth)
             self._row += len(times)
             return nearest(truth, 0.0, self.model.state_angles), observations
 
@@ -544,7 +554,10 @@ def inputs_of(model: Model, source: Model, given: Any) -> Array | None:
     if not (model.input_dim or source.input_dim) and given is None:
         return None
     inputs = next(each for each in (given, source.inputs, model.inputs) if each is not None)
-    values = [inputs(time) for time in model.times(model.steps).tolist()] if callable(inputs) else inputs
+    if callable(inputs):
+        values = [inputs(time) for time in model.times(model.steps).tolist()]
+    else:
+        values = inputs
     return as_inputs(values, model.steps, max(model.input_dim, source.input_dim), gaps=False)
 
 

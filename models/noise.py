@@ -83,11 +83,15 @@ class Noise:
 
     @cached_property
     def cov(self) -> Array:
-        return np.diag(self.root**2) if self.root.ndim == 1 else self.root @ self.root.T
+        if self.root.ndim == 1:
+            return np.diag(self.root**2)
+        return self.root @ self.root.T
 
     @cached_property
     def std(self) -> Array:
-        return np.abs(self.root) if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
+        if self.root.ndim == 1:
+            return np.abs(self.root)
+        return np.linalg.norm(self.root, axis=1)
 
     @cached_property
     def columns(self) -> Array:
@@ -108,7 +112,9 @@ class Noise:
 
     def colour(self, draws: Array) -> Array:
         """Standard draws (n, width) as noise (n, d)."""
-        return draws * self.root if self.root.ndim == 1 else (self.root @ draws.T).T
+        if self.root.ndim == 1:
+            return draws * self.root
+        return (self.root @ draws.T).T
 
     def cov_over(self, points: Array, weights: Array | None = None) -> Array:
         """The same for all points."""
@@ -142,11 +148,10 @@ class StateNoise:
         roots = np.asarray(self.roots(points), dtype=np.float64)
         finite = np.isfinite(roots.reshape(len(roots), -1)).all(axis=1)
         roots, shares = roots[finite], (np.ones(len(roots)) if weights is None else weights)[finite]
-        total = (
-            np.diag(shares @ roots**2)
-            if self.is_diagonal
-            else np.einsum("n,nim,njm->ij", shares, roots, roots)
-        )
+        if self.is_diagonal:
+            total = np.diag(shares @ roots**2)
+        else:
+            total = np.einsum("n,nim,njm->ij", shares, roots, roots)
         return total / shares.sum()
 
     def perturb(self, centres: Array, draws: Array, scale: float, origins: Array | None = None) -> Array:

@@ -95,7 +95,10 @@ def mixture_prior(weights: Any, mean: Any, std: Any, cov: Any) -> Prior:
 
 def sampled_prior(sample: Any, field_size: int | None = None) -> Prior:
     """Its moments are those of many draws. A large field's spread is the anomalies of fewer draws."""
-    draws = _DRAWS if field_size is None else min(max(_MOST_NUMBERS // field_size, 20), _DRAWS)
+    if field_size is None:
+        draws = _DRAWS
+    else:
+        draws = min(max(_MOST_NUMBERS // field_size, 20), _DRAWS)
 
     def sampler(count: int, rng: np.random.Generator) -> Array:
         points = np.array(sample(count, rng), dtype=np.float64, order="F")

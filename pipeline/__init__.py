@@ -23,21 +23,17 @@ pinning.install()
 
 # Imported on first use, so that --help and the workers do not wait for xarray or Matplotlib.
 _HOMES = {
-    "api.assimilate": ["assimilate", "train"],
-    "config.studies": ["Experiment", "experiment"],
-    "report.forecast_plots": ["plot_forecasts"],
+    "api.assimilate": ["assimilate", "density", "train"],
     "api.fit": ["Fit", "fit"],
-    "report.fit_plots": ["plot_profiles"],
-    "scoring.fits": ["fits"],
-    "store.fields": ["fields"],
-    "report.maps": ["plot_fields"],
     "api.online": ["Online"],
-    "api.density": ["density"],
-    "report.score_plots": ["plot_cost", "plot_error", "plot_scores", "plot_sweep"],
+    "config.plan": ["Experiment", "experiment"],
+    "report.fit_plots": ["plot_profiles"],
+    "report.maps": ["plot_fields"],
+    "report.score_plots": ["plot_cost", "plot_error", "plot_forecasts", "plot_scores", "plot_sweep"],
     "report.state_plots": ["plot_estimates", "plot_kernels"],
     "scoring.comparisons": ["compare", "tune"],
-    "scoring.table": ["scores"],
-    "store.labelled": ["load"],
+    "scoring.summary": ["fits", "scores"],
+    "store.labelled": ["fields", "load"],
 }
 __all__ = [
     "Experiment",

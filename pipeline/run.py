@@ -131,7 +131,9 @@ def _carry_out(arguments: argparse.Namespace) -> int:
     from pipeline.config.plan import make_plan
 
     plan = make_plan(groups, parse(words), arguments.config_name)
-    return show_config(plan, arguments.package) if arguments.cfg else run_sweep(plan, _command(arguments))
+    if arguments.cfg:
+        return show_config(plan, arguments.package)
+    return run_sweep(plan, _command(arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,7 +12,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from filters.bsdef.full.window import noisy_interval
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.monitor import added_variances, with_estimate
-from filters.bsdef.stages import CAUTION, SETTLED, Stages
+from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR, SETTLED, Stages
 from filters.core.beliefs import Ensemble
 from filters.core.innovations import of_ensemble
 from filters.core.intervals import Interval, extended, intervals_of
@@ -317,7 +317,10 @@ class BandedKernel(Stages):
     def _conditioned(self, prior: Prior, paths: Paths, lines: Lines, powers: Array | float) -> Learned:
         """Kalman's update in information form, with each channel's likelihood raised to its power."""
         windows, point = self.stencil.windows[self.observation.seen], paths.proposal.mean
-        weights, precision = powers / (1 + CAUTION * lines.left * powers), prior.precision.copy()
+        weights, precision = (
+            powers / (1 + LEFTOVER_VARIANCE_FACTOR * lines.left * powers),
+            prior.precision.copy(),
+        )
         add_outer(precision, windows, lines.slopes, weights)
         misfit = lines.mean + (lines.slopes * (prior.mean - point)[windows]).sum(axis=1)
         pull = np.bincount(windows.ravel(), (lines.slopes * (weights * misfit)[:, None]).ravel(), len(point))

@@ -114,10 +114,10 @@ class BackwardSDEFilter(Settings):
         """Why it cannot be localised, or nothing."""
         ablations = self.solves_backwards, self.backward == "none", not self.guide, self.covariance != "full"
         needs_full = self.keep_kernels or any(ablations)
-        return (
-            _localised(model).obstacle(model)
-            or needs_full * "it goes with neither keep_kernels nor the ablations"
-        )
+        reason = _localised(model).obstacle(model)
+        if needs_full and not reason:
+            return "it goes with neither keep_kernels nor the ablations"
+        return reason
 
     def check(self, model: Model) -> None:
         require_likelihood(model)

@@ -13,9 +13,10 @@ from filters.bsdef.kernel_filter import Settings
 from filters.core.step import Step
 from models import Model, Observation, Stream
 
+# It multiplies the variance that a linearisation leaves unexplained.
 # What a line leaves is no Gaussian noise: it is largest in the tails. Counted once, it let the filter settle
 # on a wrong branch of sparsely observed Lorenz-96, with a spread of 0.7 times its error.
-CAUTION = 3.0
+LEFTOVER_VARIANCE_FACTOR = 3.0
 # A proposal has settled when it moves by less than this, in its own variances. Such a move costs a tenth of the ESS.
 SETTLED = 0.1
 

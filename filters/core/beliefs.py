@@ -101,7 +101,10 @@ def _summary_of_points(x: Array, weights: Array, correction: float, truth: Array
         else:
             lower, upper, gini = _by_binning(values, weights, mean, np.sqrt(variance))
         out[0, j], out[1, j], out[2, j], out[3, j] = mean, np.sqrt(variance * correction), lower, upper
-        out[4, j] = max(distance - gini, 0.0) if distance == distance else np.nan
+        if distance == distance:
+            out[4, j] = max(distance - gini, 0.0)
+        else:
+            out[4, j] = np.nan
         out[5, j] = below if distance == distance else np.nan
     return out
 
@@ -143,7 +146,8 @@ class Ensemble:
     def _ranked_summary(self, truth: Array | None) -> Array:
         """With a sixth row: the weight below the truth."""
         count, dim = self.points.shape
-        truth = np.full(dim, np.nan) if truth is None else truth
+        if truth is None:
+            truth = np.full(dim, np.nan)
         if self.weights is None:
             return _summary_of_points(
                 rows(self.points), np.full(count, 1 / count), count / max(count - 1, 1), truth
@@ -179,7 +183,10 @@ class Ensemble:
             (6, 1)
         """
         size = len(self.points)
-        weights = np.full(size, 1 / size) if self.weights is None else self.weights
+        if self.weights is None:
+            weights = np.full(size, 1 / size)
+        else:
+            weights = self.weights
         return take(self.points, rng.permutation(resample(weights, count, rng)))
 
     def expect(self, function: Field) -> Array:
@@ -478,7 +485,8 @@ class Mixture:
 
     def _ranked_summary(self, truth: Array | None) -> Array:
         """With a sixth row: the probability below the truth."""
-        truth = np.full(self.means.shape[1], np.nan) if truth is None else truth
+        if truth is None:
+            truth = np.full(self.means.shape[1], np.nan)
         return _summary_of_kernels(self.weights, self.means, self.covs, truth)
 
     @property
@@ -490,8 +498,8 @@ class Mixture:
     def cov(self) -> Array:
         """The covariance (d, d)."""
         offsets = self.means - self.mean
-        own = self.weights @ self.covs.reshape(len(offsets), -1)
-        return own.reshape(self.covs.shape[1:]) + (offsets.T * self.weights) @ offsets
+        within = self.weights @ self.covs.reshape(len(offsets), -1)
+        return within.reshape(self.covs.shape[1:]) + (offsets.T * self.weights) @ offsets
 
     @property
     def std(self) -> Array:

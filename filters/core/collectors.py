@@ -231,7 +231,9 @@ class Forecasts(Collector):
             values = sensor.observe(points) + noise - noise.mean(axis=0)
         else:
             return math.nan
-        angles = None if sensor.angles is None else np.flatnonzero(sensor.angles)
+        angles = None
+        if sensor.angles is not None:
+            angles = np.flatnonzero(sensor.angles)
         return _forecast_scores(values, observation.values, angles)
 
 
@@ -282,11 +284,9 @@ class Kernels(Collector):
         mixture = as_reported(run.belief, run.model.state_angles)
         if isinstance(mixture, Mixture):
             used = row, slice(len(mixture.weights))
-            self.weights[used], self.means[used], self.covs[used] = (
-                mixture.weights,
-                mixture.means,
-                mixture.covs,
-            )
+            self.weights[used] = mixture.weights
+            self.means[used] = mixture.means
+            self.covs[used] = mixture.covs
 
     def end(self, run: Run, count: int) -> None:
         self.weights, self.means, self.covs = self.weights[:count], self.means[:count], self.covs[:count]

@@ -71,19 +71,21 @@ def _scan(
         for j in range(z.shape[1]):
             if z[row, j] == z[row, j]:
                 clipped = min(max(z[row, j], -_CLIP), _CLIP)
-                count, largest, product = (
-                    count + 1,
-                    max(largest, abs(z[row, j])),
-                    product + clipped * previous[j],
-                )
+                count = count + 1
+                largest = max(largest, abs(z[row, j]))
+                product = product + clipped * previous[j]
                 previous[j] = clipped
         # Channels are correlated, so r of them count as √r.
         weight = max(count, 1) ** 0.25
-        scores[_SIZE] = (
-            (min(squares[row], _MOST_SQUARE) - 1) * weight if squares[row] == squares[row] else np.nan
-        )
+        if squares[row] == squares[row]:
+            scores[_SIZE] = (min(squares[row], _MOST_SQUARE) - 1) * weight
+        else:
+            scores[_SIZE] = np.nan
         # A filter that has raised an alarm is already mending its bias. The test of size shows if that fails.
-        scores[_DRIFT] = product / count if count and not alarms[row] else np.nan
+        if count and not alarms[row]:
+            scores[_DRIFT] = product / count
+        else:
+            scores[_DRIFT] = np.nan
         scores[_COLLAPSE] = collapses[row]
         for test in range(3):
             if scores[test] == scores[test]:
@@ -129,7 +131,9 @@ def _crossing(model: Model, before: Array, values: Array) -> tuple[int, int] | N
 
 def collapse_of(effective: float, samples: int) -> float:
     """The score of one step's weights. A collapse of 10,000 samples is enough alone, and 30 must collapse often."""
-    return 0.55 * math.log10(samples) if effective < _COLLAPSED else 0.0
+    if effective < _COLLAPSED:
+        return 0.55 * math.log10(samples)
+    return 0.0
 
 
 class Evidence(NamedTuple):
@@ -207,7 +211,8 @@ class Health:
         if row < 0:
             return []
         magnitudes = np.abs(np.nan_to_num(evidence.innovations[row]))
-        channel, since = int(magnitudes.argmax()), float(times[row]) if test == _OUTLIER else self.began[test]
+        channel = int(magnitudes.argmax())
+        since = float(times[row]) if test == _OUTLIER else self.began[test]
         if test == _COLLAPSE or self.began[_COLLAPSE] < since:
             return [(self.began[_COLLAPSE], _CAUSES[_COLLAPSE], 0)]
         if test == _OUTLIER and not magnitudes.any():
@@ -217,7 +222,10 @@ class Health:
 
     def reason(self, when: str = "", names: Sequence[str] = ()) -> str:
         """In words, or nothing for a sound run. `when` and `names` are the user's own time and channels."""
-        channel = names[self.channel] if names else f"channel {self.channel}"
+        if names:
+            channel = names[self.channel]
+        else:
+            channel = f"channel {self.channel}"
         return (
             self.cause
             and f"from time {when or f'{self.since:.12g}'}: {self.cause.replace('CHANNEL', channel)}"
@@ -240,7 +248,9 @@ def dropped_samples(model: Model, counters: Counters) -> str:
             f"{share} their state was NaN after the model's {'transition' if model.is_discrete else 'drift'} and "
             "noise. These may be undefined for some states, as a root is below 0, or the step may be too long"
         )
-    function = "sensor, observe," if model.sensor.is_additive else "log_likelihood"
+    function = "log_likelihood"
+    if model.sensor.is_additive:
+        function = "sensor, observe,"
     return (
         f"{share} their likelihood was NaN. The model's {function} is undefined at states that the model reaches. "
         "For an impossible state, a log_likelihood should give -inf"

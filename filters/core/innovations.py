@@ -62,7 +62,8 @@ def _tails(means: Array, stds: Array, weights: Array) -> tuple[Array, Array, boo
             z = -means[j, k] / (stds[j, k] if stds.size else 1.0)
             if weights[k] > 0 and z == z:
                 total, mass = total + weights[k] * 0.5 * math.erfc(-z / math.sqrt(2)), mass + weights[k]
-                nearest[j] = z if abs(z) < abs(nearest[j]) else nearest[j]
+                if abs(z) < abs(nearest[j]):
+                    nearest[j] = z
         below[j] = total / mass
     return below, nearest, np.abs(below - 0.5).max() < 0.5 - 1e-12
 
@@ -89,7 +90,8 @@ def _few(points: Array, weights: Array | None, rng: Stream) -> Array:
 
 
 def _by_noise(observation: Observation, points: Array, weights: Array | None) -> Array:
-    weights = np.ones(len(points)) if weights is None else weights
+    if weights is None:
+        weights = np.ones(len(points))
     residuals = rows(observation.scaled_residuals(points))
     if not observation.whitening.has_density:
         mean = np.average(residuals, axis=1, weights=weights)
@@ -110,21 +112,27 @@ def _ranks(draws: Array, values: Array, uniforms: Array) -> tuple[Array, Array]:
                 low, high = min(low, draw), max(high, draw)
         if values[j] == values[j]:
             levels[j] = (below + uniforms[j] * equal) / count
-            beyond[j] = max(low - values[j], values[j] - high, 0.0) / (high - low) if high > low else 0.0
+            if high > low:
+                beyond[j] = max(low - values[j], values[j] - high, 0.0) / (high - low)
+            else:
+                beyond[j] = 0.0
     return levels, beyond
 
 
 def _by_rank(observation: Observation, points: Array, rng: Stream) -> Array:
     """Among simulated observations. Ties are broken at random, and the tails are taken to be exponential."""
     assert observation.sensor.sample is not None
-    points = points if math.isfinite(points.sum()) else points[np.isfinite(points).all(axis=1)]
+    if not math.isfinite(points.sum()):
+        points = points[np.isfinite(points).all(axis=1)]
     try:
         draws = np.array(observation.sensor.sample(points, rng), np.float64, order="C")
     except ValueError:  # a sampler may refuse a forecast that has run away
         return np.full(len(observation.values), np.nan)
     levels, beyond = _ranks(draws, observation.values, rng.random(len(observation.values)))
     scores = ndtri(levels)
-    return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores) if beyond.any() else scores
+    if not beyond.any():
+        return scores
+    return np.copysign(np.sqrt(scores * scores + 2 * beyond), scores)
 
 
 def of_forecast(observation: Observation, points: Array, weights: Array | None, rng: Stream) -> Array | None:
@@ -152,7 +160,9 @@ def squared_shift(points: Array, weights: Array | None, summary: Array, rng: Str
     before, (mean, std) = few.var(axis=0), summary[:2]
     moved = (before > 1e-20 * mean * mean) & (before > 0)
     squares = ((mean - few.mean(axis=0)) ** 2 / np.maximum(before - std * std, _LEAST_GAIN * before))[moved]
-    return float(squares.mean()) if len(squares) else math.nan
+    if len(squares):
+        return float(squares.mean())
+    return math.nan
 
 
 def sampled_forecast(

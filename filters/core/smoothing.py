@@ -57,17 +57,17 @@ class Smoother:
         if self._time:  # the first backward kernel leads to the prior's time
             self._backward_kernels.append(self._newest)
         if len(self._backward_kernels) == self._backward_kernels.maxlen:
-            ((time, own, state),) = deque(self._walk(kernel.last(self._rng)), maxlen=1)
-            yield self._ends[time], own.belief(state)
+            ((time, earliest, state),) = deque(self._walk(kernel.last(self._rng)), maxlen=1)
+            yield self._ends[time], earliest.belief(state)
 
     def finish(self, with_last: bool) -> Iterator[tuple[int, Belief]]:
         """The other rows, from the latest to the earliest. The last row is for kernels whose states are points."""
         state = self._newest.last(self._rng)
         if with_last:
             yield self._row, self._newest.belief(state)
-        for time, kernel, own in self._walk(state):
+        for time, kernel, earlier in self._walk(state):
             if self._time - time != self._backward_kernels.maxlen:
-                yield self._ends[time], kernel.belief(own)
+                yield self._ends[time], kernel.belief(earlier)
 
     def _walk(self, state: Any) -> Iterator[tuple[int, BackwardKernel, Any]]:
         for behind, kernel in enumerate(reversed(self._backward_kernels), 1):
@@ -242,7 +242,9 @@ def _metropolis(
 
 
 def _weights(belief: Ensemble) -> Array:
-    return np.full(len(belief.points), 1 / len(belief.points)) if belief.weights is None else belief.weights
+    if belief.weights is None:
+        return np.full(len(belief.points), 1 / len(belief.points))
+    return belief.weights
 
 
 class ParticleBackwardKernel:
@@ -257,15 +259,19 @@ class ParticleBackwardKernel:
         after: Ensemble,
     ) -> None:
         self._before, self._after = before, after
-        self._ancestors = np.arange(len(after.points)) if ancestors is None else ancestors
+        if ancestors is None:
+            self._ancestors = np.arange(len(after.points))
+        else:
+            self._ancestors = ancestors
         self._density = self._neighbours = None
         step, count = model.schedule(observation.start, observation.time)
-        noise = None if model.is_simulator or count != 1 else model.noise_at(observation.start, step)
+        if model.is_simulator or count != 1:
+            noise = None
+        else:
+            noise = model.noise_at(observation.start, step)
         if noise and noise.has_density and (isinstance(noise, Noise) or noise.is_diagonal):
-            centres, scales = (
-                model.flow(before.points, observation.start, step),
-                np.zeros((len(before.points), 0)),
-            )
+            centres = model.flow(before.points, observation.start, step)
+            scales = np.zeros((len(before.points), 0))
             if isinstance(noise, Noise):
                 inverse = factorise(step * noise.cov[None])[1][0]
             else:

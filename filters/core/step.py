@@ -116,7 +116,10 @@ def _checked_mixture(mixture: Mixture, dim: int) -> Mixture:
 def _checked_ensemble(ensemble: Ensemble, dim: int) -> Ensemble:
     points = ensemble.points
     if not isinstance(points, np.ndarray) or points.shape[1:] != (dim,) or not points.size:
-        gave = f"shape {points.shape}" if isinstance(points, np.ndarray) else repr(points)[:60]
+        if isinstance(points, np.ndarray):
+            gave = f"shape {points.shape}"
+        else:
+            gave = repr(points)[:60]
         raise InputError(f"a filter must return points (n, {dim}), an Ensemble or a Mixture, but gave {gave}")
     if ensemble.weights is None:
         return ensemble

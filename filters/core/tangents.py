@@ -55,7 +55,9 @@ def _along(
     is_right = (
         np.isfinite(changes).all() and (np.abs(miss) <= curvature + 8 * precision * np.abs(values[0])).all()
     )
-    return (values[0], changes.T) if is_right else None
+    if not is_right:
+        return None
+    return (values[0], changes.T)
 
 
 def _played(tape: Any, model: Model, time: float, *stepping: Any) -> Field:
@@ -76,7 +78,10 @@ def flow_tangent(
         both = replace(dynamics, drift=with_tangent, varying=varying)
         joint: Any = lambda z: both.flow(z, step, count, time, model.u, model.counters)  # noqa: E731
     elif tape := _tape(model, "flow tangent", function):
-        scheme = APPLY if model.is_discrete else {"euler": EULER, "rk4": RK4}[dynamics.integrator]
+        if model.is_discrete:
+            scheme = APPLY
+        else:
+            scheme = {"euler": EULER, "rk4": RK4}[dynamics.integrator]
         joint = _played(tape, model, time, scheme, step, count)
     else:
         return None
@@ -93,12 +98,18 @@ def sensor_tangent(
     sensor = observation.sensor
     if sensor.at is not None or sensor.angles is not None or model.state_angles is not None:
         return None
-    function = sensor.interpreter.function if sensor.interpreter else Named("sensor", sensor.observe, ("",))
+    if sensor.interpreter:
+        function = sensor.interpreter.function
+    else:
+        function = Named("sensor", sensor.observe, ("",))
     joint = getattr(function.function, "with_tangent", None)
     if not joint and (tape := _tape(model, "sensor tangent", function)):
         joint = _played(tape, model, 0.0, APPLY, 0.0, 1)
     if not joint or not (found := _along(model, sensor.observe, joint, x, directions)):
         return None
     root, changes = observation.whitening.root, found[1][observation.seen]
-    whitened = root[:, None] * changes if root.ndim == 1 else root @ changes
+    if root.ndim == 1:
+        whitened = root[:, None] * changes
+    else:
+        whitened = root @ changes
     return observation.scaled_residuals(x[None])[0], whitened

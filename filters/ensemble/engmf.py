@@ -55,7 +55,9 @@ class EnsembleMixtureFilter(EnsembleFilter):
         return Step(Ensemble(drawn.T), {"loglik": loglik}, forecast=(members.T, None), doubt=warning)
 
     def memory(self, model: Model) -> float:
-        each = self.samples * model.dim if self.linearise == "kernel" else 0
+        each = 0
+        if self.linearise == "kernel":
+            each = self.samples * model.dim
         return super().memory(model) + 64.0 * (model.dim**2 + each * (model.sensor.channels or 1))
 
 

@@ -68,11 +68,10 @@ class EnsembleKalmanFilter(EnsembleFilter):
         innovations = rng.normals(count, channels).T
         _perturb(innovations, obs_anomalies, residual)
         # Solve in the smaller of observation space and ensemble space.
-        gram = (
-            products(obs_anomalies, obs_anomalies, True)
-            if channels <= count
-            else obs_anomalies.T @ obs_anomalies
-        )
+        if channels <= count:
+            gram = products(obs_anomalies, obs_anomalies, True)
+        else:
+            gram = obs_anomalies.T @ obs_anomalies
         _, (inverse,), _ = factorise((gram / (count - 1) + np.eye(len(gram)))[None])
         precision = inverse.T @ inverse / (count - 1)
         if channels <= count:

@@ -42,7 +42,10 @@ class EnsembleFilter(SamplingFilter, MakesStates):
 
     def step(self, model: Model, belief: Ensemble, observation: Observation, rng: Stream) -> Step:
         forecast = model.advance(belief.points, observation.start, observation.time, rng)
-        members = forecast.T.copy() if observation.smoothing or forecast is belief.points else rows(forecast)
+        if observation.smoothing or forecast is belief.points:
+            members = forecast.T.copy()
+        else:
+            members = rows(forecast)
         if observation.missing:
             step, factor = Step(Ensemble(members.T, carried=belief.carried), {"loglik": 0.0}), 1.0
         elif self.inflation == "adaptive":

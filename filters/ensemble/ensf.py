@@ -91,7 +91,10 @@ class EnsembleScoreFilter(EnsembleFilter):
     usual_samples: ClassVar[int] = 100
 
     def for_model(self, model: Model) -> Filter:
-        standardise = model.layout is not None if self.standardise is None else self.standardise
+        if self.standardise is None:
+            standardise = model.layout is not None
+        else:
+            standardise = self.standardise
         return EnsembleFilter.for_model(replace(self, standardise=standardise), model)
 
     def check(self, model: Model) -> None:
@@ -109,8 +112,12 @@ class EnsembleScoreFilter(EnsembleFilter):
         if self.clip is not None:
             members = np.clip(members, -self.clip, self.clip)
         mean, std = members.mean(axis=1, keepdims=True), members.std(axis=1, ddof=1, keepdims=True)
-        schedule, step = _STANDARDISED if self.standardise else _PLAIN, 1 / self.diffusion_steps
-        forecast = (members - mean) / np.where(std > 0, std, 1.0) if self.standardise else members
+        schedule = _STANDARDISED if self.standardise else _PLAIN
+        step = 1 / self.diffusion_steps
+        if self.standardise:
+            forecast = (members - mean) / np.where(std > 0, std, 1.0)
+        else:
+            forecast = members
         z = rng.normals(count, dim).T
         centre(z)
         z /= z.std(axis=1, ddof=1, keepdims=True)

@@ -105,15 +105,12 @@ class IterativeEnsembleSmoother(SamplingFilter):
             controls = (rotated(controls, rng) if self.rotate else controls) + mean[:, None]
         if observation.smoothing:
             # The analysed paths show best where to draw the line between the last two states.
-            earlier = (
-                np.concatenate([belief.points.T, *noise])
-                if is_forecast
-                else _run(model, controls, intervals[:-1])
-            )
-            later, factor = (
-                _run(model, earlier, [newest]),
-                1.0 if self.inflation == "adaptive" else self.inflation,
-            )
+            if is_forecast:
+                earlier = np.concatenate([belief.points.T, *noise])
+            else:
+                earlier = _run(model, controls, intervals[:-1])
+            later = _run(model, earlier, [newest])
+            factor = 1.0 if self.inflation == "adaptive" else self.inflation
             kernel = EnsembleBackwardKernel(
                 earlier[: model.dim], later, present, 1.0 if observation.missing else factor
             )
@@ -131,7 +128,9 @@ class IterativeEnsembleSmoother(SamplingFilter):
         model, start, step, count = interval
         if not model.has_additive_noise:
             return [rng.normals(self.samples, model.noise_at(start).width).T for _ in range(count)]
-        zeros, count = np.zeros((self.samples, model.dim)), 0 if model.is_deterministic else count
+        zeros = np.zeros((self.samples, model.dim))
+        if model.is_deterministic:
+            count = 0
         return [model.disturb(zeros, start + index * step, step, rng).T for index in range(count)]
 
     def _analyse(
@@ -190,16 +189,16 @@ class IterativeEnsembleSmoother(SamplingFilter):
 def _run(model: Model, controls: Array, intervals: list[Interval]) -> Array:
     """The members at the end of the intervals, followed by the rows of noise that they have not used yet."""
     x, unused = controls[: model.dim], controls[model.dim :]
-    for own, start, step, count in intervals:
+    for driven, start, step, count in intervals:
         if model.is_deterministic:
-            x = rows(own.flow(x.T, start, step, count))
+            x = rows(driven.flow(x.T, start, step, count))
             continue
         for time in (start + index * step for index in range(count)):
-            moved = own.flow(x.T, time, step)
+            moved = driven.flow(x.T, time, step)
             if model.has_additive_noise:
                 x, unused = rows(moved) + unused[: model.dim], unused[model.dim :]
             else:
-                noise = own.noise_at(time)
+                noise = driven.noise_at(time)
                 draws, unused = unused[: noise.width].T, unused[noise.width :]
                 x = rows(noise.perturb(moved, draws, math.sqrt(step), x.T))
     return np.concatenate([x, unused])

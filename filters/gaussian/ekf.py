@@ -54,11 +54,15 @@ class ExtendedKalmanFilter(KalmanFilter):
         self, model: Model, state: Gaussian, time: float, step: float, count: int
     ) -> Linearisation:
         exact = flow_tangent(model, *state, time, step, count)
-        return _line(*exact) if exact else super().linearised_flow(model, state, time, step, count)
+        if exact:
+            return _line(*exact)
+        return super().linearised_flow(model, state, time, step, count)
 
     def linearised_sensor(self, model: Model, state: Gaussian, observation: Observation) -> Linearisation:
         exact = sensor_tangent(model, observation, *state)
-        return _line(*exact) if exact else super().linearised_sensor(model, state, observation)
+        if exact:
+            return _line(*exact)
+        return super().linearised_sensor(model, state, observation)
 
     def loop(self, model: Model, step: float, count: int) -> None:
         return None

@@ -60,7 +60,10 @@ def _whitened(observation: Observation) -> strides.Sensor:
         return np.zeros((0, len(observation.values))), np.zeros(0), 0.0
     root, constant, variances, _ = observation.whitening
     matrix = np.zeros((len(root), len(observation.values)))
-    matrix[:, observation.seen] = np.diag(root) if root.ndim == 1 else root
+    if root.ndim == 1:
+        matrix[:, observation.seen] = np.diag(root)
+    else:
+        matrix[:, observation.seen] = root
     return matrix, variances, constant
 
 
@@ -101,14 +104,26 @@ class GaussianFilter(Filter):
         )
 
     def moved(self, model: Model, joint: Gaussian, start: float, step: float, count: int) -> Gaussian:
-        intervals, length = (min(count, 1), count) if model.is_deterministic else (count, 1)
+        if model.is_deterministic:
+            intervals, length = (min(count, 1), count)
+        else:
+            intervals, length = (count, 1)
         for index in range(intervals):
             time, state = start + index * step, joint.head(model.dim)
             noise = model.noise_at(time, step)
-            added = noise.columns if isinstance(noise, Noise) else root_of(self.noise_cov(noise, state))
+            if isinstance(noise, Noise):
+                added = noise.columns
+            else:
+                added = root_of(self.noise_cov(noise, state))
             value, slope, rest = self.linearised_flow(model, state, time, step, length)
-            rest = np.hstack([rest, math.sqrt(step) * added]) if rest.size else math.sqrt(step) * added
-            mean = value if state is joint else np.concatenate([value, joint.mean[model.dim :]])
+            if rest.size:
+                rest = np.hstack([rest, math.sqrt(step) * added])
+            else:
+                rest = math.sqrt(step) * added
+            if state is joint:
+                mean = value
+            else:
+                mean = np.concatenate([value, joint.mean[model.dim :]])
             joint = Gaussian(mean, mapped(joint.root, slope, rest))
         return joint
 
@@ -175,7 +190,9 @@ class GaussianFilter(Filter):
         diagnostics = {"loglik": analysis.loglik}
         if carried and not observation.missing:
             diagnostics["adapted_inflation"] = early
-        kernel = GaussianBackwardKernel(before, joint) if observation.smoothing else None
+        kernel = None
+        if observation.smoothing:
+            kernel = GaussianBackwardKernel(before, joint)
         return Step(
             belief_of(joint.head(dim), **carried), diagnostics, analysis.innovations, backward_kernel=kernel
         )

@@ -30,8 +30,8 @@ def _adjust(
     for channel in range(len(seen)):
         if not seen[channel]:
             continue
-        residual, own = means[dim + channel], anomalies[dim + channel].copy()
-        total = 1 + np.dot(own, own) / (count - 1)
+        residual, of_channel = means[dim + channel], anomalies[dim + channel].copy()
+        total = 1 + np.dot(of_channel, of_channel) / (count - 1)
         evidence -= 0.5 * (math.log(total) + residual * residual / total)
         for near in range(starts[channel], starts[channel + 1]):
             row = indices[near]
@@ -39,12 +39,12 @@ def _adjust(
                 continue
             target, covariance = anomalies[row], 0.0
             for i in range(count):
-                covariance += target[i] * own[i]
+                covariance += target[i] * of_channel[i]
             covariance *= tapers[near] / (count - 1)
             means[row] -= covariance * residual / total
             shrink = covariance / (total + math.sqrt(total))
             for i in range(count):
-                target[i] -= shrink * own[i]
+                target[i] -= shrink * of_channel[i]
     return evidence
 
 

@@ -65,10 +65,8 @@ class LocalEnsembleTransformFilter(LocalEnsembleFilter):
             return transformed(model, members, observation, prediction, radius), math.nan
         (dim, count), channels = members.shape, len(observation.values)
         innovations, anomalies = np.zeros(channels), np.zeros((channels, count))
-        innovations[observation.seen], anomalies[observation.seen] = (
-            -prediction.residual,
-            prediction.anomalies,
-        )
+        innovations[observation.seen] = -prediction.residual
+        anomalies[observation.seen] = prediction.anomalies
         mean = centre(members)
         if geometry is None:
             (shift,), (members,) = _analysed(members[None], anomalies[None], innovations[None])
@@ -86,7 +84,10 @@ class LocalEnsembleTransformFilter(LocalEnsembleFilter):
         return members + mean[:, None], math.nan
 
     def work(self, model: Model) -> float:
-        size = min(self.samples, 8 * self.radius) if isinstance(self.radius, int | float) else self.samples
+        if isinstance(self.radius, int | float):
+            size = min(self.samples, 8 * self.radius)
+        else:
+            size = self.samples
         return super().work(model) + 150.0 * model.dim * size**2
 
 

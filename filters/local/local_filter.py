@@ -46,7 +46,9 @@ class LocalEnsembleFilter(EnsembleFilter):
             # An inflation that the user gives already makes up for the spread that the analysis takes.
             is_inflated = self.inflation not in (None, 1.0)
             is_field = radius == "auto" or (model.geometry is not None and model.geometry.is_large_grid)
-            rtps = _FIELD_RTPS if is_field and model.is_deterministic and not is_inflated else 0.0
+            rtps = 0.0
+            if is_field and model.is_deterministic and not is_inflated:
+                rtps = _FIELD_RTPS
         filled = replace(self, inflation=self.inflation or self.usual_inflation, radius=radius, rtps=rtps)
         return EnsembleFilter.for_model(filled, model)
 
@@ -92,7 +94,8 @@ class LocalEnsembleFilter(EnsembleFilter):
             std = members.std(axis=1)
             ratio = np.divide(prior_std, std, out=np.ones_like(std), where=std > 0)
             members *= (1 + self.rtps * (ratio - 1))[:, None]
-        members = rotated(members, rng) if self.rotate else members
+        if self.rotate:
+            members = rotated(members, rng)
         members += mean[:, None]
         return members
 
@@ -132,11 +135,9 @@ def channel_values(members: Array, observation: Observation) -> tuple[Array, Log
     operator, log_density = observation.sensor.observe, observation.sensor.distribution.log_density
     if not isinstance(operator, PointOperator) or operator.function is None:
         return rows(observation.residuals(members.T)), lambda numbers, _: log_density(numbers)
-    function, root, values = (
-        operator.function,
-        observation.whitening.root,
-        observation.values[observation.seen],
-    )
+    function = operator.function
+    root = observation.whitening.root
+    values = observation.values[observation.seen]
 
     def log_likelihood(numbers: Array, part: Array | slice) -> Array:
         return log_density((function(numbers) - values[part, None]) * root[part, None])

@@ -41,12 +41,12 @@ def rank_histogram_update(values: Array, log_likelihood: Array) -> Array:
 
 
 @compiled
-def _regress(joint: Array, own: Array, change: Array, targets: Array, tapers: Array) -> None:
-    """Move the `targets` rows of `joint` in place. `own` are the channel's anomalies over their sum of squares."""
+def _regress(joint: Array, regressor: Array, change: Array, targets: Array, tapers: Array) -> None:
+    """Move the `targets` rows of `joint` in place. `regressor` is the channel's anomalies / their sum of squares."""
     for near in range(len(targets)):
         row, slope = joint[targets[near]], 0.0
         for i in range(len(row)):
-            slope += (row[i] - row[0]) * own[i]
+            slope += (row[i] - row[0]) * regressor[i]
         slope *= tapers[near]
         for i in range(len(row)):
             row[i] += slope * change[i]
@@ -92,14 +92,14 @@ class RankHistogramFilter(LocalEnsembleFilter):
         reach = reach_of(model.geometry, radius, dim, len(observation.values))
         for index, channel in enumerate(seen):
             prior = joint[dim + channel].copy()
-            own = prior - prior.mean()
-            if (total := own @ own) > 0:
+            anomalies = prior - prior.mean()
+            if (total := anomalies @ anomalies) > 0:
                 change = (
                     rank_histogram_update(prior, log_likelihood(prior[None], slice(index, index + 1))[0])
                     - prior
                 )
                 near = slice(*reach.indptr[channel : channel + 2])
-                _regress(joint, own / total, change, reach.indices[near], reach.data[near])
+                _regress(joint, anomalies / total, change, reach.indices[near], reach.data[near])
         return joint[:dim], math.nan
 
     def work(self, model: Model) -> float:

@@ -17,10 +17,10 @@ def gram(x: Array, needed: Array) -> Array:
     for i in range(len(x)):
         for k in range(needed.shape[1]):
             if needed[i, k]:
-                total, own, other = 0.0, x[i], x[i + k]
-                for n in range(own.size):
-                    total += own[n] * other[n]
-                band[i, k] = total / own.size
+                total, row, other = 0.0, x[i], x[i + k]
+                for n in range(row.size):
+                    total += row[n] * other[n]
+                band[i, k] = total / row.size
     return band
 
 
@@ -43,18 +43,19 @@ def regress(
             variance += target[n] * target[n]
         rest = variance / count + added[row]
         for i in range(size):
-            own, cross = x[members[i]], 0.0
+            regressed, cross = x[members[i]], 0.0
             for j in range(i + 1):
                 entry = band[min(members[i], members[j]), abs(members[i] - members[j])] * (
                     1 + ridge * (i == j)
                 )
                 for k in range(j):
                     entry -= root[i, k] * root[j, k]
-                root[i, j] = (
-                    entry / root[j, j] if j < i else np.sqrt(max(entry, 1e-12 * band[members[i], 0]) + 1e-200)
-                )
+                if j < i:
+                    root[i, j] = entry / root[j, j]
+                else:
+                    root[i, j] = np.sqrt(max(entry, 1e-12 * band[members[i], 0]) + 1e-200)
             for n in range(count):
-                cross += own[n] * target[n]
+                cross += regressed[n] * target[n]
             cross /= count
             for k in range(i):
                 cross -= root[i, k] * solved[k]
@@ -87,14 +88,14 @@ def solve_transposed(root: Array, x: Array) -> Array:
     """L⁻ᵀx for x (D, n), given the band of a Cholesky root."""
     out = x.copy()
     for i in range(len(x) - 1, -1, -1):
-        own = out[i]
+        solved = out[i]
         for k in range(1, min(root.shape[1], len(x) - i)):
             factor, other = root[i, k], out[i + k]
             if abs(factor) > 1e-9 * abs(root[i + k, 0]):
-                for n in range(own.size):
-                    own[n] -= factor * other[n]
-        for n in range(own.size):
-            own[n] /= root[i, 0]
+                for n in range(solved.size):
+                    solved[n] -= factor * other[n]
+        for n in range(solved.size):
+            solved[n] /= root[i, 0]
     return out
 
 

@@ -59,11 +59,9 @@ def products(a: Array, b: Array, symmetric: bool) -> Array:
             # Two rows by three at a time: six sums stay in registers. Rows past the end repeat the last.
             upper, lower = a[j, part], a[min(j + 1, len(a) - 1), part]
             for m in range(0, min(j + 2, len(b)) if symmetric else len(b), 3):
-                first, second, third = (
-                    b[m, part],
-                    b[min(m + 1, len(b) - 1), part],
-                    b[min(m + 2, len(b) - 1), part],
-                )
+                first = b[m, part]
+                second = b[min(m + 1, len(b) - 1), part]
+                third = b[min(m + 2, len(b) - 1), part]
                 p = q = r = s = t = u = 0.0
                 for i in range(upper.size):
                     p, q, r = p + upper[i] * first[i], q + upper[i] * second[i], r + upper[i] * third[i]
@@ -233,7 +231,10 @@ def rotated(anomalies: Array, rng: Stream) -> Array:
     """Anomalies (d, N) times a uniformly random rotation that keeps their mean at zero."""
     dim, count = anomalies.shape
     # With few dimensions only d directions matter, and the whole rotation is never formed.
-    anomalies = np.linalg.qr(anomalies.T)[1].T if dim < count - 1 else anomalies @ _zero_mean_basis(count)
+    if dim < count - 1:
+        anomalies = np.linalg.qr(anomalies.T)[1].T
+    else:
+        anomalies = anomalies @ _zero_mean_basis(count)
     draws = rng.normals(count, anomalies.shape[1]).T
     centre(draws)
     if len(draws) <= _MOST_BY_HAND:

@@ -22,7 +22,9 @@ def adapted(factor: float, innovations: Array, variances: Array, prior_std: floa
     score = 0.5 * shares @ (innovations**2 / (variances + 1) - 1)
     change = score / (0.5 * shares @ shares + prior_std**-2)
     # The bound keeps one outlier from deciding.
-    return factor * math.exp(np.clip(change, -prior_std, prior_std)) if math.isfinite(change) else factor
+    if not math.isfinite(change):
+        return factor
+    return factor * math.exp(np.clip(change, -prior_std, prior_std))
 
 
 def carried_factor(carried: dict[str, Array]) -> float:

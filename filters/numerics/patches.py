@@ -42,9 +42,9 @@ def _mix(starts: Array, patches: Array, shares: Array, weights: Array, anomalies
         row = out[component]
         for k in range(starts[component], starts[component + 1]):
             for i in range(weights.shape[1]):
-                amount, own = shares[k] * anomalies[component, i], weights[patches[k], i]
+                amount, patch_weights = shares[k] * anomalies[component, i], weights[patches[k], i]
                 for j in range(len(row)):
-                    row[j] += amount * own[j]
+                    row[j] += amount * patch_weights[j]
     return out
 
 
@@ -65,7 +65,9 @@ class Patches:
         if geometry is None:
             return sparse.csr_array(np.ones((1, np.count_nonzero(seen))))
         tapers = _all_tapers(self, geometry, radius)
-        return tapers if seen.all() else tapers[:, np.flatnonzero(seen)]
+        if seen.all():
+            return tapers
+        return tapers[:, np.flatnonzero(seen)]
 
     def mix(self, weights: Array, anomalies: Array) -> Array:
         """Each component's anomalies (d, n) times its own blend of the patches' weights (P, n, m)."""

@@ -21,15 +21,18 @@ class Gaussian(NamedTuple):
     root: Array
 
     def head(self, dim: int) -> "Gaussian":
-        return self if dim == len(self.mean) else Gaussian(self.mean[:dim], self.root[:dim, :dim].copy())
+        if dim == len(self.mean):
+            return self
+        return Gaussian(self.mean[:dim], self.root[:dim, :dim].copy())
 
     def inflated(self, dim: int, factor: float) -> "Gaussian":
         """With the state's deviations multiplied. To the other variables, the growth is fresh noise."""
         if factor == 1:
             return self
-        own = self.head(dim).root
+        state_root = self.head(dim).root
         return Gaussian(
-            self.mean, mapped(self.root, min(factor, 1.0) * own, math.sqrt(max(factor**2 - 1, 0)) * own)
+            self.mean,
+            mapped(self.root, min(factor, 1.0) * state_root, math.sqrt(max(factor**2 - 1, 0)) * state_root),
         )
 
 
@@ -41,29 +44,30 @@ def _reflect(a: Array) -> Array:
     """
     size, width = a.shape
     for i in range(size):
-        own, pivot, norm = a[i, i:], 0, 0.0
-        for j in range(own.size):
-            norm += own[j] * own[j]
-        for j in range(own.size):
-            pivot = j if abs(own[j]) > abs(own[pivot]) else pivot
+        pivot_row, pivot, norm = a[i, i:], 0, 0.0
+        for j in range(pivot_row.size):
+            norm += pivot_row[j] * pivot_row[j]
+        for j in range(pivot_row.size):
+            if abs(pivot_row[j]) > abs(pivot_row[pivot]):
+                pivot = j
         for k in range(i, size):
             a[k, i], a[k, i + pivot] = a[k, i + pivot], a[k, i]
         if norm == 0:
             continue
-        norm, sign = math.sqrt(norm), math.copysign(1.0, own[0])
-        scale = 1 / (norm * (norm + abs(own[0])))
-        own[0] += sign * norm
+        norm, sign = math.sqrt(norm), math.copysign(1.0, pivot_row[0])
+        scale = 1 / (norm * (norm + abs(pivot_row[0])))
+        pivot_row[0] += sign * norm
         for k in range(i + 1, size):
             other, overlap = a[k, i:], 0.0
             for j in range(width - i):
-                overlap += other[j] * own[j]
+                overlap += other[j] * pivot_row[j]
             overlap *= scale
             for j in range(width - i):
-                other[j] -= overlap * own[j]
+                other[j] -= overlap * pivot_row[j]
             other[0] *= -sign
-        for j in range(own.size):
-            own[j] = 0.0
-        own[0] = norm
+        for j in range(pivot_row.size):
+            pivot_row[j] = 0.0
+        pivot_row[0] = norm
     return a[:, :size].copy()
 
 
@@ -101,7 +105,10 @@ def with_channels(root: Array, slope: Array, rest: Array, variances: Array) -> t
         variance = 0.0
         for j in range(a.shape[1]):
             variance += a[i, j] * a[i, j]
-        noise = variances[i] if variances[i] > 0 else _ROUNDING**2 * variance + 1e-200
+        if variances[i] > 0:
+            noise = variances[i]
+        else:
+            noise = _ROUNDING**2 * variance + 1e-200
         a[i, a.shape[1] - channels + i], deviations[i] = math.sqrt(noise), math.sqrt(variance + noise)
     return _reflect(a), deviations
 
@@ -154,10 +161,8 @@ def sigma_points(mean: Array, root: Array, reach: float) -> Array:
     for i in range(dim):
         points[i, 0] = mean[i]
         for j in range(dim):
-            points[i, 1 + j], points[i, 1 + dim + j] = (
-                mean[i] + length * root[i, j],
-                mean[i] - length * root[i, j],
-            )
+            points[i, 1 + j] = mean[i] + length * root[i, j]
+            points[i, 1 + dim + j] = mean[i] - length * root[i, j]
     return points
 
 

@@ -72,13 +72,11 @@ def linear_rows(
     (centre, moved, transition, seen, observing, noise), (whitening, variances, constant) = lines, sensor
     means, stds, logliks, innovations = results
     channels, dim, is_steady = len(whitening), len(start), False
-    slopes, none, joint, deviations, level = (
-        _product(whitening, observing),
-        np.zeros((channels, 0)),
-        root,
-        start,
-        0.0,
-    )
+    slopes = _product(whitening, observing)
+    none = np.zeros((channels, 0))
+    joint = root
+    deviations = start
+    level = 0.0
     offset, errors, residual, mean = np.empty(dim), np.empty(len(seen)), np.empty(channels), start.copy()
     spread = np.empty(dim)
     for row in range(len(values)):
@@ -87,7 +85,8 @@ def linear_rows(
             joint, deviations = with_channels(ahead, _product(slopes, ahead), none, variances)
             ahead, level = joint[channels:, channels:].copy(), constant - log_volume(joint, channels)
             is_steady = _has_settled(ahead, root)
-            root = root if is_steady else ahead
+            if not is_steady:
+                root = ahead
             _deviations(root, spread)
         for i in range(dim):
             offset[i], stds[row, i] = mean[i] - centre[i], spread[i]
@@ -97,7 +96,10 @@ def linear_rows(
             offset[i] = mean[i] - centre[i]
         _times(observing, offset, errors)
         for i in range(len(errors)):
-            errors[i] = errors[i] + (seen[i] - values[row, i]) if values[row, i] == values[row, i] else 0.0
+            if values[row, i] == values[row, i]:
+                errors[i] = errors[i] + (seen[i] - values[row, i])
+            else:
+                errors[i] = 0.0
         _times(whitening, errors, residual)
         for i in range(channels):
             innovations[row, i] = -residual[i] / deviations[i]
@@ -123,11 +125,9 @@ def unscented_rows(
 
     `settings` are c, the centre's extra weight, and the inflation. Returns the last root.
     """
-    (scheme, step, count, length), (reach, extra, inflation), (whitening, variances, constant) = (
-        intervals,
-        settings,
-        sensor,
-    )
+    (scheme, step, count, length) = intervals
+    (reach, extra, inflation) = settings
+    (whitening, variances, constant) = sensor
     means, stds, logliks, innovations = results
     channels, scalars, none = len(whitening), np.zeros(0), np.zeros((len(whitening), 0))
     for row in range(len(values)):
@@ -146,7 +146,8 @@ def unscented_rows(
             joint, deviations = with_channels(root, slope, rest, variances)
             for i in range(channels):
                 innovations[row, i] = -residual[i] / deviations[i]
-            mean = mean if count else mean.copy()
+            if not count:
+                mean = mean.copy()
             logliks[row] = constant - log_volume(joint, channels) - 0.5 * shift(mean, joint, residual)
             root = inflation * joint[channels:, channels:]
         _deviations(root, stds[row])

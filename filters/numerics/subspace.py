@@ -98,8 +98,8 @@ def error_shares(spectrum: Array, ridge: float, sampling_share: float) -> tuple[
     """
     size = spectrum.shape[-1]
     gain = 1 / (ridge * size + spectrum)
-    own, left_out = (ridge * size * gain) ** 2, (gain / gain.mean(axis=-1, keepdims=True)) ** 2
-    return gain, own + sampling_share * (left_out - own) + size * spectrum * gain**2
+    in_sample, left_out = (ridge * size * gain) ** 2, (gain / gain.mean(axis=-1, keepdims=True)) ** 2
+    return gain, in_sample + sampling_share * (left_out - in_sample) + size * spectrum * gain**2
 
 
 class Information(NamedTuple):

@@ -36,7 +36,9 @@ def _exp(x: float) -> float:
     head = ((((c[0] * rest + c[1]) * rest + c[2]) * rest + c[3]) * rest + c[4]) * rest + c[5]
     value = (((((head * rest + c[6]) * rest + c[7]) * rest + c[8]) * rest + c[9]) * rest + c[10]) * rest + 1
     scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
-    return value * scale if x > -700.0 else 0.0
+    if x > -700.0:
+        return value * scale
+    return 0.0
 
 
 @compiled
@@ -63,7 +65,8 @@ def _shares(terms: Array) -> tuple[Array, Array]:
     top, total = np.full(size, -np.inf), np.zeros(size)
     for k in range(count):
         for i in range(size):
-            top[i] = terms[k, i] if terms[k, i] > top[i] else top[i]
+            if terms[k, i] > top[i]:
+                top[i] = terms[k, i]
     for k in range(count):
         for i in range(size):
             terms[k, i] = _exp(terms[k, i] - top[i])

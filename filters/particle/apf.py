@@ -71,13 +71,18 @@ class AuxiliaryParticleFilter(SamplingFilter):
             shared = count
         elif model.has_additive_noise:
             shared = min(count, 1)
-        drifted = model.flow(belief.points, start, step, shared) if shared else belief.points
+        if shared:
+            drifted = model.flow(belief.points, start, step, shared)
+        else:
+            drifted = belief.points
 
         def finish(points: Array) -> Array:
             if not shared:
                 return model.advance(points, start, stop, rng)
             points = model.disturb(points, start, step, rng)
-            return model.advance(points, start + step, stop, rng) if count > shared else points
+            if not (count > shared):
+                return points
+            return model.advance(points, start + step, stop, rng)
 
         draws = 1 if model.is_deterministic else self.auxiliary
         trials = np.empty((draws, len(drifted)))
@@ -91,7 +96,10 @@ class AuxiliaryParticleFilter(SamplingFilter):
         jitter = 0.0 if model.is_simulator else self.jitter
         if jitter is None:
             jitter = 0.0 if model.noise_at(start, step).has_density else 0.9
-        supplied = supplied_noise(model, observation, belief.points, first_weights) if jitter else np.zeros(0)
+        if jitter:
+            supplied = supplied_noise(model, observation, belief.points, first_weights)
+        else:
+            supplied = np.zeros(0)
         points = finish(offspring(drifted, first_weights, ancestors, jitter, supplied, rng))
         likelihoods = observation.log_likelihood(points)
         weights, second_evidence, ess = normalise(likelihoods - log_lookahead[ancestors])

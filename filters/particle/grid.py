@@ -83,7 +83,9 @@ def _factors(axes: list[Axis], centres: Array, widths: Array) -> list[Array]:
 def _masses(axes: list[Axis], centres: Array, weights: Array, widths: Array) -> Array:
     """Each cell's mass under Σ weight·N(centre, widths²). The kernel separates, so this is one product."""
     factors = _factors(axes, centres, widths)
-    return factors[0] @ weights if len(axes) == 1 else ((factors[0] * weights) @ factors[1].T).ravel()
+    if len(axes) == 1:
+        return factors[0] @ weights
+    return ((factors[0] * weights) @ factors[1].T).ravel()
 
 
 class _Substep(NamedTuple):
@@ -182,7 +184,9 @@ class GridFilter(SamplingFilter):
     is_resumable: ClassVar[bool] = True
 
     def default_samples(self, model: Model) -> int:
-        return 1000 if model.dim == 1 else 100**2
+        if model.dim == 1:
+            return 1000
+        return 100**2
 
     def check(self, model: Model) -> None:
         if model.dim > 2:
@@ -228,7 +232,8 @@ class GridFilter(SamplingFilter):
             observation.counters.nan_states += np.asarray(source.weights) @ np.isnan(centres).any(axis=1)
             kept = _not_runaways(centres, np.asarray(source.weights), np.ptp(whitened, axis=1))
             centres, weights = centres[kept], np.asarray(source.weights)[kept]
-            deviations = deviations[:, kept] if isinstance(noise, StateNoise) else deviations
+            if isinstance(noise, StateNoise):
+                deviations = deviations[:, kept]
             widths = np.maximum(_FINEST * _spacing(whitened)[:, None], deviations)
             reach, shape = _REACH * widths, (self._side(model),) * model.dim
             axes = [
@@ -236,7 +241,8 @@ class GridFilter(SamplingFilter):
             ]
             for zoom in range(_MOST_ZOOMS):
                 points, masses, used = _nodes(axes, root), _masses(axes, centres, weights, widths), axes
-                forecast = (points, masses) if zoom == 0 else forecast
+                if zoom == 0:
+                    forecast = (points, masses)
                 logs = np.log(masses) + (observation._log_likelihood(points) if index == count - 1 else 0.0)
                 axes = [
                     _zoomed(axis, logs.reshape(shape).swapaxes(0, j), masses.reshape(shape).swapaxes(0, j))

@@ -26,7 +26,9 @@ from models.numerics.arrays import Array, rows
 
 
 def log_weights(belief: Ensemble) -> Array | float:
-    return -math.log(len(belief.points)) if belief.weights is None else np.log(belief.weights)
+    if belief.weights is None:
+        return -math.log(len(belief.points))
+    return np.log(belief.weights)
 
 
 def backward_kernel(
@@ -40,7 +42,10 @@ def backward_kernel(
 
 def supplied_noise(model: Model, observation: Observation, points: Array, weights: Array) -> Array:
     """Roughly the covariance (d, d) that the process noise will add before the observation."""
-    length = model.dt if model.is_discrete else observation.time - observation.start
+    if model.is_discrete:
+        length = model.dt
+    else:
+        length = observation.time - observation.start
     return length * model.noise_at(observation.start, length).cov_over(points, weights)
 
 
@@ -61,7 +66,10 @@ def offspring(
     unbiasing = 1 - weights @ weights
     # With all the weight on one particle, the weighted covariance says nothing.
     x = rows(points)
-    cov = moments(x, weights[None])[2][0] / unbiasing if unbiasing > 1e-9 else mean_and_cov(x)[1]
+    if unbiasing > 1e-9:
+        cov = moments(x, weights[None])[2][0] / unbiasing
+    else:
+        cov = mean_and_cov(x)[1]
     (root,), (inverse,), _ = factorise(((jitter * count ** (-1 / (dim + 4))) ** 2 * cov)[None])
     if noise.any():
         supplied, directions = np.linalg.eigh(inverse @ noise @ inverse.T)
@@ -104,7 +112,10 @@ class ParticleFilter(SamplingFilter):
         if weights is not None and 1 / (weights @ weights) <= self.threshold * self.samples:
             ancestors = resample(weights, self.samples, rng)
             jitter = 0.0 if model.is_simulator else self.jitter
-            noise = supplied_noise(model, observation, belief.points, weights) if jitter else np.zeros(0)
+            if jitter:
+                noise = supplied_noise(model, observation, belief.points, weights)
+            else:
+                noise = np.zeros(0)
             belief = Ensemble(offspring(belief.points, weights, ancestors, jitter, noise, rng))
         points = model.advance(belief.points, observation.start, observation.time, rng)
         likelihoods = observation.log_likelihood(points)

@@ -60,7 +60,9 @@ def _by_bundle(function: Callable[[Array], Array], state: State, precision: floa
 def _flowed(state: State, model: Model, time: float, step: float, count: int) -> State:
     exact = flow_tangent(model, *state, time, step, count)
     flow = partial(model.flow, time=time, step=step, count=count)
-    return State(*exact) if exact else _by_bundle(flow, state, model.dynamics.precision)
+    if exact:
+        return State(*exact)
+    return _by_bundle(flow, state, model.dynamics.precision)
 
 
 def _through(state: State, intervals: list[Interval]) -> State:
@@ -188,7 +190,9 @@ class Var4D(ClimateFilter):
         after = _belief(
             step.belief, {**carried, **window, "mean": analysis.mean, "root": factor * analysis.root}
         )
-        kernel = self._backward_kernel(belief, newest, after, factor) if observation.smoothing else None
+        kernel = None
+        if observation.smoothing:
+            kernel = self._backward_kernel(belief, newest, after, factor)
         return replace(step, belief=after, backward_kernel=kernel)
 
     def _minimised(
@@ -215,7 +219,10 @@ class Var4D(ClimateFilter):
         loglik = observation.log_constant - (cost + np.log(spectrum).sum()) / 2
         present = State(end.mean + end.root @ change, end.root @ transform)
         start = State(background.mean + background.root @ control, background.root @ transform)
-        factor = _adapted(cost, len(residual)) if self.inflation == "adaptive" else self.inflation
+        if self.inflation == "adaptive":
+            factor = _adapted(cost, len(residual))
+        else:
+            factor = self.inflation
         diagnostics = {"loglik": loglik, "iterations": iteration, "adapted_inflation": factor}
         return start, Step(present, diagnostics, innovations)
 
@@ -236,11 +243,9 @@ class Var4D(ClimateFilter):
         return 1e5 + 30.0 * (self.lag + 1) * self.samples * model.dim * (model.substeps + self.samples / 10)
 
     def memory(self, model: Model) -> float:
-        return (
-            super().memory(model)
-            if self.background == "static"
-            else 200.0 * model.dim * (self.samples or 201)
-        )
+        if self.background == "static":
+            return super().memory(model)
+        return 200.0 * model.dim * (self.samples or 201)
 
 
 def _adapted(cost: float, channels: int) -> float:

@@ -48,8 +48,13 @@ class Range:
         return (value > self.low if self.open_low else value >= self.low) and value <= self.high
 
     def __str__(self) -> str:
-        lower = f"above {self.low:g}" if self.open_low else f"of at least {self.low:g}"
-        return lower if self.high == math.inf else f"{lower} and at most {self.high:g}"
+        if self.open_low:
+            lower = f"above {self.low:g}"
+        else:
+            lower = f"of at least {self.low:g}"
+        if self.high == math.inf:
+            return lower
+        return f"{lower} and at most {self.high:g}"
 
 
 Positive = Annotated[float, Range(0, open_low=True)]
@@ -96,7 +101,8 @@ def _convert(kind: Any, value: Any) -> Any:
     elif kind in (int, float):
         valid = isinstance(value, numbers.Real) and not is_flag and math.isfinite(value)
         valid = valid and (kind is float or value == int(value))
-        value = kind(value) if valid else value
+        if valid:
+            value = kind(value)
     elif kind is bool:
         valid, value = is_flag, is_flag and bool(value)
     else:

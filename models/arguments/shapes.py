@@ -39,14 +39,21 @@ def check_vectorised(
         with np.errstate(all="ignore"):
             together = function(given)
     except Exception as error:
-        advice = _ADVICE if rowwise else f"{_ADVICE}. The points are floats, so counts need .astype(int)"
+        if rowwise:
+            advice = _ADVICE
+        else:
+            advice = f"{_ADVICE}. The points are floats, so counts need .astype(int)"
         raise InputError(f"{context}, but raised {type(error).__name__}: {error}. {advice}") from error
     if not isinstance(together, np.ndarray) or together.dtype.kind not in "fiub":
-        kind = (
-            f"an array of {together.dtype}" if isinstance(together, np.ndarray) else type(together).__name__
-        )
+        if isinstance(together, np.ndarray):
+            kind = f"an array of {together.dtype}"
+        else:
+            kind = type(together).__name__
         raise InputError(f"{context} as an array of real numbers, but returned {kind}. {_ADVICE}")
-    fits = together.ndim == 2 and together.shape[1] > 0 if tail is None else together.shape[1:] == tail
+    if tail is None:
+        fits = together.ndim == 2 and together.shape[1] > 0
+    else:
+        fits = together.shape[1:] == tail
     if not fits or together.shape[:1] != (count,):
         raise InputError(f"{context}, but returned shape {together.shape}. {_ADVICE}")
     if not rowwise:

@@ -77,11 +77,13 @@ def named(name: str, function: Any, leading: str, input_dim: int) -> Named:
     """`leading` lists the arguments that it always gets, as in "x, y". They may have any names, `u` included."""
     if not callable(function):
         raise InputError(f"{name} must be a function, but is {function!r}")
-    (positional, keywords), count = _required(function), len(leading.split(", ")) if leading else 0
+    (positional, keywords) = _required(function)
+    count = len(leading.split(", ")) if leading else 0
     spare = len(positional) - count
-    asked = (
-        [index for index, each in enumerate(positional) if each in ("t", "u")][-spare:] if spare > 0 else []
-    )
+    if spare > 0:
+        asked = [index for index, each in enumerate(positional) if each in ("t", "u")][-spare:]
+    else:
+        asked = []
     if len(asked) < spare or set(keywords) - {"t", "u"}:
         takes = ", ".join(positional + keywords)
         expected = f"({leading}), and may add" if leading else "only"
@@ -98,14 +100,19 @@ def named(name: str, function: Any, leading: str, input_dim: int) -> Named:
 def named_noise(name: str, function: Callable[..., Any], input_dim: int) -> Named:
     """A noise level. It gets the state if it names `x` or `state`. One argument of another name is the time."""
     positional, keywords = _required(function)
-    inner = function.func if isinstance(function, functools.partial) else function
+    if isinstance(function, functools.partial):
+        inner = function.func
+    else:
+        inner = function
     # A spline or np.exp happens to call its argument x, but it stands for a curve over time.
     is_library = str(getattr(inner, "__module__", type(inner).__module__)).partition(".")[0] in _LIBRARIES
     if not is_library and any(each.lower() in ("x", "state") for each in positional):
         return named(name, function, "x", input_dim)
     if len(positional) <= 1 and not keywords and not (positional == ["u"] and input_dim):
         if positional and not is_library and not _TIME_LIKE.fullmatch(positional[0]):
-            advice = "" if name.startswith("obs") else " For noise that depends on the state, name it x."
+            advice = " For noise that depends on the state, name it x."
+            if name.startswith("obs"):
+                advice = ""
             message = f"the argument {positional[0]} of {name} is taken for the time.{advice} For the time, name it t"
             warnings.warn(message, ModelWarning, stacklevel=6)
         return Named(name, function, ("t",))
@@ -125,8 +132,10 @@ def as_inputs(values: Any, count: int | None, input_dim: int, gaps: bool = True)
         array = np.ma.array(values, np.float64, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(f"inputs must hold numbers, but are {repr(values)[:80]}") from None
-    array = array[:, None] if array.ndim == 1 and input_dim == 1 else array
-    count = len(np.atleast_1d(array)) if count is None else count
+    if array.ndim == 1 and input_dim == 1:
+        array = array[:, None]
+    if count is None:
+        count = len(np.atleast_1d(array))
     if array.shape != (count, input_dim):
         raise InputError(
             f"inputs must have shape ({count}, {input_dim}), with a row for each time, but have {np.shape(values)}"
@@ -139,5 +148,7 @@ def as_inputs(values: Any, count: int | None, input_dim: int, gaps: bool = True)
 def example_inputs(inputs: Any, input_dim: int, time: float) -> Array | None:
     """Values (input_dim,) to try functions with: the model's own first ones, or else plain fractions."""
     if inputs is None:
-        return 0.37 + 0.5 * (0.618 * np.arange(input_dim) % 1) if input_dim else None
+        if not input_dim:
+            return None
+        return 0.37 + 0.5 * (0.618 * np.arange(input_dim) % 1)
     return as_inputs([inputs(time) if callable(inputs) else inputs[0]], 1, input_dim, gaps=False)[0]

@@ -155,13 +155,18 @@ def _counts(model: Model, declared: Any) -> Array:
     if declared is not None:
         return index_mask("counts", declared, model.dim)
     rng, times = np.random.default_rng(0), [model.prior_time or 0.0, *model.times(model.steps).tolist()]
-    inputs = None if model.inputs is None else inputs_of(model, model, None)
+    inputs = None
+    if model.inputs is not None:
+        inputs = inputs_of(model, model, None)
     x = model.sample_prior(_TRIAL_PATHS, rng)
     whole = (np.rint(x) == x).all(axis=0)
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, ArithmeticError):  # a run will report it
         for index in range(min(model.steps, _TRIAL_STEPS) if whole.any() else 0):
-            own = model.example if inputs is None else model.given(inputs[index])
-            x = own.advance(x, times[index], times[index + 1], rng)
+            if inputs is None:
+                driven = model.example
+            else:
+                driven = model.given(inputs[index])
+            x = driven.advance(x, times[index], times[index + 1], rng)
             whole &= (np.rint(x) == x).all(axis=0)
     return whole
 
@@ -241,7 +246,8 @@ class _ProcessNoise:
             name = f"{name}({time:g})"
             value = numbers(name, value)
             # σ(t) may pass through zero; its sign does not change the distribution.
-            value = np.abs(value) if value.ndim < 2 and self.name != "noise_cov" else value
+            if value.ndim < 2 and self.name != "noise_cov":
+                value = np.abs(value)
         noise = (Noise.from_cov if self.name == "noise_cov" else Noise.from_std)(name, value, size)
         return Noise(self.scale * noise.root)
 
@@ -250,11 +256,9 @@ class _ProcessNoise:
         size = points.shape[1]
         if not self.has_state:
             first = self.additive(size, start, example)
-            return (
-                (lambda time, _=None, u=None: self.additive(size, time, u))
-                if isinstance(self.given, Named)
-                else first
-            )
+            if not isinstance(self.given, Named):
+                return first
+            return lambda time, _=None, u=None: self.additive(size, time, u)
         function = self.given.at(start, example)
         try:
             with np.errstate(all="ignore"):
@@ -301,15 +305,22 @@ def _integrated(
 
 
 def _geometry(space: Space, sensing: Sensing, sensor: Sensor, dim: int) -> Geometry | None:
-    of_channels = sensor.places if sensor.moves else sensing.channel_positions
+    if sensor.moves:
+        of_channels = sensor.places
+    else:
+        of_channels = sensing.channel_positions
     positions, period, channels = space.positions, space.period, sensor.channels or dim
     if positions is None:
         if of_channels is not None or period is not None:
             raise InputError("channel_positions and period need positions")
         return None
     states = numbers("positions", positions)
-    places = states if of_channels is None else numbers("channel_positions", of_channels)
-    places = places[:, 0] if states.ndim == 1 and places.shape[1:] == (1,) else places
+    if of_channels is None:
+        places = states
+    else:
+        places = numbers("channel_positions", of_channels)
+    if states.ndim == 1 and places.shape[1:] == (1,):
+        places = places[:, 0]
     for name, array, size in (("positions", states, dim), ("channel_positions", places, channels)):
         if array.shape != (size, *states.shape[1:2]):
             raise SettingError(f"{name} must hold {size} places, but has shape {array.shape}")
@@ -320,8 +331,11 @@ def _geometry(space: Space, sensing: Sensing, sensor: Sensor, dim: int) -> Geome
 def _checked_bounds(given: Any) -> Bounds:
     try:
         low, high = given
-        ends = (-np.inf if low is None else low, np.inf if high is None else high)
-        bounds = Bounds(*np.broadcast_arrays(*(np.array(end, np.float64) for end in ends)))
+        if low is None:
+            low = -np.inf
+        if high is None:
+            high = np.inf
+        bounds = Bounds(*np.broadcast_arrays(*(np.array(end, np.float64) for end in (low, high))))
     except (TypeError, ValueError):
         raise InputError(
             "bounds must be (low, high), each a number or one entry for each component"
@@ -338,7 +352,9 @@ def _seeing_images(
     def of_images(*arguments: Any, **keywords: Any) -> Array:
         z = arguments[place]
         result = function(*arguments[:place], bounds.folded(z), *arguments[place + 1 :], **keywords)
-        return result * bounds.orientation(z) if is_drift else result
+        if not is_drift:
+            return result
+        return result * bounds.orientation(z)
 
     vars(of_images)["is_program"] = getattr(function, "is_program", False)
     return of_images

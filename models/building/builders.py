@@ -11,11 +11,11 @@ from models.building.assembly import assemble
 from models.building.on_layout import on_layout
 from models.building.specification import Beginning, Motion, Running, Sensing, Space, Specification, picked
 from models.dynamics import Integrator
+from models.frameworks import FrameworkFunction, framework_of
 from models.layout import Layout
 from models.model import Model
 from models.noise import DistributionName
-from models.outside.frameworks import FrameworkFunction, framework_of
-from models.outside.program import Program
+from models.program import Program
 
 _Function = Callable[..., Any]
 _ONLY_CONTINUOUS = ("drift", "diffusion", "substeps", "integrator", "divergence")
@@ -251,7 +251,9 @@ def external(
         >>> model.simulate(seed=0).truth.shape
         (3, 2)
     """
-    layout = None if others.get("layout") is None else Layout.of(others["layout"], others.get("periodic"))
+    layout = None
+    if others.get("layout") is not None:
+        layout = Layout.of(others["layout"], others.get("periodic"))
     limits = check("time_limit", Positive, time_limit), check("retries", Annotated[int, Range(0)], retries)
     program = Program(command, check("dt", Positive, dt), layout, *limits)
     return discrete(program, dt=dt, **{"by_clock": True, **others, "compile": False})
@@ -273,7 +275,10 @@ def _built(specification: Specification) -> Model:
                 raise InputError(f"{name} needs a layout")
     outside = _framework_functions(specification, layout)
     specification = specification.with_functions(outside)
-    model = assemble(specification) if layout is None else on_layout(specification, layout)
+    if layout is None:
+        model = assemble(specification)
+    else:
+        model = on_layout(specification, layout)
     return replace(
         model,
         runs_outside=bool(outside) or specification.motion.is_program,

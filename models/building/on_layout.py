@@ -12,13 +12,13 @@ from models.arguments.settings import InputError, check
 from models.arguments.signatures import named
 from models.building.assembly import assemble
 from models.building.specification import LEADING, SENSES, Sensing, Specification
+from models.frameworks import FrameworkFunction
 from models.geometry import Geometry
 from models.layout import Layout
 from models.model import Model
 from models.noise import DISTRIBUTIONS, DistributionName, Noise
 from models.numerics.arrays import Array
-from models.outside.frameworks import FrameworkFunction
-from models.outside.program import Program
+from models.program import Program
 from models.sensors.reports import network_sites, whole_grid
 from models.sensors.sensor import Instrument
 
@@ -112,7 +112,10 @@ def _sampler(layout: Layout, source: Any) -> Callable[[int, np.random.Generator]
         return lambda count, rng: layout.flat("the result of sample_prior", source(count, rng), (count,))
     import xarray as xr
 
-    ensemble = xr.load_dataset(source) if isinstance(source, str | os.PathLike) else source
+    if isinstance(source, str | os.PathLike):
+        ensemble = xr.load_dataset(source)
+    else:
+        ensemble = source
     if not hasattr(ensemble, "dims"):
         raise InputError("sample_prior must be a function, an xarray ensemble, or the path of a NetCDF file")
     if hasattr(ensemble, "data_vars") and set(layout.variables) <= set(ensemble.data_vars):
@@ -165,7 +168,10 @@ def _with_own_sensor(model: Model, layout: Layout, sensing: Sensing) -> Model:
         raise InputError("with a layout, give channels that move as network=, or as reports")
     if sensor.noise is None:
         return model
-    places = _centres(model, layout) if where is None else np.asarray(where, float)
+    if where is None:
+        places = _centres(model, layout)
+    else:
+        places = np.asarray(where, float)
     if places.shape != (sensor.channels, len(layout.axes)):
         raise InputError(
             f"channel_positions must have a row for each channel, with its {', '.join(layout.names)}"

@@ -44,7 +44,8 @@ def make_sensor(
     if log_likelihood and distribution != "gaussian":
         raise InputError("give either log_likelihood or obs_noise, not both")
     channels: int | None = check_vectorised("observe", observe.at(time, inputs), points, None)[0]
-    channels = channels if has_noise else None
+    if not has_noise:
+        channels = None
     if sample:
         values = _sampled(sample.at(time, inputs), points, channels)
         channels = values.shape[1]
@@ -52,17 +53,26 @@ def make_sensor(
             likelihood = log_likelihood.at(time, inputs)
             check_vectorised("log_likelihood", lambda x: likelihood(x, values[0].copy()), points, ())
     angles = _angles(sensing.angles, channels if has_noise else None)
-    turns = (
-        _turns(observe.at(time, inputs), points[0], is_angle) if is_angle is not None and has_noise else None
-    )
+    turns = None
+    if is_angle is not None and has_noise:
+        turns = _turns(observe.at(time, inputs), points[0], is_angle)
     if turns:  # a channel that follows an angle is an angle too
         angles = np.logical_or(turns.counts.any(axis=1), False if angles is None else angles)
     is_single = getattr(observe.function, "is_single", False)
-    precision = SINGLE if is_single else precision_of(observe.at(time, inputs), points)
+    if is_single:
+        precision = SINGLE
+    else:
+        precision = precision_of(observe.at(time, inputs), points)
     observe, where = observe.on_circle(is_angle), sensing.channel_positions
-    places = named("channel_positions", where, "", input_dim) if callable(where) else None
-    where = positions if where is None else where
-    fixed = None if places or where is None else np.atleast_2d(numbers("channel_positions", where).T).T
+    places = None
+    if callable(where):
+        places = named("channel_positions", where, "", input_dim)
+    if where is None:
+        where = positions
+    if places or where is None:
+        fixed = None
+    else:
+        fixed = np.atleast_2d(numbers("channel_positions", where).T).T
 
     def places_at(time: float, inputs: Array | None) -> Array | None:
         if places is None:
@@ -85,7 +95,9 @@ def make_sensor(
         return noise
 
     def at(time: float, inputs: Array | None) -> Sensor:
-        log_density = None if log_likelihood is None else log_likelihood.at(time, inputs)
+        log_density = None
+        if log_likelihood is not None:
+            log_density = log_likelihood.at(time, inputs)
         draw = None if sample is None else sample.at(time, inputs)
         noise = noise_at(time, inputs) if has_noise else None
         sensor = Sensor(

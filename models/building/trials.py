@@ -51,10 +51,8 @@ def _settled(model: Model, length: float, count: int) -> tuple[Array, Array]:
 
 def _excess(model: Model, length: float, count: int) -> float:
     """The largest change that halving `count` steps makes, as a multiple of what is allowed."""
-    (first, origins), start = (
-        _settled(model, length, 2 * count),
-        (model.prior_time or 0.0) + _SETTLING * length,
-    )
+    (first, origins) = _settled(model, length, 2 * count)
+    start = (model.prior_time or 0.0) + _SETTLING * length
     if not np.isfinite(origins).all(axis=1).mean() > 0.5:
         origins, start = first, model.prior_time or 0.0
     x = np.tile(origins, (2, 1))
@@ -99,18 +97,18 @@ def step_caution(model: Model, gap: float | None = None) -> str:
     """
     if model.is_discrete or model.dynamics.integrator == "exact":
         return ""
-    own, length = model.example, min(gap or model.dt, model.dt)
+    example, length = model.example, min(gap or model.dt, model.dt)
     count = model.schedule(0.0, length)[1]
     with np.errstate(all="ignore"), contextlib.suppress(Exception):  # a run will report what fails here
-        if (model.is_one_euler_step and not _explodes(own, length)) or _excess(own, length, count) <= 1:
+        if (model.is_one_euler_step and not _explodes(example, length)) or _excess(
+            example, length, count
+        ) <= 1:
             return ""
         counts = (count * 2**doubling for doubling in range(1, _DOUBLINGS + 1))
-        enough = next((each for each in counts if _excess(own, length, each) <= 0.5), None)
-        advice = (
-            f"substeps={math.ceil(enough * model.dt / length - 1e-9)} would do"
-            if enough
-            else "use more substeps"
-        )
+        enough = next((each for each in counts if _excess(example, length, each) <= 0.5), None)
+        advice = "use more substeps"
+        if enough:
+            advice = f"substeps={math.ceil(enough * model.dt / length - 1e-9)} would do"
         return (
             f"the step of {length / count:.3g} is too long for the drift: two half steps give another mean or "
             f'variance than one step. {advice}; for a linear drift, integrator="exact" has no such error'
@@ -168,4 +166,6 @@ def wrapping_truth(model: Model, truth: Array) -> str:
     undeclared = np.setdiff1d(
         np.flatnonzero(is_wrapped), [] if model.state_angles is None else model.state_angles
     )
-    return advice("the truth", int(undeclared[0]), TURN) if len(undeclared) else ""
+    if not len(undeclared):
+        return ""
+    return advice("the truth", int(undeclared[0]), TURN)

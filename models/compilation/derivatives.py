@@ -54,9 +54,11 @@ def tangent_tape(function: Named, dim: int, input_dim: int) -> tuple[Array, Arra
                 values.append(Symbols(graph, graph.node(operation, *operands)))
                 changes.append(None)
                 continue
-            own = [values[number] for number in operands]
-            values.append(Symbols(graph, graph.node(operation, *(int(each.nodes) for each in own))))
-            changes.append(_change(operation, values[-1], own, [changes[number] for number in operands]))
+            arguments = [values[number] for number in operands]
+            values.append(Symbols(graph, graph.node(operation, *(int(each.nodes) for each in arguments))))
+            changes.append(
+                _change(operation, values[-1], arguments, [changes[number] for number in operands])
+            )
     outputs = [*(values[n] for n in results), *(0.0 if changes[n] is None else changes[n] for n in results)]
     nodes = tuple(int(as_symbols(graph, each).nodes) for each in outputs)
     tape, _ = lowered(tuple(graph.numbers), nodes, 2 * dim, 1 + input_dim)

@@ -14,9 +14,9 @@ from models.compilation.machine import APPLY, EULER, RK4, play
 from models.compilation.purity import pure
 from models.compilation.tracing import Graph, Symbols, TooLarge, Untraceable, as_symbols, refuse
 from models.dynamics import Dynamics, Map
+from models.frameworks import FrameworkFunction
 from models.model import Model
 from models.numerics.arrays import Array, rows
-from models.outside.frameworks import FrameworkFunction
 from models.sensors.operators import Operator
 
 _MOST_NODES = (4000, 120)  # so many, and so many more for each component. Beyond that BLAS is as fast
@@ -73,7 +73,9 @@ class Interpreter:
         return flat.reshape(*np.shape(x)[:-1], -1)
 
     def _played(self, x: Array, time: float, inputs: Array | None, *stepping: Any) -> Array:
-        scalars = np.append(time, () if inputs is None else inputs) if self._scalars else _NO_SCALARS
+        scalars = _NO_SCALARS
+        if self._scalars:
+            scalars = np.append(time, () if inputs is None else inputs)
         if x.shape[1] != self._dim or len(scalars) < self._scalars:
             raise ValueError(f"expected points (n, {self._dim}) and the model's inputs, but got {x.shape}")
         return play(self.tape, rows(x), scalars, *stepping).T
@@ -91,9 +93,9 @@ class Interpreter:
             except Exception:  # the run in NumPy will raise it again
                 expected = np.zeros(0)
             if expected.shape != played.shape or not self._agree(played, expected, points):
-                self.mismatch = "its compiled form gave other values" + f" at time {time:g}" * bool(
-                    self._scalars
-                )
+                self.mismatch = "its compiled form gave other values"
+                if self._scalars:
+                    self.mismatch += f" at time {time:g}"
 
     def check_last(self) -> None:
         if self._last:
@@ -103,9 +105,10 @@ class Interpreter:
         if (same := (played == expected) | ((played != played) & (expected != expected))).all():
             return True
         # Even NumPy's own functions may round differently for another layout of the same points.
-        size = (
-            np.abs(expected) if self._is_exact else np.abs(np.hstack([expected, points])).max(axis=1)[:, None]
-        )
+        if self._is_exact:
+            size = np.abs(expected)
+        else:
+            size = np.abs(np.hstack([expected, points])).max(axis=1)[:, None]
         return bool((same | (np.abs(played - expected) <= 1e-11 * size)).all())
 
 
@@ -148,10 +151,14 @@ def compiled_model(model: Model) -> tuple[Model, str]:
         return model, ""
     if type(dynamics) in (Dynamics, Map) and not (dynamics.fast_rk4 and dynamics.integrator == "rk4"):
         name = "transition" if model.is_discrete else "drift"
-        scheme = APPLY if model.is_discrete else {"euler": EULER, "rk4": RK4}[dynamics.integrator]
+        if model.is_discrete:
+            scheme = APPLY
+        else:
+            scheme = {"euler": EULER, "rk4": RK4}[dynamics.integrator]
         interpreter, reason = _attempt(dynamics.varying or _of_state(name, dynamics.drift), model, scheme)
         model = replace(model, dynamics=replace(dynamics, interpreter=interpreter))
-        notes += [_note(name, reason)] if reason else []
+        if reason:
+            notes.append(_note(name, reason))
     is_operator = isinstance(sensor.observe, Operator)
     if sensor.at is None and sensor.noise is not None and (model.dim <= 10 or not is_operator):
         interpreter, reason = _attempt(_of_state("sensor", sensor.observe), model, APPLY)
@@ -159,7 +166,8 @@ def compiled_model(model: Model) -> tuple[Model, str]:
         is_faster = interpreter is not None and not is_operator and not interpreter.only_picks
         observe: Any = interpreter if is_faster else sensor.observe
         model = replace(model, sensor=replace(sensor, interpreter=interpreter, observe=observe))
-        notes += [_note("sensor", reason)] if reason and not is_operator else []
+        if reason and not is_operator:
+            notes.append(_note("sensor", reason))
     return model, "; ".join(notes) if model.name == "custom" else ""
 
 

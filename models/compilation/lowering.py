@@ -119,7 +119,9 @@ class _Lowering:
             # Both commute exactly, so the longer chain may come first.
             limit = _E if operation == "add" else _C
             second, first = sorted(operands, key=lambda number: self._length(number, limit))
-            return self._sum(first, second) if operation == "add" else self._product(first, second)
+            if operation == "add":
+                return self._sum(first, second)
+            return self._product(first, second)
         if self._is_smooth and self._is_small_power(node):
             self.is_exact, base = False, self.row(operands[0])
             square = self.temporary(_Instruction(HAS_C, a=base, c=base))
@@ -129,14 +131,17 @@ class _Lowering:
         rows: Any = [self.row(number) for number in operands]
         if operation in _KINDS:
             return _Instruction(_KINDS[operation], *rows)
-        loop, kind = loop_of(operation), UNARY if len(rows) == 1 else BINARY
+        loop = loop_of(operation)
+        kind = UNARY if len(rows) == 1 else BINARY
         assert loop is not None
         if self._is_smooth and operation in _FASTER:
             self.is_exact, kind = False, _FASTER[operation]
         return _Instruction(kind, *rows, loop=loop.addresses)  # type: ignore[misc]
 
     def _length(self, number: int, before: int) -> int:
-        return -1 if number in self._constants else self._chain(number, before).stage
+        if number in self._constants:
+            return -1
+        return self._chain(number, before).stage
 
     def _chain(self, number: int, before: int) -> _Instruction:
         """The value's own chain, if that ends before this stage and nothing else needs it. Or else a new one."""
@@ -180,10 +185,8 @@ def _levels(instructions: dict[int, _Instruction], results: list[int]) -> dict[i
 def lowered(nodes: tuple[Node, ...], results: tuple[int, ...], dim: int, scalars: int) -> tuple[Tape, bool]:
     """The tape, and whether it rounds just as the graph's operations do."""
     lowering = _Lowering(nodes, results)
-    instructions, rows = (
-        lowering.instructions,
-        {n: node[1] for n, node in enumerate(nodes) if node[0] == "input"},
-    )
+    instructions = lowering.instructions
+    rows = {n: node[1] for n, node in enumerate(nodes) if node[0] == "input"}
     outputs = []
     for row, number in enumerate(map(lowering.row, results), dim + scalars):
         if number in rows:  # an argument, or a result that comes twice

@@ -133,7 +133,9 @@ def play(
     out, w = np.empty((results, points)), np.empty(length + 7)
     call = w[length:].view(np.uint64)
     call[4] = call[5] = call[6] = 8
-    source, target, stages = x.reshape(-1), out.reshape(-1), 4 if scheme == RK4 else 1
+    source = x.reshape(-1)
+    target = out.reshape(-1)
+    stages = 4 if scheme == RK4 else 1
     for start in range(0, points, max(block, 1)):
         width = np.uint64(min(block, points - start))
         size, clock, slope = np.uint64(dim) * width, np.uint64(dim) * width, np.uint64(dim + extra) * width

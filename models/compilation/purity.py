@@ -114,8 +114,10 @@ class _Search:
             refuse(f"it uses a {type(value).__name__} of {value.dtype}")
         if isinstance(value, _CONTAINERS):
             self._count(len(value))
-            self.mutable += [value] if isinstance(value, list | dict | set) else []
-            self._owners += [] if _is_library(type(value)) else [value]
+            if isinstance(value, list | dict | set):
+                self.mutable.append(value)
+            if not _is_library(type(value)):
+                self._owners.append(value)
             return list(value.values() if isinstance(value, dict) else value)
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]
@@ -135,14 +137,17 @@ class _Search:
         if not is_known:
             refuse(f"it uses {getattr(value, '__name__', None) or 'a ' + type(value).__name__}")
         self._owners.append(value)
-        return [value.__init__] if inspect.isclass(value) and inspect.isfunction(value.__init__) else []
+        if inspect.isclass(value) and inspect.isfunction(value.__init__):
+            return [value.__init__]
+        return []
 
     def _referred_to_by(self, function: Any) -> list[Any]:
         names = _names_in(function.__code__)
         if names.assigned_cells.intersection(function.__code__.co_freevars):
             refuse(_FORBIDDEN["STORE_GLOBAL"])
         self._attributes |= names.attributes
-        self._owners += [function] if vars(function) else []
+        if vars(function):
+            self._owners.append(function)
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         variables = [
             function.__globals__.get(name, vars(builtins).get(name)) for name in sorted(names.globals)
@@ -150,7 +155,10 @@ class _Search:
         return [*cells, *variables, function.__defaults__, function.__kwdefaults__]
 
     def _visit_attributes(self, owner: Any) -> None:
-        classes = owner.__mro__ if inspect.isclass(owner) else type(owner).__mro__
+        if inspect.isclass(owner):
+            classes = owner.__mro__
+        else:
+            classes = type(owner).__mro__
         spaces = [getattr(owner, "__dict__", {}), *(vars(kind) for kind in classes if not _is_library(kind))]
         for name in sorted(self._attributes):
             for found in [space[name] for space in spaces if name in space]:
@@ -161,7 +169,9 @@ class _Search:
                 elif isinstance(found, staticmethod | classmethod):
                     found = found.__func__
                 elif inspect.isdatadescriptor(found):  # a slot, or a field of a named tuple
-                    found = None if inspect.isclass(owner) else getattr(owner, name, None)
+                    found = None
+                    if not inspect.isclass(owner):
+                        found = getattr(owner, name, None)
                 self._visit(found)
 
 

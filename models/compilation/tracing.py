@@ -136,7 +136,10 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
             refuse(f"it uses {ufunc.__name__} with {', '.join(options) or method}")
         if np.geterr() != dict.fromkeys(np.geterr(), "ignore"):
             refuse("it watches for floating-point errors")
-        result = _matmul(*operands) if ufunc is np.matmul else _elementwise(self.graph, ufunc, operands)
+        if ufunc is np.matmul:
+            result = _matmul(*operands)
+        else:
+            result = _elementwise(self.graph, ufunc, operands)
         if out is None or np.ndim(out) == 0:  # `t += 1` makes a new number
             return result
         out[...] = result
@@ -169,7 +172,9 @@ def _graph_in(value: Any) -> Graph | None:
         return value.graph
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value.flat)
-    return next(filter(None, map(_graph_in, value)), None) if isinstance(value, list | tuple) else None
+    if not isinstance(value, list | tuple):
+        return None
+    return next(filter(None, map(_graph_in, value)), None)
 
 
 def _plain_key(key: Any) -> Any:
@@ -298,11 +303,14 @@ def _where(condition: Any, a: Any, b: Any) -> Symbols:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    low = min if a_min is None else a_min
+    high = max if a_max is None else a_max
     if np.isscalar(low) and np.isscalar(high) and np.less_equal(low, high):
         return np.where(a < low, low, np.where(a > high, high, a))  # this keeps a zero's sign, as NumPy does
     a = +a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
+    if high is None:
+        return a
+    return np.minimum(a, high)
 
 
 def _reduce(ufunc: np.ufunc, a: Symbols, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -314,7 +322,9 @@ def _reduce(ufunc: np.ufunc, a: Symbols, axis: Any = None, *, keepdims: bool = F
         a.graph.is_exact &= len(terms) < _PAIRWISE_FROM
     total = functools.reduce(ufunc, terms)
     total = total + 0 if ufunc is np.add else total.copy()  # NumPy's sums start from +0
-    return np.expand_dims(total, axes) if keepdims else total
+    if not keepdims:
+        return total
+    return np.expand_dims(total, axes)
 
 
 def _mean(a: Symbols, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -358,7 +368,8 @@ def _einsum(subscripts: str, first: Any, second: Any) -> Any:
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    left, right = "...ij" if np.ndim(a) > 1 else "j", "...jk" if np.ndim(b) > 1 else "j"
+    left = "...ij" if np.ndim(a) > 1 else "j"
+    right = "...jk" if np.ndim(b) > 1 else "j"
     return _einsum(f"{left},{right}->...{'i' * (np.ndim(a) > 1)}{'k' * (np.ndim(b) > 1)}", a, b)
 
 

@@ -36,11 +36,9 @@ def loop_of(ufunc: np.ufunc) -> Loop | None:
     is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
     if not is_known or ufunc.signature or ufunc.nin > 2 or ufunc.nout != 1:
         return None
-    floats, pointer = (
-        (np.dtype(np.float64),) * ufunc.nargs,
-        ctypes.PYFUNCTYPE(ctypes.POINTER(_CallInfo), ctypes.py_object, ctypes.c_char_p)(
-            ("PyCapsule_GetPointer", ctypes.pythonapi)
-        ),
+    floats = (np.dtype(np.float64),) * ufunc.nargs
+    pointer = ctypes.PYFUNCTYPE(ctypes.POINTER(_CallInfo), ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
     try:
         dtypes, capsule = ufunc._resolve_dtypes_and_context(floats)  # type: ignore[attr-defined]

@@ -41,7 +41,9 @@ def typical_size(values: Array) -> float:
     """About the median of |values|. A mean would let one runaway point set the scale for all."""
     sizes = np.sort(np.abs(values[:: len(values) // 64 + 1]))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
+    if len(sizes):
+        return float(sizes[len(sizes) // 2])
+    return 0.0
 
 
 def partial_derivative(function: Field, x: Array, axis: int, precision: float = DOUBLE) -> Array:
@@ -67,9 +69,13 @@ def precision_of(function: Field, points: Array) -> float:
             function(moved.reshape(-1, points.shape[1]).copy()), (len(moved), len(points), -1)
         )
         if values.dtype != np.float64:
-            return SINGLE if values.dtype == np.float32 else DOUBLE
+            if values.dtype == np.float32:
+                return SINGLE
+            return DOUBLE
         # Large terms may cancel in the result, but their size shows in its slope.
         size = np.abs(values[0]) + np.abs(values[-1] - values[0]) / _SHORT
         third, sixth = (np.abs(np.diff(values, order, axis=0)).max(axis=0) for order in (3, 6))
         is_rough = (third > _ROUGH * size) & (sixth > third)
-    return SINGLE if (is_rough.mean(axis=0) > 0.5).any() else DOUBLE
+    if (is_rough.mean(axis=0) > 0.5).any():
+        return SINGLE
+    return DOUBLE

@@ -184,5 +184,9 @@ def compiled_apart(
     It is not inlined. It rounds each operation as NumPy does, unless it `fuses` multiplications with additions.
     If it also `reorders` its sums, no other such function may call it.
     """
-    flags = _FLAGS if reorders else {"contract"} if fuses else False
+    flags: set[str] | bool = False
+    if reorders:
+        flags = _FLAGS
+    elif fuses:
+        flags = {"contract"}
     return lambda function: _jit(function, modules, fastmath=flags)

@@ -92,22 +92,20 @@ def _etdrk4(points: Array, count: int, coefficients: Array, turns: Array) -> Arr
             _transform(z, turns, True)
             part = index % 4
             for j in range(dim):
-                e, q, weight = (
-                    half[j],
-                    stage[j],
-                    first[j] if part == 0 else last[j] if part == 3 else middle[j],
-                )
+                e, q, weight = half[j], stage[j], middle[j]
+                if part == 0:
+                    weight = first[j]
+                elif part == 3:
+                    weight = last[j]
                 for i in range(_LANES):
                     z[0, j, i], z[1, j, i] = -z[1, j, i], z[0, j, i]
                 for c in range(2):
                     if part == 0:
                         for i in range(_LANES):
-                            slope, own = z[c, j, i], v[c, j, i]
-                            total[c, j, i] = whole[j] * own + weight * slope
-                            z[c, j, i], later[c, j, i] = (
-                                e * own + q * slope,
-                                e * e * own + (e - 1) * q * slope,
-                            )
+                            slope, value = z[c, j, i], v[c, j, i]
+                            total[c, j, i] = whole[j] * value + weight * slope
+                            z[c, j, i] = e * value + q * slope
+                            later[c, j, i] = e * e * value + (e - 1) * q * slope
                     elif part < 3:
                         base, decay = (v, e) if part == 1 else (later, 1.0)
                         for i in range(_LANES):

@@ -121,7 +121,9 @@ class Observation:
             )
         if self.missing:
             raise ValueError("nothing was observed at this time: check observation.missing first")
-        return self.sensor.full_whitening if self._complete else self.sensor.whitening(self.seen)
+        if self._complete:
+            return self.sensor.full_whitening
+        return self.sensor.whitening(self.seen)
 
     @property
     def log_constant(self) -> float:
@@ -147,14 +149,19 @@ class Observation:
             centres = values
             if together:
                 # What a channel takes from the state's own angles is never wrapped, however wide the cloud is.
-                followed = np.zeros((1, 1)) if turns is None else turns.counts @ x.T[turns.components]
+                if turns is None:
+                    followed = np.zeros((1, 1))
+                else:
+                    followed = turns.counts @ x.T[turns.components]
                 centres = followed + np.angle(
                     np.nansum(np.exp(1j * (predicted - followed)), axis=1, keepdims=True)
                 )
                 offsets = np.nanmean(centres, axis=1, keepdims=True) - values
                 centres = centres - (offsets - wrapped(offsets))
             predicted = np.where(angles[:, None], centres + wrapped(predicted - centres), predicted)
-        return predicted if self._complete else predicted[self.seen]
+        if self._complete:
+            return predicted
+        return predicted[self.seen]
 
     def _scaled(self, x: Array, root: Array, together: bool = False) -> Array:
         if root.ndim == 1:

@@ -32,7 +32,9 @@ class PointOperator:
         return (self.matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
 
     def __call__(self, x: Array) -> Array:
-        return self.direct(x) if self.function is None else self.function(self.direct(x))
+        if self.function is None:
+            return self.direct(x)
+        return self.function(self.direct(x))
 
     def slope(self, x: Array) -> Array:
         """The function's derivative at the interpolated values, (..., r)."""
@@ -82,15 +84,15 @@ def checked_sites(
     count = len(variables)
     places = np.tile([axis.values[0] for axis in layout.axes], (count, 1))
     for number, name in enumerate(layout.variables):
-        if not len(own := np.flatnonzero(variables == number)):
+        if not len(rows := np.flatnonzero(variables == number)):
             continue
         for index, axis in zip(layout.columns_of(name), layout.axes_of(name), strict=True):
             if axis.direction not in columns:
                 raise InputError(
                     f"{where(0)}: there is no column {axis.direction}, which the model's layout has"
                 )
-            places[own, index] = np.broadcast_to(columns[axis.direction], count)[own]
-            _require_inside(axis, places[:, index], own, where)
+            places[rows, index] = np.broadcast_to(columns[axis.direction], count)[rows]
+            _require_inside(axis, places[:, index], rows, where)
     std = np.broadcast_to(np.asarray(columns.get("std", np.nan), float), count)
     if (is_bad := (std <= 0) | np.isinf(std)).any():
         raise InputError(

@@ -108,7 +108,10 @@ def _draw(sensor: Sensor, truth: Array, rng: np.random.Generator) -> Array:
     if sensor.sample is not None:
         finite = np.isfinite(truth).all(axis=1)  # a sampler may refuse a truth that has run away
         values = np.full((len(truth), sensor.channels or 0), np.nan)
-        values[finite] = sensor.sample(truth[finite], rng) if finite.any() else np.nan
+        if finite.any():
+            values[finite] = sensor.sample(truth[finite], rng)
+        else:
+            values[finite] = np.nan
         return values
     assert sensor.noise is not None
     values = sensor.observe(truth) + sensor.noise.colour(
@@ -144,7 +147,9 @@ class Instrument:
             sites=sites,
             instrument=self,
         )
-        return replace(sensor, precision=SINGLE) if getattr(self.function, "is_single", False) else sensor
+        if not getattr(self.function, "is_single", False):
+            return sensor
+        return replace(sensor, precision=SINGLE)
 
     def once(self, sites: Sites, reject: float | None = None) -> Sensor:
         """For the reports of one time."""

@@ -131,8 +131,10 @@ def train(model: Model, method: Any, **settings: Any) -> Filter:
 
 def own_words(method: Any, settings: dict[str, Any], **given: Any) -> tuple[dict[str, Any], list[Any]]:
     """The settings, and what is left of our arguments. A filter's own meaning of a word wins."""
-    own = {name: value for name, value in given.items() if value is not None and has_setting(method, name)}
-    return {**settings, **own}, [None if name in own else value for name, value in given.items()]
+    claimed = {
+        name: value for name, value in given.items() if value is not None and has_setting(method, name)
+    }
+    return {**settings, **claimed}, [None if name in claimed else value for name, value in given.items()]
 
 
 def read_series(
@@ -154,22 +156,26 @@ def read_series(
     if model.layout is None:
         return matched(reading_for(series_from(observations, options, times, truth, rows), model), model)
     timed = truth if "time" in getattr(truth, "coords", ()) else None
-    truth = _flat(model.layout, "truth", truth) if timed is None else None
-    observations = observations if holds_reports(observations) else _flat(model.layout, "", observations)
+    if timed is None:
+        truth = _flat(model.layout, "truth", truth)
+    else:
+        truth = None
+    if not holds_reports(observations):
+        observations = _flat(model.layout, "", observations)
     series = series_from(
         observations, options, times, truth, rows, model.layout if model.instrument else None
     )
     series = matched(reading_for(series, model), model)
-    return (
-        series
-        if timed is None
-        else replace(series, truth=_flat(model.layout, "truth", _at(timed, series.labels)))
-    )
+    if timed is None:
+        return series
+    return replace(series, truth=_flat(model.layout, "truth", _at(timed, series.labels)))
 
 
 def _at(truth: Any, times: Any) -> Any:
     """A labelled truth at the observations' times."""
-    slack = None if times.dtype.kind == "M" else 1e-9 * (np.abs(times).max() or 1.0)
+    slack = None
+    if times.dtype.kind != "M":
+        slack = 1e-9 * (np.abs(times).max() or 1.0)
     try:
         return truth.sortby("time").sel(time=times, method=slack and "nearest", tolerance=slack)
     except (KeyError, TypeError, ValueError):
@@ -260,33 +266,31 @@ def as_dataset(
         warnings.warn(f"{name} diverged {last.breakdown}", RuntimeWarning, stacklevel=3)
     elif record["suspect"]:
         warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=3)
-    config = {
-        "method": {**settings_of(method), "name": name},
-        "seed": seed,
-        **({"smooth": smooth} if smooth else {}),
-        **({"forecast": forecast} if forecast else {}),
-        **storage.describe(),
+    config = {"method": {**settings_of(method), "name": name}, "seed": seed}
+    coords = {
+        "time": series.distinct_labels,
+        "state": np.arange(model.dim),
+        "channel": np.arange(len(series.names)),
     }
-    return xr.Dataset(
-        {key: (dimensions(key), value, attributes(key)) for key, value in record.items()},
-        {
-            "time": series.distinct_labels,
-            "state": np.arange(model.dim),
-            "channel": np.arange(len(series.names)),
-            **({"lead": np.arange(1, forecast + 1)} if forecast else {}),
-        },
-        {
-            "model": model.name,
-            "method": name,
-            "dim": model.dim,
-            "config": json.dumps(config, default=repr),
-            "direct": list(directly_observed(model, len(series.names))),
-            **({} if model.state_angles is None else {"state_angles": model.state_angles.tolist()}),
-            "channel_names": list(series.names),
-            **({"layout": json.dumps(model.layout.describe())} if model.layout else {}),
-            "filterbench_version": __version__,
-        },
-    )
+    if smooth:
+        config["smooth"] = smooth
+    if forecast:
+        config["forecast"], coords["lead"] = forecast, np.arange(1, forecast + 1)
+    attrs = {
+        "model": model.name,
+        "method": name,
+        "dim": model.dim,
+        "config": json.dumps({**config, **storage.describe()}, default=repr),
+        "direct": list(directly_observed(model, len(series.names))),
+        "channel_names": list(series.names),
+        "filterbench_version": __version__,
+    }
+    if model.state_angles is not None:
+        attrs["state_angles"] = model.state_angles.tolist()
+    if model.layout:
+        attrs["layout"] = json.dumps(model.layout.describe())
+    variables = {key: (dimensions(key), value, attributes(key)) for key, value in record.items()}
+    return xr.Dataset(variables, coords, attrs)
 
 
 # The mixture that a run learned, read back from its results.
@@ -316,7 +320,10 @@ def density(result: xr.Dataset, time: Any = None, **selection: Any) -> Mixture:
         times = run["time"].to_numpy()
         reach = np.diff(times).max() / 2 if len(times) > 1 else None
         try:
-            run = run.isel(time=-1) if time is None else run.sel(time=time, method="nearest", tolerance=reach)
+            if time is None:
+                run = run.isel(time=-1)
+            else:
+                run = run.sel(time=time, method="nearest", tolerance=reach)
         except (KeyError, TypeError, ValueError):
             raise InputError(
                 f"time={time} is not in the run, which goes from {times[0]} to {times[-1]}"

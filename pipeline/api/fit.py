@@ -140,7 +140,9 @@ def fit(
         raise InputError(f"method={name} cannot fit: {error}") from None
 
     def by_name(variable: str) -> dict[str, float]:
-        return dict(zip(fitting.bounds, record[variable].tolist(), strict=True)) if variable in record else {}
+        if variable not in record:
+            return {}
+        return dict(zip(fitting.bounds, record[variable].tolist(), strict=True))
 
     for note in (notes := record["fit_notes"].splitlines()):
         warnings.warn(note, stacklevel=2)

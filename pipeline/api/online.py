@@ -150,7 +150,10 @@ class Online:
             raise InputError(f"time={time:g} is before the filter's present time, {state.time:g}")
         rows = Rows(values[None], np.array([time]))
         if model.input_dim or inputs is not None:
-            given = np.full(model.input_dim, np.nan) if inputs is None else np.atleast_1d(inputs)
+            if inputs is None:
+                given = np.full(model.input_dim, np.nan)
+            else:
+                given = np.atleast_1d(inputs)
             checked = as_inputs(given[None], 1, model.input_dim)
             rows = rows._replace(inputs=filled(model, rows.values, rows.times, checked))
         if sites:
@@ -186,7 +189,9 @@ class Online:
     def _next_time(self) -> float:
         """Counting steps, not adding them, keeps the very times of a batch run."""
         origin, dt, count = self._model.prior_time or 0.0, self._model.dt, self._now.count
-        return origin + dt * (count + 1) if self.time == origin + dt * count else self.time + dt
+        if self.time == origin + dt * count:
+            return origin + dt * (count + 1)
+        return self.time + dt
 
     def _checked(self, observation: Any) -> Array:
         try:
@@ -213,12 +218,12 @@ class Online:
             return [Reading(usual, np.full(self._now.channels or 1, np.nan), inputs)]
         reports, times = rows_of(table, ReadOptions(), layout, False), np.full(len(table.lines), usual)
         if reports.roles.time and time is None:
-            own = times_of(table, reports.roles, ReadOptions(), None)
-            if own.labels.dtype.kind == "M":
+            stamps = times_of(table, reports.roles, ReadOptions(), None)
+            if stamps.labels.dtype.kind == "M":
                 raise InputError(
                     "Online needs the reports' times as numbers: give time=, or convert the dates"
                 )
-            times[own.order] = own.times
+            times[stamps.order] = stamps.times
         elif reports.roles.time and len(set(table.columns[reports.roles.time[0]])) > 1:
             raise InputError("these reports have several times, so they do not go with time=")
         for caution in reports.cautions:

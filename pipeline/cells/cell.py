@@ -31,7 +31,9 @@ def _canonical(value: Any) -> Any:
         return {key: _canonical(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_canonical(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,12 @@ class Cell:
         }
         truth = {"truth": self.truth.describe()} if self.truth else {}
         for part, digest in zip((model, truth.get("truth", {})), self.weights, strict=True):
-            part.update({"weights_": digest} if digest else {})
-        group = {"group": self.data.group} if self.data and self.data.group is not None else {}
+            if digest:
+                part["weights_"] = digest
+        if self.data and self.data.group is not None:
+            group = {"group": self.data.group}
+        else:
+            group = {}
         asked = {
             "unknown": dict(self.model.unknown),
             "smooth": self.smooth,

@@ -76,9 +76,9 @@ class Component:
             if not callable(getattr(module, "build", None)):
                 raise InputError(f"{path} must define build(**params), which returns models.sde(...)")
             return module.build
-        own = [v for v in vars(module).values() if _is_filter(v) and v.__module__ == module.__name__]
-        if own:
-            return own[-1]
+        classes = [v for v in vars(module).values() if _is_filter(v) and v.__module__ == module.__name__]
+        if classes:
+            return classes[-1]
         if not callable(getattr(module, "step", None)):
             raise InputError(f"{path} must define step(model, belief, observation, rng) or a filters.Filter")
         return module.step
@@ -104,7 +104,10 @@ class Component:
             if isinstance(self.source, UserFile) and name not in self.setting_names():
                 raise self.source.blame(error) from None
             key = self.key or self.group
-            prefix = "" if name in ("dim", "obs") and key == "model" else f"{key}."
+            if name in ("dim", "obs") and key == "model":
+                prefix = ""
+            else:
+                prefix = f"{key}."
             raise InputError(f"{prefix}{error} ({key}={self.name})") from None
         except (Exception, SystemExit) as error:
             if isinstance(self.source, UserFile):
@@ -114,10 +117,13 @@ class Component:
     def build(self) -> Any:
         target = self.target()
         if self.group == "method":
-            return target(**self.settings) if _is_filter(target) else FunctionFilter.of(target, self.settings)
-        model = (
-            with_unknown(target, self.unknown, **self.settings) if self.unknown else target(**self.settings)
-        )
+            if _is_filter(target):
+                return target(**self.settings)
+            return FunctionFilter.of(target, self.settings)
+        if self.unknown:
+            model = with_unknown(target, self.unknown, **self.settings)
+        else:
+            model = target(**self.settings)
         if not isinstance(model, Model):
             raise InputError(
                 f"build must return models.sde(...) or models.discrete(...), but returned {type(model).__name__}"
@@ -145,9 +151,14 @@ class Component:
 
     def describe(self) -> dict[str, Any]:
         """A setting called name or source gains an underscore, to stay apart from these two."""
-        digest = {"source": self.source.digest} if isinstance(self.source, UserFile) else {}
-        own = {re.sub(r"^(name|source)(_*)$", r"\1\2_", key): value for key, value in self.settings.items()}
-        return {**own, "name": self.name, **digest}
+        if isinstance(self.source, UserFile):
+            digest = {"source": self.source.digest}
+        else:
+            digest = {}
+        renamed = {
+            re.sub(r"^(name|source)(_*)$", r"\1\2_", key): value for key, value in self.settings.items()
+        }
+        return {**renamed, "name": self.name, **digest}
 
 
 @functools.cache
@@ -176,10 +187,10 @@ def make_method(target: Callable[..., Any], given: Mapping[str, Any]) -> Filter:
     names = list(inspect.signature(target).parameters)
     if len(names) < _STEP_ARGUMENTS:
         raise InputError(f"step must take (model, belief, observation, rng), but takes ({', '.join(names)})")
-    own = {name: value for name, value in given.items() if name != "samples"}
+    keywords = {name: value for name, value in given.items() if name != "samples"}
     if "samples" in names:
         raise InputError("step cannot take samples: method.samples sets len(belief.points) at the start")
-    return FunctionFilter.of(target, {**given, **resolve(target, own, skip=_STEP_ARGUMENTS)})
+    return FunctionFilter.of(target, {**given, **resolve(target, keywords, skip=_STEP_ARGUMENTS)})
 
 
 def settings_of(method: Filter) -> dict[str, Any]:
@@ -224,7 +235,10 @@ def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tupl
     """For Python callers: a built-in name, a .py file, a step function, or a Filter class or instance."""
     name, target, usual = _target_of(method)
     is_made = isinstance(target, Filter)
-    made = dataclasses.replace(target, **settings) if is_made else make_method(target, {**usual, **settings})
+    if is_made:
+        made = dataclasses.replace(target, **settings)
+    else:
+        made = make_method(target, {**usual, **settings})
     checked_kind(model)
     try:
         require_bounds(made, model)
@@ -286,7 +300,8 @@ def settings_described(target: Callable[..., Any], names: list[str]) -> list[Set
     meanings, settings = documented_arguments(target), []
     for name in names:
         default = parameters[name].default if name in parameters else None
-        default = REQUIRED if default is inspect.Parameter.empty else default
+        if default is inspect.Parameter.empty:
+            default = REQUIRED
         valid = describe_kind(kinds[name]) if name in kinds else ""
         settings.append(Setting(name, default, meanings.get(name, ""), valid))
     return settings

@@ -110,14 +110,18 @@ class Opened:
             self._written.add(path)
         elif not (path.startswith(_installed()) or "__pycache__" in path or os.path.isdir(path)):
             is_beside = os.path.isabs(given) and Path(path).is_relative_to(self._here)
-            key = HERE + path.removeprefix(str(self._here)) if is_beside else os.path.normpath(given)
+            if is_beside:
+                key = HERE + path.removeprefix(str(self._here))
+            else:
+                key = os.path.normpath(given)
             if key not in self._read and (os.path.isfile(path) or not (must_exist or os.path.exists(path))):
                 self._read[key] = path, digest_of(path)
 
     def add_command(self, words: Iterable[Any], folder: Any) -> None:
         """The program, and the files among its arguments. Those that it makes or changes are outputs."""
         program, *arguments = (os.fsdecode(word) for word in words)
-        program = program if os.sep in program else shutil.which(program) or program
+        if os.sep not in program:
+            program = shutil.which(program) or program
         self.add(os.path.join(folder or "", program), must_exist=os.sep not in program)
         for argument in (os.path.join(folder or "", each) for each in arguments):
             self.add(argument, is_written=not os.path.exists(argument), must_exist=True)
@@ -159,7 +163,9 @@ def _caller(frame: FrameType | None, may_be_pool: bool = False) -> tuple[Opened,
                 return None
             importing.append(module)
         frame = frame.f_back
-    return _waiting_caller() if may_be_pool else None
+    if not may_be_pool:
+        return None
+    return _waiting_caller()
 
 
 def _waiting_caller() -> tuple[Opened, list[str]] | None:

@@ -44,7 +44,10 @@ class Fitting:
         return fitting
 
     def describe(self) -> dict[str, Any]:
-        posterior = {"draws": self.draws, "chains": self.chains} if self.draws else {}
+        if self.draws:
+            posterior = {"draws": self.draws, "chains": self.chains}
+        else:
+            posterior = {}
         return {
             "bounds": {name: list(pair) for name, pair in self.bounds.items()},
             "starts": self.starts,
@@ -90,4 +93,6 @@ class Fitting:
     def log_prior(self, point: Array) -> float:
         """Up to a constant. The prior is uniform in the parameters themselves, between their bounds."""
         is_log, low, high = self._scales
-        return float(is_log @ (point * (high - low))) if ((point >= 0) & (point <= 1)).all() else -np.inf
+        if ((point >= 0) & (point <= 1)).all():
+            return float(is_log @ (point * (high - low)))
+        return -np.inf

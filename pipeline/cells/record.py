@@ -134,7 +134,9 @@ _LATER = {
 
 
 def dimensions(name: str) -> tuple[str, ...]:
-    return VARIABLES[name][0] if name in VARIABLES else ("time",)
+    if name in VARIABLES:
+        return VARIABLES[name][0]
+    return ("time",)
 
 
 def attributes(name: str) -> dict[str, Any]:
@@ -249,7 +251,10 @@ def reason_for(health: Health, data: Series | None) -> str:
     label = data.labels[np.searchsorted(data.times, health.since)]
     if data.sites is not None:
         data = replace(data, names=data.report_names(health.since), is_file=True)
-    when = str(np.datetime_as_string(label, "auto")) if data.labels.dtype.kind == "M" else f"{label:.12g}"
+    if data.labels.dtype.kind == "M":
+        when = str(np.datetime_as_string(label, "auto"))
+    else:
+        when = f"{label:.12g}"
     return health.reason(when, data.names if data.is_file or not data.names[0].isdigit() else ())
 
 
@@ -285,7 +290,9 @@ class Scatter(NamedTuple):
 
     @property
     def std(self) -> float:
-        return float(np.sqrt(self.squares / self.counts.sum())) if self.counts.any() else np.nan
+        if self.counts.any():
+            return float(np.sqrt(self.squares / self.counts.sum()))
+        return np.nan
 
 
 def errors_against(truth: Array, summaries: Array, angles: Array | None) -> Record:
@@ -306,7 +313,9 @@ def errors_against(truth: Array, summaries: Array, angles: Array | None) -> Reco
 
 
 def kernels_kept(method: Any) -> int:
-    return int(method.kernels) if getattr(method, "keep_kernels", False) else 0
+    if getattr(method, "keep_kernels", False):
+        return int(method.kernels)
+    return 0
 
 
 # How much of a run's fields is kept.
@@ -332,7 +341,9 @@ class Storage(NamedTuple):
         return {key: value for key, value in self._asdict().items() if value != self._field_defaults[key]}
 
     def dtype_of(self, name: str) -> str:
-        return "float32" if self.single_precision and is_field(name) else "float64"
+        if self.single_precision and is_field(name):
+            return "float32"
+        return "float64"
 
     def is_kept(self, first: int, count: int, total: int) -> Array:
         """For `count` times from number `first` on. The last of all the times is always kept."""

@@ -93,7 +93,9 @@ class SeedRun:
         if data is None and block.truth is not None and not np.isfinite(block.truth).all():
             state.breakdown = state.breakdown or "the simulated truth is not finite"
 
-        held_out = _part(data.held_out, block.first, block.stop) if data else None
+        held_out = None
+        if data:
+            held_out = _part(data.held_out, block.first, block.stop)
         recorder = Recorder(self.method, self.seed, block.truth, held_out, self.smooth, self.forecast)
         rows = self.rows(block.first, block.observations)
         outcome = advance(self.model.private(), self.method, state, rows, recorder.collectors, deadline)
@@ -121,7 +123,10 @@ class SeedRun:
 
     def _end_of_block(self, first: int) -> int:
         source, times = self.source, self.source.times
-        rows = source.rows if isinstance(source, Twin) else block_rows(self.model, len(source.names))
+        if isinstance(source, Twin):
+            rows = source.rows
+        else:
+            rows = block_rows(self.model, len(source.names))
         last = min((first // rows + 1) * rows, len(times)) - 1
         return int(np.searchsorted(times, times[last], "right"))
 
@@ -146,12 +151,10 @@ class SeedRun:
 
     def _resumed(self, checkpoint: Checkpoint) -> tuple[RunState, _Block]:
         plain = json.loads(str(checkpoint["run.plain"]))
-        state, first, stop, scatter = (
-            RunState.loaded(plain["state"], checkpoint),
-            plain["row"],
-            plain["stop"],
-            None,
-        )
+        state = RunState.loaded(plain["state"], checkpoint)
+        first = plain["row"]
+        stop = plain["stop"]
+        scatter = None
         if _SCATTER[0] in checkpoint:
             scatter = Scatter(*(checkpoint[name] for name in _SCATTER))
         if isinstance(self.source, Twin):

@@ -20,8 +20,8 @@ COST = ".cost"  # among the arrays: the CPU seconds and the model steps that tra
 
 def trains(method: Filter) -> bool:
     """A user's filter may have a setting or a helper of that name, which means something else."""
-    own = type(method).train
-    return callable(own) and own is not Filter.train and len(inspect.signature(own).parameters) == 4
+    train = type(method).train
+    return callable(train) and train is not Filter.train and len(inspect.signature(train).parameters) == 4
 
 
 def training(method: Filter, model: Model) -> dict[str, Array]:
@@ -45,8 +45,8 @@ def training(method: Filter, model: Model) -> dict[str, Array]:
 
 def with_trained(method: Filter, arrays: Mapping[str, Array]) -> Filter:
     """A copy with arrays of its own, so that one run cannot change those of another."""
-    method, own = copy.copy(method), {name: array.copy() for name, array in arrays.items() if name != COST}
-    object.__setattr__(method, "trained", own)
+    method, copies = copy.copy(method), {name: array.copy() for name, array in arrays.items() if name != COST}
+    object.__setattr__(method, "trained", copies)
     return method
 
 

@@ -58,9 +58,15 @@ class UserFile:
             name, file = waiting.pop()
             if name in found or (found and file == main):
                 continue
-            source, tree = _parse(file) if name == _MAIN or file.is_file() else ("", ast.parse(""))
+            if name == _MAIN or file.is_file():
+                source, tree = _parse(file)
+            else:
+                source, tree = ("", ast.parse(""))
             found[name] = (name, str(file), source)
-            package = name if file.name == "__init__.py" and name != _MAIN else name.rpartition(".")[0]
+            if file.name == "__init__.py" and name != _MAIN:
+                package = name
+            else:
+                package = name.rpartition(".")[0]
             waiting += [entry for wanted in _imports(tree, package) for entry in _beside(main.parent, wanted)]
         return cls(tuple(found.values()))
 
@@ -103,7 +109,9 @@ class UserFile:
 
     def opened(self) -> dict[str, str | None]:
         """The digest of each file that this copy has tried to read in this process, by its key."""
-        return _loaded[self.package][1].digests() if self.package in _loaded else {}
+        if self.package not in _loaded:
+            return {}
+        return _loaded[self.package][1].digests()
 
     def with_data(self, named: Iterable[str]) -> "UserFile":
         """With the files that it has read so far, and the `named` ones, as a part of what it is."""
@@ -119,7 +127,9 @@ class UserFile:
         paths = {path for _, path, _ in self.sources}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in paths]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else self.path
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        kind = ""
+        if not isinstance(error, InputError):
+            kind = f"{type(error).__name__}: "
         return InputError(f"{place}: {kind}{error}")
 
 
@@ -144,7 +154,10 @@ class _Importer:
             return None
         spec = ModuleSpec(name, self)  # type: ignore[arg-type]
         folder, file = os.path.split(self._modules[name][0])
-        spec.submodule_search_locations = [folder] if file == "__init__.py" else None
+        if file == "__init__.py":
+            spec.submodule_search_locations = [folder]
+        else:
+            spec.submodule_search_locations = None
         return spec
 
     def create_module(self, _: ModuleSpec) -> None:
@@ -163,7 +176,9 @@ class _Importer:
         if level or top not in self._modules:
             return builtins.__import__(name, globals, locals, fromlist, level)
         module = builtins.__import__(f"{self._root}.{name}", globals, locals, fromlist)
-        return module if fromlist else sys.modules[top]
+        if fromlist:
+            return module
+        return sys.modules[top]
 
 
 def _parse(path: Path) -> tuple[str, ast.Module]:
@@ -186,7 +201,10 @@ def _imports(tree: ast.Module, package: str) -> Iterator[list[str]]:
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = parents[: len(parents) + 1 - node.level] if node.level else []
+            if node.level:
+                base = parents[: len(parents) + 1 - node.level]
+            else:
+                base = []
             yield from ([*base, *filter(None, (node.module or "").split(".")), a.name] for a in node.names)
 
 

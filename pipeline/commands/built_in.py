@@ -25,7 +25,9 @@ def print_options(folders: Folders, groups: Sequence[str], summary: Callable[[st
 
 def opening_comment(text: str) -> str:
     lines = [line for line in text.splitlines() if "@package" not in line]
-    return lines[0].lstrip("# ") if lines and lines[0].startswith("#") else ""
+    if lines and lines[0].startswith("#"):
+        return lines[0].lstrip("# ")
+    return ""
 
 
 def explained(introduction: str, settings: dict[str, str], rules: Sequence[str]) -> str:
@@ -44,7 +46,9 @@ def explained(introduction: str, settings: dict[str, str], rules: Sequence[str])
 
 def _summary(text: str) -> str:
     title = re.search(r"(?m)^title: (.*)", text)
-    return title[1].strip("'\"") if title else opening_comment(text)
+    if title:
+        return title[1].strip("'\"")
+    return opening_comment(text)
 
 
 def _described(group: str, text: str) -> str:
@@ -54,9 +58,14 @@ def _described(group: str, text: str) -> str:
     blocks = re.findall(r"(?m)((?:^#.*\n)*)^(\w+): (.*)", text)
     opening, *comments = (re.sub(r"(?m)^# ?", "", comment).strip() for comment, _, _ in blocks)
     settings = {
-        f"{group}.{name}={value}": own for (_, name, value), own in zip(blocks[1:], comments, strict=True)
+        f"{group}.{name}={value}": its_comment
+        for (_, name, value), its_comment in zip(blocks[1:], comments, strict=True)
     }
-    settings = {setting: own for setting, own in settings.items() if not setting.startswith(f"{group}._")}
+    settings = {
+        setting: its_comment
+        for setting, its_comment in settings.items()
+        if not setting.startswith(f"{group}._")
+    }
     return explained(opening, settings, re.findall(r"(?m)^  - (\{.*\})", text))
 
 
@@ -122,8 +131,8 @@ def complete(request: list[str]) -> str | None:
 def candidates(line: str) -> list[str]:
     """The words that the last word of a command line can become."""
     *before, word = re.split(r"\s+", line)
-    own = re.findall(r"(?:--config-dir|--config-path|-cd|-cp)[ =](\S+)\s", line)
-    folders = Folders(*(folder.strip("'\"") for folder in reversed(own)))
+    user_folders = re.findall(r"(?:--config-dir|--config-path|-cd|-cp)[ =](\S+)\s", line)
+    folders = Folders(*(folder.strip("'\"") for folder in reversed(user_folders)))
     key, equals, value = word.partition("=")
     if before[1:] == ["store"]:
         options = ["list", "show", "drop", "export"]
@@ -134,10 +143,14 @@ def candidates(line: str) -> list[str]:
     elif equals:
         stem = word.removesuffix(value.rpartition(",")[2])
         group = "model" if key == "truth" else key
-        options = [stem + name for name in folders.options(group)] if group in GROUPS else []
+        if group in GROUPS:
+            options = [stem + name for name in folders.options(group)]
+        else:
+            options = []
     else:
         options = [f"{name}=" for name in (*GROUPS, "data", *_entries(folders, "config"))]
-        options += ["list", "describe", "store"] if len(before) == 1 else []
+        if len(before) == 1:
+            options += ["list", "describe", "store"]
         for group in COMPONENTS:
             chosen = re.findall(rf"\b{group}=(\S+)", line) or re.findall(
                 rf"- {group}: (\S+)", folders.text("config")

@@ -25,8 +25,8 @@ def _summary(groups: Groups, group: str, name: str) -> str:
         values = groups.composed(group, name).values
     except InputError as error:
         return f"({error})"
-    own = values.get("experiment")
-    title = (own if isinstance(own, dict) else values).get("title")
+    experiment = values.get("experiment")
+    title = (experiment if isinstance(experiment, dict) else values).get("title")
     return str(title or opening_comment(groups.folders.text(f"{group}/{name}")))
 
 
@@ -44,11 +44,16 @@ def describe(groups: Groups, wanted: Sequence[str]) -> None:
         found = [group for group in options if name in options[group] or name.endswith(".py")]
         if not found:
             close = difflib.get_close_matches(name, {each for names in options.values() for each in names})
-            hint = f"did you mean {' or '.join(close)}?" if close else "`filterbench list` shows the names"
+            hint = "`filterbench list` shows the names"
+            if close:
+                hint = f"did you mean {' or '.join(close)}?"
             raise InputError(f"there is nothing called {word}: {hint}")
         for group in found:
             is_plain = group == "experiment" or name == "file"
-            body = groups.folders.text(f"{group}/{name}") if is_plain else _explained(groups, group, name)
+            if is_plain:
+                body = groups.folders.text(f"{group}/{name}")
+            else:
+                body = _explained(groups, group, name)
             print(f"{group}={name}\n\n{body.strip()}\n")
 
 

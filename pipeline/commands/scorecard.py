@@ -56,15 +56,16 @@ def _table(jobs: dict[tuple[str, str], Job], leaves: dict[str, Leaf], budget: in
     caption, records = "Mean RMSE (model runs for each observation)", []
     table = Table("scorecard", caption, ["experiment", *methods], [], 1, pd.DataFrame())
     for row, name in enumerate(names):
-        own = {method: jobs[name, method] for method in methods if (name, method) in jobs}
-        cells = {method: leaves[job.cell.name].only(job.seeds) for method, job in own.items()}
+        row_jobs = {method: jobs[name, method] for method in methods if (name, method) in jobs}
+        cells = {method: leaves[job.cell.name].only(job.seeds) for method, job in row_jobs.items()}
         best, texts = leaders(list(cells.values()), "rmse"), dict.fromkeys(methods, "–")
         for method, leaf in cells.items():
             totals, is_best = totals_of(leaf), leaf in best
-            runs = totals.score("model_steps")[0] / _steps_of_one_run(own[method].cell.model.build())
+            runs = totals.score("model_steps")[0] / _steps_of_one_run(row_jobs[method].cell.model.build())
             marks = "*" * is_best + "†" * bool(totals.counts["diverged"]) + "‡" * is_suspect(leaf)
             texts[method] = f"{number(totals.score('rmse')[0])}{marks} ({runs:.0f})"
-            table.best |= {(row, 1 + methods.index(method))} if is_best else set()
+            if is_best:
+                table.best |= {(row, 1 + methods.index(method))}
             records.append((name, method, *totals.score("rmse"), runs, is_best, leaf.name))
         table.rows.append([name, *texts.values()])
     table.data = pd.DataFrame(
@@ -89,9 +90,9 @@ def scorecard(groups: Groups, words: list[str], command: str, is_dry: bool) -> i
     jobs = {}
     for name in dict.fromkeys(name for job in suite.jobs for name in job.experiments):
         for method in groups.expand("method", given["method"]):
-            own: Choices = {**given, "experiment": [name], "method": [method]}
+            choices: Choices = {**given, "experiment": [name], "method": [method]}
             try:
-                first, *others = make_plan(groups, own).jobs
+                first, *others = make_plan(groups, choices).jobs
             except Unsuitable as error:
                 say(f"skipped: {error}")
                 continue
@@ -102,7 +103,7 @@ def scorecard(groups: Groups, words: list[str], command: str, is_dry: bool) -> i
                     f"experiment={name} has several problems, but a scorecard has one in each row"
                 )
             sized = {} if is_dry else _sized(first.cell, budget)
-            jobs[name, str(method)] = make_plan(groups, {**own, **sized}).jobs[0]
+            jobs[name, str(method)] = make_plan(groups, {**choices, **sized}).jobs[0]
     plan = replace(suite, jobs=list(jobs.values()))
     if is_dry:
         return show_config(plan, None)
@@ -114,4 +115,6 @@ def scorecard(groups: Groups, words: list[str], command: str, is_dry: bool) -> i
     for kind, text in {"md": as_markdown(table), "tex": as_latex(table), "csv": data}.items():
         stem.with_name(f"{stem.name}.{kind}").write_text(text, encoding="utf-8")
     say(f"Scorecard: {stem}.md, .tex and .csv" + f". {failures.total()} run(s) failed" * bool(failures))
-    return 1 if failures else 0
+    if failures:
+        return 1
+    return 0

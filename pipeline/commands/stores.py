@@ -40,7 +40,8 @@ def manage(words: Sequence[str]) -> int:
     if action == "drop":
         _drop(store, names)
         return 0
-    leaves, file = open_leaves(store), names.pop(0) if action == "export" else ""
+    leaves = open_leaves(store)
+    file = names.pop(0) if action == "export" else ""
     if action == "export":
         _export(Path(file).expanduser(), _chosen(leaves, names), leaves)
     else:
@@ -59,7 +60,9 @@ def _chosen(leaves: list[Leaf], names: list[str]) -> list[Leaf]:
         if name == "older":
             found = [leaf for leaf in leaves if leaf.version != "current"]
         elif len(found) != 1:
-            cause = f"fits {len(found)} cells" if found else "is no cell of this store"
+            cause = "is no cell of this store"
+            if found:
+                cause = f"fits {len(found)} cells"
             raise InputError(f"{name} {cause}: `filterbench store list` shows their names")
         chosen += found
     return list(dict.fromkeys(chosen))
@@ -83,7 +86,10 @@ def _show(chosen: list[Leaf], _: list[Leaf]) -> None:
     documents = []
     for leaf in chosen:
         finished = leaf.positions[np.isin(leaf.status, (DONE, DIVERGED))]
-        codes = leaf.read("code", finished).tolist() if "code" in leaf.dataset else [""] * len(finished)
+        if "code" in leaf.dataset:
+            codes = leaf.read("code", finished).tolist()
+        else:
+            codes = [""] * len(finished)
         documents.append(
             {
                 **{
@@ -136,9 +142,11 @@ def _write_netcdf(file: Path, chosen: list[Leaf], _: list[Leaf]) -> None:
     """A group for each cell, as in the store."""
     xr.Dataset(attrs={"created_by": "filterbench"}).to_netcdf(file, engine="h5netcdf")
     for leaf in chosen:
-        own = leaf.dataset.isel(seed=leaf.positions).drop_encoding().assign_attrs(version=leaf.version)
-        own = own.assign({name: own[name].astype(object) for name in (*TEXTS, "parameter") if name in own})
-        own.to_netcdf(file, mode="a", group=leaf.name, engine="h5netcdf")
+        runs = leaf.dataset.isel(seed=leaf.positions).drop_encoding().assign_attrs(version=leaf.version)
+        runs = runs.assign(
+            {name: runs[name].astype(object) for name in (*TEXTS, "parameter") if name in runs}
+        )
+        runs.to_netcdf(file, mode="a", group=leaf.name, engine="h5netcdf")
 
 
 def _write_csv(file: Path, chosen: list[Leaf], leaves: list[Leaf]) -> None:
@@ -153,7 +161,7 @@ def _write_csv(file: Path, chosen: list[Leaf], leaves: list[Leaf]) -> None:
     with file.open("w", encoding="utf-8", newline="") as out:
         out.write(",".join([*labels, *columns]) + "\n")
         for leaf in chosen:
-            own = leaf.dataset[[name for name in columns if name in leaf.dataset]]
+            selected = leaf.dataset[[name for name in columns if name in leaf.dataset]]
             texts = {
                 "cell": leaf.name,
                 "problem": inert(problem_name(leaf, leaves)),
@@ -161,7 +169,10 @@ def _write_csv(file: Path, chosen: list[Leaf], leaves: list[Leaf]) -> None:
             }
             for row in leaf.positions[np.isin(leaf.status, (DONE, DIVERGED))]:
                 frame = (
-                    own.isel(seed=[row]).to_dataframe(["seed", "time", "state"]).reset_index().assign(**texts)
+                    selected.isel(seed=[row])
+                    .to_dataframe(["seed", "time", "state"])
+                    .reset_index()
+                    .assign(**texts)
                 )
                 frame.reindex(columns=[*labels, *columns]).to_csv(
                     out, header=False, index=False, lineterminator="\n"

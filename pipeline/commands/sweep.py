@@ -17,11 +17,10 @@ from pipeline.cells.cell import NO_BURN_IN, Cell
 from pipeline.commands.versions import reconcile
 from pipeline.config.plan import Plan
 from pipeline.dispatch.clusters import Serial
-from pipeline.dispatch.driver import drive
+from pipeline.dispatch.driver import drive, trained_work
 from pipeline.dispatch.executors import DaskExecutor, SerialExecutor
 from pipeline.dispatch.file_sync import FileSync
 from pipeline.dispatch.fits import drive_fits
-from pipeline.dispatch.trainings import trained_work
 from pipeline.fitting.plan import piece_count
 from pipeline.runtime.exits import say
 from pipeline.store.writer import Writer
@@ -53,7 +52,9 @@ def run_sweep(plan: Plan, command: str = "") -> int:
         say(f"failed: {count} run(s) of {cell}: {reason}")
     if failures:
         say(f"{failures.total()} run(s) failed. The store's `reason` says more, and a rerun retries them.")
-    return 1 if failures else 0
+    if failures:
+        return 1
+    return 0
 
 
 def compute_missing(plan: Plan, command: str) -> Counter[tuple[str, str]]:

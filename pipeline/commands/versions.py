@@ -45,11 +45,10 @@ def _difference(writer: Writer, cell: Cell, guard: Guard) -> tuple[str, str] | N
     fresh = result.record
     for name in (name for name in _COMPARED if name in stored and name in fresh):
         new, old = fresh[name], stored[name][: len(fresh[name])]
-        size = (
-            np.nan_to_num(stored["spread"][: len(new)])
-            if name in ("estimate", "smoothed")
-            else np.abs(np.nan_to_num(old)).mean()
-        )
+        if name in ("estimate", "smoothed"):
+            size = np.nan_to_num(stored["spread"][: len(new)])
+        else:
+            size = np.abs(np.nan_to_num(old)).mean()
         if not np.isclose(new, old, 1e-12, _SAME * size, equal_nan=True).all():
             return "model" if name == "observation" else "method", f"seed {seed} now gives another {name}"
     return None
@@ -72,7 +71,9 @@ def _with_later_files(cell: Cell, stored: list[tuple[dict[str, Any], Notes]]) ->
             version = next(same, short_digest(sorted(now.items())))
             later = tuple((key, digest) for key, digest in now.items() if digest)
             files[part] = replace(file, later=later, later_version=version)
-    return cell if files == cell.user_files else cell.with_user_files(files)
+    if files == cell.user_files:
+        return cell
+    return cell.with_user_files(files)
 
 
 def reconcile(jobs: list[Job], writer: Writer, recompute: bool | None) -> dict[str, Array]:
@@ -122,11 +123,13 @@ def _choose_versions(jobs: list[Job], writer: Writer, recompute: bool | None) ->
                 has_replayed, difference = True, _difference(writer, cell, guard)
                 if difference is None or recompute is False:
                     job.cell, job.notes = cell, {"codes": [*notes[cell.name].get("codes", ()), code()]}
-                    job.notes.update({"mixed": True} if difference else {})
+                    if difference:
+                        job.notes["mixed"] = True
                     break
                 differences.append(difference)
             else:
-                changed += [(job, *differences[0])] if differences else []
+                if differences:
+                    changed.append((job, *differences[0]))
     if changed and recompute is None:
         lines = "".join(f"\n  {job.cell.name}: {how}" for job, _, how in changed[:10])
         raise InputError(

@@ -18,7 +18,7 @@ from models.building.trials import step_caution, wrapping_caution
 from models.compilation import compiled_model
 from models.layout import Layout
 from models.model import block_rows, check_simulated, inputs_of
-from models.unknown.augmented import checked_priors
+from models.unknown import checked_priors
 from pipeline.cells.cell import Cell, Truth, directly_observed
 from pipeline.cells.components import Component, make_method, settings_of, with_presets
 from pipeline.cells.fitting import Fitting
@@ -63,7 +63,7 @@ def checked_model(component: Component, dim: Any, obs: Any, local: bool) -> tupl
     with component.blamed():
         component = component.with_settings(resolve(target, settings))
     size, steps = (component.settings.get(key) for key in ("dim", "steps"))
-    least = 100 * (size if isinstance(size, int) else 1) * (steps if isinstance(steps, int) else 1)
+    least = 100 * math.prod(each for each in (size, steps) if isinstance(each, int))
     require_memory(least, f"model={component.name} (dim={size}, steps={steps})", local=local or least > 2**42)
     with component.blamed(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
@@ -102,8 +102,8 @@ def checked_problem(
     if caution := wrapping_caution(model):
         say_once(f"warning: model={model_spec.name}: {caution}")
     if data is None:
-        for own, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
-            if own and (caution := step_caution(own)):
+        for tried, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
+            if tried and (caution := step_caution(tried)):
                 say_once(f"warning: {title}: {caution}")
         try:
             check_simulated(model, source or model.source or model)
@@ -121,11 +121,16 @@ def checked_problem(
         say_once(f"note: {data.file}: {note}")
     parts = [matched(part, model) for part in data.split()]
     for part in parts:
-        clock = f"the times are from {part.time_name}" if len(data.times) else "the rows are one dt apart"
+        clock = "the rows are one dt apart"
+        if len(data.times):
+            clock = f"the times are from {part.time_name}"
         for note in (*part.notes, f"{part.roles()}; {clock}"):
             say_once(f"note: {data.file}: {note}")
         for caution in part.cautions:
-            where = "" if part.group is None or caution in data.cautions else f", group {part.group}"
+            if part.group is None or caution in data.cautions:
+                where = ""
+            else:
+                where = f", group {part.group}"
             say_once(f"warning: {data.file}{where}: {caution}")
     if caution := step_caution(model, max(part.usual_gap or 0.0 for part in parts)):
         say_once(f"warning: model={model_spec.name}: {caution}")
@@ -160,10 +165,15 @@ def checked_cell(
     cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if refusal:
         raise Unsuitable(f"{cannot}: {refusal}")
-    times = model.times(model.steps) if data is None else np.unique(data.times)
-    channels = (
-        data.values.shape[1] if data else (truth[1] if truth else model.source or model).sensor.channels or 0
-    )
+    if data is None:
+        times = model.times(model.steps)
+    else:
+        times = np.unique(data.times)
+    if data:
+        channels = data.values.shape[1]
+    else:
+        simulated = truth[1] if truth else model.source or model
+        channels = simulated.sensor.channels or 0
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
     others.update({"axis": len(model.layout.axes)} if model.layout else {}, lead=forecast)
     cell = Cell(
@@ -191,7 +201,10 @@ def checked_cell(
         if can_pause(model, method, bool(smooth or forecast))
         else 1
     )
-    links = 0 if not smooth else len(times) if smooth is True else min(smooth, len(times))
+    if smooth is True:
+        links = len(times)
+    else:
+        links = min(int(smooth), len(times))
     cell = replace(
         cell,
         memory=cell.memory + 3 * held * cell.result_bytes + links * _backward_kernel_bytes(method, model),
@@ -215,7 +228,9 @@ def _check_bounds(spec: Component, model: Model, fitting: Fitting) -> None:
     """A parameter that must be whole, or that changes the clock, cannot be fitted."""
     values = fitting.named(np.full(len(fitting.bounds), math.pi / 7))
     with spec.blamed(), warnings.catch_warnings(action="ignore", category=ModelWarning):
-        with_clock_of(model, lambda own: replace(spec, settings={**spec.settings, **own}).build())(values)
+        with_clock_of(model, lambda fitted: replace(spec, settings={**spec.settings, **fitted}).build())(
+            values
+        )
 
 
 def _lacking(cell: Cell, model: Model) -> str:
@@ -223,7 +238,9 @@ def _lacking(cell: Cell, model: Model) -> str:
     noise = model.sensor.noise
     if model.has_additive_noise and noise is not None and noise.has_density:
         return ""
-    first = int(np.isnan(cell.data.values).all(axis=1).argmin()) if cell.data else 0
+    first = 0
+    if cell.data:
+        first = int(np.isnan(cell.data.values).all(axis=1).argmin())
     with contextlib.closing(
         Guard(_TRIAL_SECONDS)
     ) as trial:  # a child process, because the filter may hang or crash
@@ -258,9 +275,10 @@ def with_estimated(
 ) -> Component:
     """With some value for each estimated parameter that has none. A simulation needs the true one."""
     groups = {"fit": fitting.named(np.full(len(fitting.bounds), 0.5)) if fitting else {}, "unknown": {}}
-    groups["unknown"] = (
-        dict(zip(unknown, checked_priors(unknown)[0].tolist(), strict=True)) if unknown else {}
-    )
+    if unknown:
+        groups["unknown"] = dict(zip(unknown, checked_priors(unknown)[0].tolist(), strict=True))
+    else:
+        groups["unknown"] = {}
     parameters, settings = inspect.signature(spec.target()).parameters, dict(spec.settings)
     for group, values in groups.items():
         for name, value in values.items():
@@ -304,7 +322,10 @@ def checked_truth(
             raise InputError(
                 f"truth.{name} is not a setting of the truth, {base.name}: valid ones are {valid}"
             )
-    shared = {**{key: spec.settings.get(key) for key in _INHERITED}, **top} if other else {}
+    if other:
+        shared = {**{key: spec.settings.get(key) for key in _INHERITED}, **top}
+    else:
+        shared = {}
     shared = {key: value for key, value in shared.items() if value is not None and base.takes(key)}
     component = replace(base, key="truth", settings={**base.settings, **shared, **given})
     component, model = checked_model(component, None, None, local)
@@ -316,14 +337,14 @@ def checked_truth(
 def _sensor_difference(model: Model, source: Model) -> str:
     """Another model keeps its own sensor. That may be meant, or it may be an oversight."""
     points = source.sample_prior(5, np.random.default_rng(0))
-    mapped, ours, theirs = source.to_state(points) if source.to_state else points, model.sensor, source.sensor
+    mapped = source.to_state(points) if source.to_state else points
+    ours = model.sensor
+    theirs = source.sensor
     if mapped.shape[1] != model.dim or ours.channels != theirs.channels or not (ours.noise and theirs.noise):
         return ""
     with np.errstate(all="ignore"):
         if not np.allclose(ours.observe(mapped), theirs.observe(points), equal_nan=True):
             return "what they observe"
-    return (
-        ""
-        if ours.distribution is theirs.distribution and np.allclose(ours.noise.cov, theirs.noise.cov, atol=0)
-        else "their noise"
-    )
+    if ours.distribution is theirs.distribution and np.allclose(ours.noise.cov, theirs.noise.cov, atol=0):
+        return ""
+    return "their noise"

@@ -64,7 +64,10 @@ def _directly(path: Path, name: str) -> Composed | None:
     for entry in entries:
         if entry == "_self_":
             continue
-        key, option = next(iter(entry.items())) if isinstance(entry, dict) and len(entry) == 1 else ("", None)
+        if isinstance(entry, dict) and len(entry) == 1:
+            key, option = next(iter(entry.items()))
+        else:
+            key, option = ("", None)
         key = str(key).removeprefix("override ").removeprefix("/")
         if key not in GROUPS or key == group or key in chosen or not isinstance(option, str | None):
             return None
@@ -97,9 +100,9 @@ def by_hydra(folders: Folders, name: str) -> Composed:
                 chosen.update(found)
                 values = composed(defaults, chosen)
         usual = composed([], {})["hydra"]
-    own = {key: value for key, value in values["hydra"].items() if key not in ("runtime", "overrides")}
-    usual["job"]["override_dirname"] = own["job"]["override_dirname"]  # it too describes only this call
-    values["hydra"] = _changed(own, usual)
+    of_hydra = {key: value for key, value in values["hydra"].items() if key not in ("runtime", "overrides")}
+    usual["job"]["override_dirname"] = of_hydra["job"]["override_dirname"]  # it too describes only this call
+    values["hydra"] = _changed(of_hydra, usual)
     return Composed(chosen, {key: value for key, value in values.items() if value != {}})
 
 
@@ -117,11 +120,11 @@ def _changed(values: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
 class Groups:
     """Each file is read once, and then kept in `files`."""
 
-    def __init__(self, *own: str) -> None:
-        for folder in own:
+    def __init__(self, *user_folders: str) -> None:
+        for folder in user_folders:
             if not Path(folder).expanduser().is_dir():
                 raise InputError(f"--config-dir {folder} is not a folder")
-        self.folders = Folders(*own)
+        self.folders = Folders(*user_folders)
         self.files: dict[tuple[str, str], Composed] = {}
 
     def expand(self, group: str, values: Sequence[Any]) -> list[Any]:

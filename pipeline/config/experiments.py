@@ -141,42 +141,45 @@ def _expanded(groups: Groups, choices: Choices) -> Choices:
     }
 
 
-def _check(own: dict[str, Any]) -> None:
-    for key, value in own.items():
+def _check(entries: dict[str, Any]) -> None:
+    for key, value in entries.items():
         kind, is_list = _KEYS[key]
         if is_list and not isinstance(value, list):
             raise InputError(f"{key} must be a list, as in {key}: [{value}]")
         for item in value if is_list else [value]:
             check(key, kind, item)
-    for entry in own.get("published", []):
+    for entry in entries.get("published", []):
         check("a published entry's score", float, entry.get("score") if isinstance(entry, dict) else None)
-    if "record" in own:
-        if not isinstance(own["record"], dict) or own["record"].keys() != {"score", "by"}:
+    if "record" in entries:
+        if not isinstance(entries["record"], dict) or entries["record"].keys() != {"score", "by"}:
             raise InputError(
                 "record must give a score and its method, as in record: {score: 0.4, by: an EnKF}"
             )
-        check("the record's score", float, own["record"]["score"])
+        check("the record's score", float, entries["record"]["score"])
 
 
 def _entry(sweep: Any) -> Choices:
     """Like `hydra.sweeper.params`, or in the older form of a command line."""
     if not isinstance(sweep, str | dict):
         raise InputError(f"each of the sweeps must hold keys and their values, but one is {sweep!r}")
-    return parse(shlex.split(sweep)) if isinstance(sweep, str) else swept(sweep)
+    if isinstance(sweep, str):
+        return parse(shlex.split(sweep))
+    return swept(sweep)
 
 
 def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
     chosen, values = groups.composed("experiment", name)
     if isinstance(values.get("experiment"), dict):  # a file without `# @package _global_`
         values.update(values.pop("experiment"))
-    own = {key: value for key in _KEYS if (value := values.pop(key, None)) is not None}
+    of_experiment = {key: value for key in _KEYS if (value := values.pop(key, None)) is not None}
     try:
-        _check(own)
+        _check(of_experiment)
         general = _expanded(groups, choices_of(Composed(chosen, values)))
-        shared, entries = _entry(own.get("shared", "")), [_entry(sweep) for sweep in own.get("sweeps", [])]
+        shared = _entry(of_experiment.get("shared", ""))
+        entries = [_entry(sweep) for sweep in of_experiment.get("sweeps", [])]
     except ValueError as error:
         raise InputError(f"experiment={name}: {error}") from None
-    included = [*own.get("include", []), *general.pop("experiment", [])]
+    included = [*of_experiment.get("include", []), *general.pop("experiment", [])]
     if name in within:
         raise InputError(f"experiment={name} includes itself")
     if not (general or shared or entries or included):
@@ -193,10 +196,10 @@ def _read(groups: Groups, name: str, within: tuple[str, ...]) -> Iterator[Line]:
             layered(general, specific),
             general.keys() - specific.keys(),
             name,
-            {key: own[key] for key in _NOTES if key in own},
-            own.get("published", []),
-            own.get("skip_unsuitable", False),
-            own.get("record"),
+            {key: of_experiment[key] for key in _NOTES if key in of_experiment},
+            of_experiment.get("published", []),
+            of_experiment.get("skip_unsuitable", False),
+            of_experiment.get("record"),
         )
 
 

@@ -11,8 +11,8 @@ GROUPS = (*COMPONENTS, "experiment")
 class Folders:
     """The user's own folders and then the built-in conf/. The first file of a name wins."""
 
-    def __init__(self, *own: str) -> None:
-        self.paths = [*(Path(folder).expanduser().resolve() for folder in own), CONF]
+    def __init__(self, *user_folders: str) -> None:
+        self.paths = [*(Path(folder).expanduser().resolve() for folder in user_folders), CONF]
 
     def options(self, group: str) -> list[str]:
         """The names that `group=` can take. A file in a subfolder is named `subfolder/file`."""
@@ -27,7 +27,9 @@ class Folders:
 
     def text(self, name: str) -> str:
         path = self.find(name)
-        return path.read_text(encoding="utf-8", errors="replace") if path else ""
+        if not path:
+            return ""
+        return path.read_text(encoding="utf-8", errors="replace")
 
     def replaces_built_in(self, name: str) -> bool:
         built_in = CONF / f"{name}.yaml"

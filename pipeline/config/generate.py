@@ -25,7 +25,9 @@ def as_yaml(value: Any) -> str:
     text = yaml.safe_dump(
         [value], default_flow_style=True, allow_unicode=True, width=1000, sort_keys=False
     ).strip()[1:-1]
-    return REQUIRED if value == REQUIRED else text
+    if value == REQUIRED:
+        return REQUIRED
+    return text
 
 
 def _comment(text: str) -> str:
@@ -49,7 +51,10 @@ def generated() -> Iterator[tuple[Path, str]]:
                     f"# Published settings for these models. They replace null.\n_by_model_:{entries}"
                 )
             kept = present.partition(_MARKER)[2]
-            last = _MARKER + kept if kept else _MARKER.partition(",")[0] + ".\n"
+            if kept:
+                last = _MARKER + kept
+            else:
+                last = _MARKER.partition(",")[0] + ".\n"
             yield path, "\n\n".join([*blocks, last])
 
 

@@ -68,7 +68,9 @@ def _values(key: str, raw: str) -> Sequence[Any]:
             return [None]
         pieces = raw.split(",")
         is_list = key in _PATH_KEYS and all("." in p for p in pieces)
-        return pieces if is_list else [raw]
+        if is_list:
+            return pieces
+        return [raw]
     try:
         override = OverridesParser.create().parse_override(f"{key}={raw}")
     except HydraException as error:
@@ -78,7 +80,9 @@ def _values(key: str, raw: str) -> Sequence[Any]:
             f"{key}={raw} cannot be read: {str(error).splitlines()[0]}; quote text as key='\"…\"'"
         ) from None
     values = _sweep(override, f"{key}={raw}")
-    return [list(values)] if key in _NAME_KEYS and len(values) > 1 else values
+    if key in _NAME_KEYS and len(values) > 1:
+        return [list(values)]
+    return values
 
 
 def _sweep(override: Override, text: str) -> Sequence[Any]:
@@ -108,7 +112,9 @@ def _plain(value: Any) -> Any:
         return value.text
     if dataclasses.is_dataclass(value):
         raise InputError(f"{value} cannot be used as a value")
-    return [_plain(item) for item in value] if isinstance(value, list) else value
+    if not isinstance(value, list):
+        return value
+    return [_plain(item) for item in value]
 
 
 # References such as ${dim} and ${oc.env:HOME}, resolved for each cell by OmegaConf.
@@ -141,7 +147,9 @@ class References:
             for key in pending:
                 results[key] = _resolved_value(key, values[key], OmegaConf.select(tree, _place(key)))
         except (OmegaConfBaseException, RecursionError) as error:
-            reason = "${hydra:…} is not supported" if "${hydra:" in str(values[key]) else str(error)
+            reason = "${hydra:…} is not supported"
+            if "${hydra:" not in str(values[key]):
+                reason = str(error)
             raise InputError(f"{key}={values[key]}: {reason.splitlines()[0]}") from None
         OmegaConf.copy_cache(tree, self._cache)
         return results
@@ -149,7 +157,9 @@ class References:
 
 def _place(key: str) -> str:
     """A group's node holds its settings, so the option's own name lies inside it."""
-    return f"{key}.name" if key in _NAMED else key
+    if key not in _NAMED:
+        return key
+    return f"{key}.name"
 
 
 def _visible(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -173,5 +183,7 @@ def _resolved_value(key: str, source: Any, value: Any) -> Any:
         if value in ("true", "false"):
             return value == "true"
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
-            return int(value) if value.lstrip("+-").isdigit() else float(value)
+            if value.lstrip("+-").isdigit():
+                return int(value)
+            return float(value)
     return value

@@ -76,7 +76,9 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
 def _check_counts(choices: Choices) -> None:
     for key, values in choices.items():
         if len(values) > 1 and head(key) in _NOT_SWEPT:
-            hint = "; seed=1,2,3 names the seeds themselves" if key == "seeds" else ""
+            hint = ""
+            if key == "seeds":
+                hint = "; seed=1,2,3 names the seeds themselves"
             raise InputError(f"{key} takes one value, but got {len(values)}{hint}")
     if choices.get("seed", [None])[0] is not None and choices.get("seeds", [None])[0] is not None:
         raise InputError("give either seed (exactly these) or seeds (0 to N−1), not both")

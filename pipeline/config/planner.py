@@ -102,13 +102,13 @@ class Planner:
         values.update(self._references.resolved([key for key in values if head(key) in heads], values))
 
     def _component(self, group: str, values: Values, given: Collection[str]) -> Component:
-        own = self.groups.config(group, values[group])
+        from_file = self.groups.config(group, values[group])
         component = self._once(
-            Component.from_config, group, values[group], {key: values[f"{group}.{key}"] for key in own}
+            Component.from_config, group, values[group], {key: values[f"{group}.{key}"] for key in from_file}
         )
         settings = dict(component.settings)
         for name, value in _section({key: values[key] for key in given}, group).items():
-            if name == "path" and "path" in own and not str(values[group]).endswith(".py"):
+            if name == "path" and "path" in from_file and not str(values[group]).endswith(".py"):
                 self._used.add(f"{group}.path")
             elif component.takes_files(name):
                 self._used.add(f"{group}.files")
@@ -118,7 +118,10 @@ class Planner:
                 settings[name] = value
             else:
                 valid = ", ".join(component.setting_names()) or "none"
-                hint = f"; it goes with {group}=file" if name == "path" else f": valid ones are {valid}"
+                if name == "path":
+                    hint = f"; it goes with {group}=file"
+                else:
+                    hint = f": valid ones are {valid}"
                 message = f"{group}.{name} is not a setting of {group}={component.name}{hint}"
                 self._refusals.setdefault(f"{group}.{name}", message)
         return replace(component, settings=settings)
@@ -153,13 +156,11 @@ class Planner:
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
-                own = values[f"model.{key}"]
-                raise InputError(f"{key}={values[key]} and model.{key}={own} disagree: give one of them")
+                of_model = values[f"model.{key}"]
+                raise InputError(f"{key}={values[key]} and model.{key}={of_model} disagree: give one of them")
         spec = self._component("model", values, given)
-        fitting, unknown = (
-            checked_fitting(_section(values, "fit"), _section(values, "fitting")),
-            _section(values, "unknown"),
-        )
+        fitting = checked_fitting(_section(values, "fit"), _section(values, "fitting"))
+        unknown = _section(values, "unknown")
         spec = with_estimated(spec, fitting, unknown, values.get("data.path") is not None)
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
@@ -176,8 +177,8 @@ class Planner:
         leads = check("forecast", Leads | None, values.get("forecast")) or 0
         asked = Asked(smooth, fitting, Storage.checked(values), leads)
         cells = [
-            checked_cell(spec, own, method, series, truth, asked, self._local)
-            for own, series in self._made[key]
+            checked_cell(spec, of_model, method, series, truth, asked, self._local)
+            for of_model, series in self._made[key]
         ]
         if fitting and fitting.pooled and len(cells) > 1:
             cells = [replace(cell, pool=tuple(series for _, series in self._made[key])) for cell in cells]
@@ -192,8 +193,11 @@ class Planner:
                 raise InputError("truth=file needs truth.path, the Python file that defines it")
             if name not in (names := self.groups.folders.options("model")) and not str(name).endswith(".py"):
                 raise InputError(f"truth={name} is not valid: expected one of {', '.join(names)}")
-            own = {"path": given.pop("path")} if name == "file" else self.groups.config("model", name)
-            config = {f"truth.{key}": value for key, value in own.items()}
+            if name == "file":
+                from_file = {"path": given.pop("path")}
+            else:
+                from_file = self.groups.config("model", name)
+            config = {f"truth.{key}": value for key, value in from_file.items()}
             config.update(self._references.resolved(config, {**values, **config}))
             other = self._once(Component.from_config, "model", name, _section(config, "truth"))
         return self._once(checked_truth, spec, other, given, top, self._local)
@@ -205,7 +209,8 @@ class Planner:
             listed = list({**named, **self._references.resolved(named, {**values, **named})}.values())
         seeds = _seeds(listed, values["seeds"], cell)
         job = self.jobs.setdefault(cell.name, Job(cell, seeds))
-        job.seeds = seeds if job.seeds is seeds else np.union1d(job.seeds, seeds)
+        if job.seeds is not seeds:
+            job.seeds = np.union1d(job.seeds, seeds)
         if line.experiment or "burn_in" in line.choices:
             burn_in = check("burn_in", float | None, values["burn_in"])
             job.burn_in = NO_BURN_IN if burn_in is None else burn_in
@@ -221,8 +226,8 @@ class Planner:
             not self.groups.folders.replaces_built_in(f"{part.group}/{part.name}")
             for part in (cell.model, cell.method)
         )
-        own = {**cell.method.settings, "method": cell.method.name, "dim": cell.dim}
-        scores = [p["score"] for p in line.published if all(p.get(k, v) == v for k, v in own.items())]
+        of_cell = {**cell.method.settings, "method": cell.method.name, "dim": cell.dim}
+        scores = [p["score"] for p in line.published if all(p.get(k, v) == v for k, v in of_cell.items())]
         record = {"record": line.record} if line.record and model else {}
         return {"published": scores[0] if scores and model and method else None, **record}
 
@@ -265,9 +270,12 @@ def _combinations(choices: Choices) -> Iterator[Values]:
 def _seeds(listed: Sequence[Any], count: Any, cell: Cell) -> Array:
     if listed[0] is None:
         if count is None:
-            count = 1 if cell.data else cell.model.presets.get("_seeds_", _USUAL_SEEDS)
+            count = 1
+            if not cell.data:
+                count = cell.model.presets.get("_seeds_", _USUAL_SEEDS)
         return np.arange(check("seeds", Annotated[int, Range(1, MOST_VALUES)], count))
-    listed = listed[0] if len(listed) == 1 and isinstance(listed[0], list) and listed[0] else listed
+    if len(listed) == 1 and isinstance(listed[0], list) and listed[0]:
+        listed = listed[0]
     for seed in (listed[0], listed[-1]) if isinstance(listed, range) else listed:
         check("seed", Annotated[int, Range(0, 2**62)], seed)
     return np.unique(np.fromiter(listed, np.int64))

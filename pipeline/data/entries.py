@@ -36,7 +36,9 @@ Place = Callable[[int], str]
 
 
 def is_missing(cell: Any) -> bool:
-    return bool(_MISSING.fullmatch(cell.strip())) if isinstance(cell, str) else bool(np.all(pd.isna(cell)))
+    if isinstance(cell, str):
+        return bool(_MISSING.fullmatch(cell.strip()))
+    return bool(np.all(pd.isna(cell)))
 
 
 def is_value(cell: Any) -> bool:
@@ -108,7 +110,12 @@ def to_numbers(column: Array, name: str, mark: str, place: Place) -> Array:
     else:
         values = np.full(len(column), np.nan)
         for row, cell in enumerate(column):
-            value = parse(cell, mark) if isinstance(cell, str) else float(cell) if is_number(cell) else None
+            if isinstance(cell, str):
+                value = parse(cell, mark)
+            elif is_number(cell):
+                value = float(cell)
+            else:
+                value = None
             if value is not None:
                 values[row] = value
             elif not is_missing(cell):
@@ -145,13 +152,20 @@ def _is_like(values: Array, marker: float) -> Array:
 def without_given(values: Array, missing: Any) -> Array:
     """With NaN for the numbers among `data.missing`."""
     for marker in filter(is_number, listed(missing)):
-        number = parse(marker, "point") or parse(marker, "comma") if isinstance(marker, str) else marker
-        values = values if number is None else np.where(_is_like(values, number), np.nan, values)
+        if isinstance(marker, str):
+            number = parse(marker, "point") or parse(marker, "comma")
+        else:
+            number = marker
+        if number is not None:
+            values = np.where(_is_like(values, number), np.nan, values)
     return values
 
 
 def is_usual_marker(value: float) -> bool:
-    digits = f"{abs(value):.7g}" if abs(value) < 1e7 else f"{abs(value):.0f}"
+    if abs(value) < 1e7:
+        digits = f"{abs(value):.7g}"
+    else:
+        digits = f"{abs(value):.0f}"
     is_huge = abs(value) >= 0.99 * _HUGE and bool(
         re.match(r"1e|9\.9[69]|3\.4028|1\.7977", f"{abs(value):.5g}")
     )
@@ -170,7 +184,10 @@ def likely_markers(column: Array) -> dict[float, bool]:
     usual = [value for value in ends if is_usual_marker(value)]
     rest, inner = seen[~np.isin(seen, usual)], seen[~np.isin(seen, ends)]
     # A marker of the file's own, such as −888, must not hide a usual one.
-    floor = min(inner.min() - 10 * np.ptp(inner), -99.0) if usual and len(inner) >= 10 else -np.inf
+    if usual and len(inner) >= 10:
+        floor = min(inner.min() - 10 * np.ptp(inner), -99.0)
+    else:
+        floor = -np.inf
     found = {value: False for value in ends if value < floor and value not in usual and not value % 1}
     rest = rest[~np.isin(rest, list(found))]
     for value in ends:

@@ -70,11 +70,9 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
                 if any(_starts_with_digit(cell) for _, row in rows for cell in row):
                     sheets[sheet.title] = rows
     if len(sheets) != 1:
-        cause = (
-            "several sheets hold numbers"
-            if sheets
-            else f"no sheet {options.sheet or 'with numbers'} was found"
-        )
+        cause = "several sheets hold numbers"
+        if not sheets:
+            cause = f"no sheet {options.sheet or 'with numbers'} was found"
         raise InputError(
             f"{path}: {cause}; give data.sheet as one of {', '.join(sheets or values.sheetnames)}"
         )
@@ -95,9 +93,7 @@ def _sheet_rows(sheet: Any, formulas: Any) -> Rows:
             raw if cell.value is None and cell.data_type == "n" else cell.value
             for cell, raw in zip(cells, written, strict=True)
         ]
-        rows.append(
-            (number, ["" if c is None else c.strip() if isinstance(c, str) else c for c in row] or [""])
-        )
+        rows.append((number, list(map(_sheet_entry, row)) or [""]))
     return rows
 
 
@@ -119,3 +115,11 @@ def _netcdf(path: Path, engine: str, options: ReadOptions, from_dataset: FromDat
     with xr.open_dataset(path, engine=engine, decode_timedelta=False, decode_times=False) as dataset:
         _limit(path, sum(variable.size for variable in dataset.variables.values()), MOST_VALUES, "values")
         return from_dataset(dataset, str(path), options)
+
+
+def _sheet_entry(cell: Any) -> Any:
+    if cell is None:
+        return ""
+    if isinstance(cell, str):
+        return cell.strip()
+    return cell

@@ -35,7 +35,9 @@ def _after_metadata(rows: Rows, width: int) -> int:
     """The index of a header that names a time, if all that is above it has other widths. Or else 0."""
     index = next((i for i, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS]) if len(cells) == width), 0)
     cells = rows[index][1] if rows else []
-    return index if _names_a_time(cells) and not any(map(is_value, cells)) else 0
+    if _names_a_time(cells) and not any(map(is_value, cells)):
+        return index
+    return 0
 
 
 def _split_header(
@@ -44,9 +46,9 @@ def _split_header(
     """The indices of the header, if there is one, and of the first row of data."""
     names: list[int] = []
     for index, (_, cells) in enumerate(rows[start:_MOST_TITLE_ROWS], start):
-        own = [cells[i] if i < len(cells) else "" for i in numeric]
-        filled = all(cell != "" or i == 0 for i, cell in zip(numeric, own, strict=True)) and any(
-            c != "" for c in own
+        above_numbers = [cells[i] if i < len(cells) else "" for i in numeric]
+        filled = all(cell != "" or i == 0 for i, cell in zip(numeric, above_numbers, strict=True)) and any(
+            c != "" for c in above_numbers
         )
         if filled and _names_a_time(cells):
             if any(map(is_value, cells)) and any(
@@ -55,11 +57,15 @@ def _split_header(
                 continue
             return index, index + 1
         first = next(cell for cell in cells if cell != "")
-        has_values = any(map(is_value, own))
-        if not has_values and filled and not all(map(is_missing, own)):
-            if not names or (all(map(is_name, own)) and len(set(own)) == len(own)):
+        has_values = any(map(is_value, above_numbers))
+        if not has_values and filled and not all(map(is_missing, above_numbers)):
+            if not names or (
+                all(map(is_name, above_numbers)) and len(set(above_numbers)) == len(above_numbers)
+            ):
                 names.append(index)
-        elif all(is_value(cell) or is_missing(cell) for cell in own) and (has_values or is_missing(first)):
+        elif all(is_value(cell) or is_missing(cell) for cell in above_numbers) and (
+            has_values or is_missing(first)
+        ):
             lone_number = len(numeric) > 1 and len(cells) == 1 and not names
             if not lone_number:
                 return _header_above(rows, names, index, source, word)
@@ -133,12 +139,20 @@ def _commented_header(comments: Rows, width: int, spaced: bool) -> tuple[int, li
     ):
         names = [uncommented(cells[0]), *map(str, cells[1:])]
         forms = ([] if spaced else names, " ".join(names).replace(",", " ").split())
-        own = next((form for form in forms if len(form) == width and not any(map(is_value, form))), None)
-        if own is None:
+        fitting_form = next(
+            (form for form in forms if len(form) == width and not any(map(is_value, form))), None
+        )
+        if fitting_form is None:
             break
-        fitting.append((line, own))
+        fitting.append((line, fitting_form))
     named = [row for row in fitting if _names_a_time(row[1]) or date_parts(row[1])]
-    return named[-1] if named else fitting[_are_units(fitting[0][1]) * -1] if fitting else None
+    if named:
+        return named[-1]
+    if not fitting:
+        return None
+    if _are_units(fitting[0][1]):
+        return fitting[-1]
+    return fitting[0]
 
 
 def _parts(
@@ -213,12 +227,14 @@ def to_table(rows: Rows, source: str, delimiter: str, options: ReadOptions) -> T
         rows = [(line, without_remark(cells)) for line, cells in rows]
     # The user's words for a missing value must not be taken for prose.
     markers = [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]
-    marked = (
-        [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in rows] if markers else rows
-    )
+    if markers:
+        marked = [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in rows]
+    else:
+        marked = rows
     header, body, notes = _parts(marked, source, "row" if delimiter == "sheet" else "line", delimiter)
     written = dict(rows)
-    header = (header[0], written[header[0]]) if header and header in marked else header
+    if header and header in marked:
+        header = (header[0], written[header[0]])
     body = [(line, written[line]) for line, _ in body]
     names, caution = _names(header and header[1], body, source, delimiter)
     start = header[0] if header else body[0][0]

@@ -20,9 +20,9 @@ _ROWS_TRIED = 20
 
 def _points(model: Model) -> Array:
     points = probe_points(model.prior_mean, np.minimum(np.sqrt(model.prior.cov.diagonal()), 10.0))
-    return (
-        points if model.prior_sampler is None else model.sample_prior(len(points), np.random.default_rng(0))
-    )
+    if model.prior_sampler is None:
+        return points
+    return model.sample_prior(len(points), np.random.default_rng(0))
 
 
 def _unread(model: Model, values: Array) -> list[int] | None:
@@ -56,7 +56,9 @@ def _unread(model: Model, values: Array) -> list[int] | None:
                 is_tried, unread = True, [column for column in unread if not has_effect(row, usual, column)]
             if not unread:
                 break
-    return unread if is_tried else []
+    if not is_tried:
+        return []
+    return unread
 
 
 def misfit(model: Model, values: Array, names: list[str]) -> str:
@@ -122,20 +124,22 @@ def filled(model: Model, values: Array, times: Array, inputs: Array | None) -> A
 
 
 def _outcome(model: Model, values: Array, time: float) -> Array:
-    rng, observation = (
-        np.random.default_rng(0),
-        Observation(model.sensor, values, time - model.dt, time, model.u),
-    )
+    rng = np.random.default_rng(0)
+    observation = Observation(model.sensor, values, time - model.dt, time, model.u)
     points = model.sample_prior(20, rng)
     results = [model.advance(points, observation.start, time, rng)]
     if not observation.missing:
-        results += [] if model.sensor.noise is None else [observation.scaled_residuals(points)]
-        results += [] if model.sensor.is_additive else [observation.log_likelihood(points)]
+        if model.sensor.noise is not None:
+            results.append(observation.scaled_residuals(points))
+        if not model.sensor.is_additive:
+            results.append(observation.log_likelihood(points))
     return np.concatenate([result.ravel() for result in results])
 
 
 def _place(times: Array, row: int) -> str:
-    return f"observation {row + 1}" if len(times) > 1 else f"time {times[row]:g}"
+    if len(times) > 1:
+        return f"observation {row + 1}"
+    return f"time {times[row]:g}"
 
 
 def hardest(model: Model, values: Array, times: Array, inputs: Array | None) -> Model:

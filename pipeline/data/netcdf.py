@@ -46,7 +46,9 @@ def _numbers(attribute: Any) -> Array:
     if isinstance(attribute, str):
         return np.array(re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", attribute), float)
     found = np.ravel(() if attribute is None else attribute)
-    return found if found.dtype.kind in "fiu" else np.empty(0)
+    if found.dtype.kind in "fiu":
+        return found
+    return np.empty(0)
 
 
 def valid_values(variable: Any) -> Array:
@@ -57,7 +59,10 @@ def valid_values(variable: Any) -> Array:
     stored = np.dtype(encoding.get("dtype", float))
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
     packed = (values.astype(np.float64) - offset) / scale
-    packed = np.rint(packed) if stored.kind in "iu" else packed.astype(stored)
+    if stored.kind in "iu":
+        packed = np.rint(packed)
+    else:
+        packed = packed.astype(stored)
     is_unsigned = str(encoding.get("_Unsigned")).lower() == "true"
     is_invalid = packed == _FLOAT_FILL
     if stored.str[1:] in _DEFAULT_FILLS and encoding.get("_FillValue") is None and not is_unsigned:
@@ -76,7 +81,9 @@ def valid_values(variable: Any) -> Array:
             is_invalid |= is_beyond(values, limit) & (np.abs(values - limit) > 1e-3 * abs(scale))
         else:
             is_invalid |= is_beyond(packed, int(limit) % 256**stored.itemsize if is_unsigned else limit)
-    return np.where(is_invalid, np.nan, values) if is_invalid.any() else values
+    if not is_invalid.any():
+        return values
+    return np.where(is_invalid, np.nan, values)
 
 
 def is_time(variable: Any) -> bool:
@@ -177,12 +184,11 @@ def _order_of(dataset: Any, name: str, dims: list[str], given: list[str]) -> tup
     is_known = len(set(ranks.values())) == len(dims)
     if is_known and (ordered := sorted(dims, key=lambda dim: ranks[dim])) == dims:
         return dims, ""
-    why = (
-        "as the CF conventions order them"
-        if is_known
-        else "as they are stored, since the file does not say what they are"
-    )
-    ordered = ordered if is_known else dims
+    why = "as they are stored, since the file does not say what they are"
+    if is_known:
+        why = "as the CF conventions order them"
+    if not is_known:
+        ordered = dims
     return ordered, (
         f"{name} is flattened over ({', '.join(ordered)}), {why}. If the model's channels have another order, give "
         f"it as data.dims=[{','.join(reversed(ordered))}], or pass an array in Python"
@@ -191,7 +197,10 @@ def _order_of(dataset: Any, name: str, dims: list[str], given: list[str]) -> tup
 
 def xarray_table(data: Any, source: str, options: ReadOptions) -> Table:
     """Each variable along time is a channel, or several if it has other dimensions."""
-    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "observation")
+    if hasattr(data, "data_vars"):
+        dataset = data
+    else:
+        dataset = data.to_dataset(name=data.name or "observation")
     axis, clock = _time_axis(dataset, source, options.time if isinstance(options.time, str) else None)
     names, columns, cautions, calendar = [], [], [], None
     if clock is not None:
@@ -206,7 +215,8 @@ def xarray_table(data: Any, source: str, options: ReadOptions) -> Table:
         values = valid_values(variable.transpose(axis, *dims, ...)).reshape(dataset.sizes[axis], -1)
         names += [str(name)] if values.shape[1] == 1 else [f"{name}[{i}]" for i in range(values.shape[1])]
         columns += list(values.T)
-        cautions += [caution] if caution else []
+        if caution:
+            cautions.append(caution)
     time_column = None if clock is None else 0
     return Table.of(
         source, names, columns, time_column=time_column, calendar=calendar, cautions=tuple(cautions[:1])
@@ -226,12 +236,14 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         if (dim := variable.attrs.get("sample_dimension")) in dataset.dims:
             owners = np.repeat(np.arange(variable.size), variable.to_numpy().astype(int))
-            own = dataset.drop_vars([name]).isel({dim: slice(len(owners))})
-            return _unragged(own.isel({variable.dims[0]: xr.DataArray(owners, dims=dim)}))
+            samples = dataset.drop_vars([name]).isel({dim: slice(len(owners))})
+            return _unragged(samples.isel({variable.dims[0]: xr.DataArray(owners, dims=dim)}))
         if (dim := variable.attrs.get("instance_dimension")) in dataset.dims:
             is_used = np.isfinite(owners := valid_values(variable).astype(float))
-            own = dataset.drop_vars([name]).isel({variable.dims[0]: is_used})
-            return _unragged(own.isel({dim: xr.DataArray(owners[is_used].astype(int), dims=variable.dims)}))
+            samples = dataset.drop_vars([name]).isel({variable.dims[0]: is_used})
+            return _unragged(
+                samples.isel({dim: xr.DataArray(owners[is_used].astype(int), dims=variable.dims)})
+            )
     return dataset
 
 
@@ -275,9 +287,9 @@ def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -
     blocks = []
     for name in values:
         variable = dataset.variables[name]
-        own = {**others, **_staggered_coordinates(dataset, variable, layout)}
-        _require_all_axes(name, variable, own, source)
-        blocks.append(_columns(name, variable, own))
+        describing = {**others, **_staggered_coordinates(dataset, variable, layout)}
+        _require_all_axes(name, variable, describing, source)
+        blocks.append(_columns(name, variable, describing))
     keys = list(dict.fromkeys(key for block in blocks for key in block))
     columns = {
         key: np.concatenate(
@@ -302,8 +314,10 @@ def _staggered_coordinates(
     dataset: xr.Dataset, variable: xr.Variable, layout: Layout
 ) -> dict[str, xr.Variable]:
     """Those of a gridded variable, by their direction."""
-    own = (axis for axis in layout.staggered if axis.name in variable.dims and axis.name in dataset.variables)
-    return {axis.direction: dataset.variables[axis.name] for axis in own}
+    staggered = (
+        axis for axis in layout.staggered if axis.name in variable.dims and axis.name in dataset.variables
+    )
+    return {axis.direction: dataset.variables[axis.name] for axis in staggered}
 
 
 def _require_all_axes(name: str, variable: xr.Variable, others: dict[str, xr.Variable], source: str) -> None:
@@ -320,7 +334,9 @@ def _require_all_axes(name: str, variable: xr.Variable, others: dict[str, xr.Var
 def _unit_cautions(variables: dict[str, xr.Variable], layout: Layout) -> list[str]:
     cautions = []
     for name, unit in layout.units.items():
-        key = None if name.lower() in _UNITS else found(list(variables), "", name)
+        key = None
+        if name.lower() not in _UNITS:
+            key = found(list(variables), "", name)
         if key and (given := str(variables[key].attrs.get("units", unit))) != unit:
             cautions.append(
                 f"{name} is in {given} here, but in {unit} in the model's layout. Nothing is converted"
@@ -333,7 +349,8 @@ def _columns(name: str, variable: xr.Variable, others: dict[str, xr.Variable]) -
     for key, other in {**others, name: variable}.items():
         if set(other.dims) <= set(variable.dims):
             values = valid_values(other)
-            values = np.char.strip(np.char.decode(values, "utf-8")) if values.dtype.kind == "S" else values
+            if values.dtype.kind == "S":
+                values = np.char.strip(np.char.decode(values, "utf-8"))
             spread = xr.Variable(other.dims, values).set_dims(dict(variable.sizes))
             columns[key] = spread.transpose(*variable.dims).to_numpy().ravel()
     return columns

@@ -39,7 +39,11 @@ class ReadOptions:
 
 def listed(value: Any) -> list[Any]:
     """A setting that may be given singly or as a list."""
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if value is None:
+        return []
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]
 
 
 # What a column's name says about it.
@@ -95,10 +99,13 @@ def date_parts(names: Sequence[str], taken: Sequence[int] = ()) -> Parts:
             found = [i for i in free if re.fullmatch(pattern, str(names[i]).strip(), re.I)]
             # Rain in mm may stand anywhere, but a month in MM follows its year.
             found = [i for i in found if names[i].lower() != "mm" or i - 1 in parts.values()]
-            parts.update({part: found[0]} if found else {})
+            if found:
+                parts[part] = found[0]
     if "day" in parts and "month" not in parts:
         parts["day of the year"] = parts.pop("day")
-    return parts if len(parts) > 1 else {}
+    if not (len(parts) > 1):
+        return {}
+    return parts
 
 
 # Which column or NetCDF variable holds what. Case does not matter, unless two names differ only in it.
@@ -123,7 +130,11 @@ def found(names: Sequence[str], source: str, *wanted: str) -> str | None:
 
 
 def spellings(axis: str) -> tuple[str, ...]:
-    return axis, *(LATITUDES if is_latitude(axis) else (*LONGITUDES, "long") if is_longitude(axis) else ())
+    if is_latitude(axis):
+        return axis, *LATITUDES
+    if is_longitude(axis):
+        return axis, *LONGITUDES, "long"
+    return (axis,)
 
 
 def value_names(names: Sequence[str], source: str, layout: Layout, options: ReadOptions) -> list[str]:
@@ -132,8 +143,8 @@ def value_names(names: Sequence[str], source: str, layout: Layout, options: Read
         if not found(names, source, name):
             raise InputError(f"{source}: data.channels={name} is not a column; there are {', '.join(names)}")
     for wanted in (map(str, listed(options.channels)), ["value"], layout.variables):
-        if own := list(filter(None, (found(names, source, each) for each in wanted))):
-            return own
+        if by_variable := list(filter(None, (found(names, source, each) for each in wanted))):
+            return by_variable
     raise InputError(
         f"{source}: a model with a layout takes reports, with a time, {', '.join(layout.names)} and `value`, or with "
         f"a column for each of {', '.join(layout.variables)}. There are {', '.join(names[:12])}; data.channels can "

@@ -51,7 +51,9 @@ def series_from(
         options = replace(options, station=None)
     if truth is not None:
         truth = _series_of(array_table(truth, "truth"), ReadOptions(), False).values
-    station = likely_station(table, options) if times is None and truth is None and inputs is None else None
+    station = None
+    if times is None and truth is None and inputs is None:
+        station = likely_station(table, options)
     if station is None:
         return _series_of(table, options, is_file, times, truth, inputs)
     # Rows that share a time may be stations, or else repeated measurements. The model's channels will decide.
@@ -87,7 +89,8 @@ def _series_of(
     inputs: Any = None,
 ) -> Series:
     roles = roles_of(table, options)
-    table = table if roles.time else _with_empty_rows(table)
+    if not roles.time:
+        table = _with_empty_rows(table)
     values = values_of(table, roles, options, is_file)
     if stamps is None:
         times = times_of(table, roles, options, values.groups)
@@ -134,18 +137,20 @@ def _in_order(
 ) -> Series:
     def ordered(array: Any) -> Any:
         """One with another number of rows is refused when it meets the model."""
-        return array if array is None or len(array) != len(times.order) else array[times.order]
+        if array is None or len(array) != len(times.order):
+            return array
+        return array[times.order]
 
     channels, groups = values.channels[times.order], ordered(values.groups)
-    parts = (
-        [channels]
-        if groups is None
-        else [channels[groups == index] for index in range(len(values.group_labels))]
-    )
+    if groups is None:
+        parts = [channels]
+    else:
+        parts = [channels[groups == index] for index in range(len(values.group_labels))]
     names = tuple(table.titles[index] for index in roles.channels)
-    doubts = (
-        {} if are_named else {i: doubt_about(name, [p[:, i] for p in parts]) for i, name in enumerate(names)}
-    )
+    if are_named:
+        doubts = {}
+    else:
+        doubts = {i: doubt_about(name, [p[:, i] for p in parts]) for i, name in enumerate(names)}
     return Series(
         table.at_line(table.header_line),
         channels,
@@ -174,7 +179,9 @@ def _keys(table: Table, options: ReadOptions) -> list[int]:
     """The columns that tell the wide table's rows apart."""
     group = table.find("group", options.group)
     time, _ = time_columns(table, options, group + table.find("station", options.station))
-    return time + group if time else []
+    if not time:
+        return []
+    return time + group
 
 
 def _numbered(table: Table, columns: list[int]) -> np.ndarray:

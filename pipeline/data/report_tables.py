@@ -85,7 +85,9 @@ def rows_of(table: Table, options: ReadOptions, layout: Layout, is_file: bool) -
             columns["std"] = np.where(which == index, columns[f"{name}_std"], columns.get("std", np.nan))
 
     def where(report: int) -> str:
-        return table.place(rows[report]) if len(rows) else source
+        if not len(rows):
+            return source
+        return table.place(rows[report])
 
     kind = found(titles, source, "variable")
     if kind:
@@ -97,10 +99,15 @@ def rows_of(table: Table, options: ReadOptions, layout: Layout, is_file: bool) -
     sites = checked_sites(layout, columns, variable_numbers(layout, names, len(rows), where), where)
 
     station = _station_column(table, options)
-    stations = table.labels("station", station)[rows] if station and options.holdout is not None else None
+    stations = None
+    if station and options.holdout is not None:
+        stations = table.labels("station", station)[rows]
     used = {*valued, *numeric.values(), kind, *(titles[index] for index in roles.time + station)}
     unused = [name for name in titles if name not in used]
-    notes = [f"these columns are left out: {', '.join(unused)}"] if unused else []
+    if unused:
+        notes = [f"these columns are left out: {', '.join(unused)}"]
+    else:
+        notes = []
     remarks = (*table.notes, *roles.notes, *notes), (*table.cautions, *read.cautions, *std_cautions(unused))
     return Rows(rows, read.channels[rows, which], sites, stations, roles, *remarks)
 
@@ -127,23 +134,28 @@ def _numbered(*columns: Array) -> Array:
 def _channels(times: Array, sites: Sites) -> Array:
     """For sorted reports. A station keeps its channel, unless there are many stations that seldom report."""
     repeats = pd.Series(times).groupby(_numbered(times, sites.variables, *sites.places.T)).cumcount()
-    own, ranks = (
-        _numbered(sites.variables, *sites.places.T, repeats),
-        pd.Series(times).groupby(times).cumcount(),
-    )
-    return own if own.max(initial=0) < _SPARSEST * (ranks.max() + 1) else ranks.to_numpy()
+    ordered_rows = _numbered(sites.variables, *sites.places.T, repeats)
+    ranks = pd.Series(times).groupby(times).cumcount()
+    if ordered_rows.max(initial=0) < _SPARSEST * (ranks.max() + 1):
+        return ordered_rows
+    return ranks.to_numpy()
 
 
 def _is_held_out(reports: Rows, holdout: Any, source: str) -> Array:
     """A share of the stations, which is the same for all seeds, or those with these names."""
-    stations = _numbered(*reports.sites.places.T) if reports.stations is None else reports.stations
+    if reports.stations is None:
+        stations = _numbered(*reports.sites.places.T)
+    else:
+        stations = reports.stations
     known = np.unique(stations)
     if isinstance(holdout, float) and 0 < holdout < 1:
         chosen = np.random.default_rng(0).permutation(known)[: max(round(holdout * len(known)), 1)]
     else:
         chosen = np.array([str(name) for name in listed(holdout)], object)
         if reports.stations is None or not len(chosen) or not set(chosen) <= set(known):
-            named = "no column names the stations" if reports.stations is None else f"one is {known[0]}"
+            named = "no column names the stations"
+            if reports.stations is not None:
+                named = f"one is {known[0]}"
             raise InputError(
                 f"{source}: data.holdout={holdout} must be a share between 0 and 1, or names of stations; {named}"
             )

@@ -62,7 +62,9 @@ def _whole_numbers(column: Array, part: str) -> Array:
         if isinstance(cell, str):
             text = cell.strip().lower().removeprefix("q" if part == "quarter" else "")
             value = _MONTHS[text] if part == "month" and text in _MONTHS else parse(text, "point")
-            return np.nan if value is None else value
+            if value is not None:
+                return value
+            return np.nan
         return float(cell) if is_number(cell) else np.nan  # type: ignore[arg-type]
 
     values, (low, high) = np.array([number(cell) for cell in column]), _RANGES[part]
@@ -76,7 +78,9 @@ def parts_by_place(columns: Sequence[Array], places: Sequence[int]) -> Parts:
         if np.isnan(_whole_numbers(columns[place], part)).any():
             break
         parts[part] = place
-    return parts if len(parts) > 1 else {}
+    if not (len(parts) > 1):
+        return {}
+    return parts
 
 
 def unnamed_parts(columns: Sequence[Array]) -> Parts:
@@ -108,7 +112,8 @@ def assembled(columns: Sequence[Array], parts: Parts, place: Place) -> Array:
     month = whole.get("month", 3 * whole.get("quarter", np.int64(1)) - 2)
     starts = (12 * (whole["year"] - 1970) + month - 1).astype("datetime64[M]")
     unit = "M" if "day" in whole else "Y"
-    starts = starts.astype("datetime64[Y]") if "day of the year" in whole and unit == "Y" else starts
+    if "day of the year" in whole and unit == "Y":
+        starts = starts.astype("datetime64[Y]")
     days = starts.astype("datetime64[D]") + (whole.get("day", whole.get("day of the year", np.int64(1))) - 1)
     if (spilt := days.astype(f"datetime64[{unit}]") != starts.astype(f"datetime64[{unit}]")).any():
         raise InputError(f"{place(int(spilt.argmax()))}: there is no such day in {starts[spilt.argmax()]}")
@@ -120,9 +125,13 @@ def joined(columns: Sequence[Array]) -> Array:
     """A date and a time of day, as one text. A bare number after the date is its hour."""
 
     def text(cell: object, is_date: bool) -> str:
-        own = str(pd.Timestamp(cell) if isinstance(cell, np.datetime64) else cell).removesuffix(" 00:00:00")
-        hour = None if is_date else re.fullmatch(r"(\d\d?)(\.0)?", own)
-        return f"{int(hour[1]):02}:00" if hour else own
+        as_text = str(pd.Timestamp(cell) if isinstance(cell, np.datetime64) else cell).removesuffix(
+            " 00:00:00"
+        )
+        hour = None if is_date else re.fullmatch(r"(\d\d?)(\.0)?", as_text)
+        if not hour:
+            return as_text
+        return f"{int(hour[1]):02}:00"
 
     has_date = len(columns) == 2 and not is_number(columns[0][0])
     rows = zip(*columns, strict=True)
@@ -203,14 +212,23 @@ def _date_parts(table: Table, options: ReadOptions, claimed: list[int]) -> Parts
     if options.time is not None:
         given = table.find("time", options.time)
         by_name = date_parts(names, [index for index in range(len(names)) if index not in given])
-        parts = by_name if len(by_name) == len(given) else parts_by_place(columns, given)
-        return parts if len(parts) == len(given) else {}
+        if len(by_name) == len(given):
+            parts = by_name
+        else:
+            parts = parts_by_place(columns, given)
+        if len(parts) != len(given):
+            return {}
+        return parts
     if not any(names):
         parts = unnamed_parts(columns)
-        return {} if set(claimed) & set(parts.values()) else parts
+        if not set(claimed) & set(parts.values()):
+            return parts
+        return {}
     parts = date_parts(names, [*claimed, *measurements(names, columns)])
     rivals = {index for index, name in enumerate(names) if is_time_name(name) and index not in claimed}
-    return parts if rivals <= set(parts.values()) else {}
+    if not (rivals <= set(parts.values())):
+        return {}
+    return parts
 
 
 def _channels_among(table: Table, free: list[int], markers: list) -> tuple[list[int], list[str]]:

@@ -51,7 +51,9 @@ class Series:
         if self.whole:
             return self.whole
         digest = hashlib.sha256(repr(self.values.shape).encode())
-        dates = self.labels.astype(np.int64) if self.labels.dtype.kind == "M" else None
+        dates = None
+        if self.labels.dtype.kind == "M":
+            dates = self.labels.astype(np.int64)
         of_reports = *(self.sites or ()), self.held_out, self.reject
         for array in (self.values, self.times, self.truth, dates, self.groups, *of_reports):
             if array is not None:
@@ -69,7 +71,9 @@ class Series:
     def usual_gap(self) -> float | None:
         """Between distinct times. It is on the long side, since the long gaps take the long steps."""
         gaps = np.diff(np.unique(self.times))
-        return float(np.quantile(gaps, 0.9)) if len(gaps) else None
+        if not len(gaps):
+            return None
+        return float(np.quantile(gaps, 0.9))
 
     def sites_at(self, time: float) -> Sites:
         assert self.sites is not None
@@ -99,20 +103,25 @@ class Series:
         parts, whole = [], self.digest()
         for index, label in enumerate(self.group_labels):
             part = self.rows(self.groups == index)
-            times = part.times - part.times[:1] if part.labels.dtype.kind == "M" else part.times
+            if part.labels.dtype.kind == "M":
+                times = part.times - part.times[:1]
+            else:
+                times = part.times
             source = f"{self.source}, group {label}"
             parts.append(replace(part, source=source, times=times, groups=None, group=label, whole=whole))
         return parts
 
     def noting(self, note: str = "", caution: str = "") -> "Series":
-        return replace(
-            self, notes=self.notes + (note,) * bool(note), cautions=self.cautions + (caution,) * bool(caution)
-        )
+        notes, cautions = (*self.notes, *filter(None, [note])), (*self.cautions, *filter(None, [caution]))
+        return replace(self, notes=notes, cautions=cautions)
 
     def roles(self) -> str:
         """Which column went where."""
         if self.sites is not None:
             return f"there are {np.isfinite(self.values).sum():,} reports at {len(self.values):,} times"
         channels = [f"{name} is channel {index}" for index, name in enumerate(self.names)]
-        shown = channels if len(channels) <= 12 else [*channels[:10], "…", channels[-1]]
+        if len(channels) <= 12:
+            shown = channels
+        else:
+            shown = [*channels[:10], "…", channels[-1]]
         return ", ".join(shown)

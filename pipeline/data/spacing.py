@@ -51,11 +51,10 @@ def _fitted(offsets: Array, unit: float) -> tuple[Array, float]:
     low, high = (offsets[-1] + np.array([-unit, unit])) / counts[-1]
     for _ in range(60):  # the scatter is convex in the step
         left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-        low, high = (
-            (low, right)
-            if _scatter(offsets, counts, left) < _scatter(offsets, counts, right)
-            else (left, high)
-        )
+        if _scatter(offsets, counts, left) < _scatter(offsets, counts, right):
+            low, high = (low, right)
+        else:
+            low, high = (left, high)
     return counts, (low + high) / 2
 
 
@@ -225,8 +224,11 @@ def joined_rows(times: Array, values: Array, inputs: Array | None) -> tuple[Arra
     """A mask of the rows that are left, and the values with each joined row in the last of its parts."""
     kept, values = np.ones(len(times), bool), values.copy()
     for row in np.flatnonzero(np.diff(times) == 0).tolist():
-        own, other = (None, None) if inputs is None else inputs[row : row + 2]
-        if can_join(values[row], values[row + 1], own, other):
+        if inputs is None:
+            these, other = (None, None)
+        else:
+            these, other = inputs[row : row + 2]
+        if can_join(values[row], values[row + 1], these, other):
             kept[row], values[row + 1] = False, np.fmax(values[row], values[row + 1])
     return kept, values
 

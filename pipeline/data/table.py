@@ -61,7 +61,9 @@ class Table:
 
     def at_line(self, line: int | None) -> str:
         word = "row" if self.delimiter in (None, "sheet") else "line"
-        return self.source if line is None else f"{self.source}, {word} {line}"
+        if line is None:
+            return self.source
+        return f"{self.source}, {word} {line}"
 
     def place(self, row: int) -> str:
         return self.at_line(self.lines[row])
@@ -146,15 +148,15 @@ def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def pandas_table(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     """The index gives the times if it holds dates or floats, or is named like a time."""
-    frame = (
-        frame.to_frame(name="0" if frame.name is None else frame.name)
-        if isinstance(frame, pd.Series)
-        else frame
-    )
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame(name="0" if frame.name is None else frame.name)
     names = [str(name).strip() for name in frame.columns]
     columns = [as_column(frame.iloc[:, i]) for i in range(len(names))]
     if not any(map(is_time_name, names)):
-        labels = _time_level(frame.index, source) if isinstance(frame.index, pd.MultiIndex) else frame.index
+        if isinstance(frame.index, pd.MultiIndex):
+            labels = _time_level(frame.index, source)
+        else:
+            labels = frame.index
         index = as_column(labels)
         if is_time_name(labels.name) or index.dtype.kind == "f" or holds_dates(index):
             return Table.of(

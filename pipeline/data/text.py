@@ -46,7 +46,9 @@ def without_remark(cells: list) -> list:
         for i, cell in enumerate(cells)
         if i and re.fullmatch(r"#+([^\W\d]\w*)?", cell) and not is_missing(cell)
     )
-    return cells[: next(signs, None)] if cells and is_value(cells[0]) else cells
+    if cells and is_value(cells[0]):
+        return cells[: next(signs, None)]
+    return cells
 
 
 def is_rule(cells: list) -> bool:
@@ -65,7 +67,9 @@ def numeric_columns(rows: Rows, ragged: bool) -> tuple[list[int], int]:
     valued = [cells for _, cells in rows[-1000:] if any(map(is_value, cells))]
     dense = [cells for cells in valued if 2 * sum(map(is_value, cells)) >= len(cells)]
     usual = dense if 3 * len(dense) >= len(valued) else valued
-    width = Counter(map(len, reversed(usual))).most_common(1)[0][0] if usual else 0
+    width = 0
+    if usual:
+        width = Counter(map(len, reversed(usual))).most_common(1)[0][0]
     alike = [cells for cells in valued if ragged or len(cells) == width]
     tail = alike[len(alike) // 2 :][-200:]
     counts = Counter(i for cells in tail for i, cell in enumerate(cells) if is_value(cell))
@@ -90,12 +94,12 @@ def _is_prose(cells: list, numeric: list[int], width: int) -> bool:
         return False
     if width == 1:
         return is_name(cells[0]) and (" " in str(cells[0]) or bool(_SUMMARY.fullmatch(str(cells[0]))))
-    own = [cells[i] for i in numeric if i < len(cells)]
-    if not any(map(is_value, own)):
-        return len(cells) != width or not all(map(is_missing, own)) or " " in str(cells[0])
+    in_numeric = [cells[i] for i in numeric if i < len(cells)]
+    if not any(map(is_value, in_numeric)):
+        return len(cells) != width or not all(map(is_missing, in_numeric)) or " " in str(cells[0])
     if _STATISTIC.fullmatch(str(cells[0])):
         return True
-    is_whole = sum(map(is_value, own)) == len(numeric) > 1  # a row of data with a remark after it
+    is_whole = sum(map(is_value, in_numeric)) == len(numeric) > 1  # a row of data with a remark after it
     if len(cells) != width and len(words) > width - len(numeric) + 1 and not is_whole:
         return True
     starts_with_word = 0 in numeric and cells[0] in words
@@ -117,7 +121,9 @@ def decode(raw: bytes, path: Path, encoding: str | None) -> str:
     encoding = encoding or next((name for bom, name in _BOMS.items() if raw.startswith(bom)), None)
     head = raw[:2000]
     if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        encoding = "utf-16-be"
+        if head[1::2].count(0) > head[::2].count(0):
+            encoding = "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
     except (LookupError, UnicodeError) as error:
@@ -161,10 +167,14 @@ def _delimiter(lines: list[str]) -> str:
         )
         trailing = delimiter == "\t" and split and all("\t" in line for line in sample[-3:])
         if split > len(sample) / 2 or trailing:
-            return "" if delimiter == "," and _is_one_column(lines) else delimiter
+            if delimiter == "," and _is_one_column(lines):
+                return ""
+            return delimiter
     widths = Counter(len(line.split()) for line in sample)
     spaced = widths and widths.most_common(1)[0][0] > 1
-    return " " if spaced else ""
+    if not spaced:
+        return ""
+    return " "
 
 
 def _is_one_column(lines: list[str]) -> bool:
@@ -185,7 +195,10 @@ def read_rows(path: Path, encoding: str | None) -> tuple[Rows, str]:
     plain = (line for line in lines if line.strip() and not is_comment(line))
     try:
         declared = re.match(r'"?sep=([^"\n])"?\n', text)
-        delimiter = declared[1] if declared else _delimiter(list(itertools.islice(plain, _SAMPLED_LINES)))
+        if declared:
+            delimiter = declared[1]
+        else:
+            delimiter = _delimiter(list(itertools.islice(plain, _SAMPLED_LINES)))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter or "\x1f", skipinitialspace=True)
@@ -226,12 +239,19 @@ def _without_row_names(rows: Rows, lines: list[str]) -> Rows:
         return rows
     if holds_dates(np.array(labels[:1])):
         return [(line, ["", *header] if line == top else cells) for line, cells in rows]
-    return [(line, header if line == top else cells[1:] if line in body else cells) for line, cells in rows]
+    trimmed = []
+    for line, cells in rows:
+        if line == top:
+            cells = header
+        elif line in body:
+            cells = cells[1:]
+        trimmed.append((line, cells))
+    return trimmed
 
 
 def _never_falls(cells: list[str]) -> bool:
     """Whether these can be the times."""
     numbers = [parse(cell, "point") for cell in cells]
-    return (
-        holds_dates(np.array(cells[:1])) if None in numbers else bool((np.diff(np.array(numbers)) >= 0).all())
-    )
+    if None in numbers:
+        return holds_dates(np.array(cells[:1]))
+    return bool((np.diff(np.array(numbers)) >= 0).all())

@@ -54,10 +54,13 @@ def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | N
             "the dates are made of " + ", ".join(f"{table.titles[i]} ({p})" for p, i in parts.items())
         )
         if unit is None and not parts.keys() & {"day", "day of the year"}:
-            unit, months = "month", 1 if "month" in parts else 3
+            unit = "month"
+            months = 1 if "month" in parts else 3
     elif len(roles.time) > 1:
         column = joined([table.columns[index] for index in roles.time])
-    calendar = table.calendar if roles.time == [table.time_column] else None
+    calendar = None
+    if roles.time == [table.time_column]:
+        calendar = table.calendar
     stamps = _stamps(column, name, roles.decimal_mark, options, table.place, bool(calendar))
     order = _order(stamps, column, name, table, groups)
     if (np.diff(order) < 0).all() and len(order) > 1:
@@ -71,7 +74,10 @@ def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | N
     elif stamps.dtype.kind == "M":
         times = elapsed(stamps, unit)
     else:
-        times = stamps / _unit(unit) if stamps.dtype.kind == "m" else stamps
+        if stamps.dtype.kind == "m":
+            times = stamps / _unit(unit)
+        else:
+            times = stamps
     if assumed:
         notes.append("one unit of the model's time is taken as a day; data.time_unit changes that")
     return Times(
@@ -81,13 +87,19 @@ def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | N
 
 def _stamps(column: Array, name: str, mark: str, options: ReadOptions, place: Place, has_unit: bool) -> Array:
     """As numbers, durations or dates."""
-    absent = np.array([is_missing(c) for c in column]) if column.dtype.kind == "O" else pd.isna(column)
+    if column.dtype.kind == "O":
+        absent = np.array([is_missing(c) for c in column])
+    else:
+        absent = pd.isna(column)
     if absent.any():
         raise InputError(f"{place(int(absent.argmax()))}: {name} is empty, and every row needs a time")
     first, is_plain = column[0], has_unit or options.date_format == "number"
     if column.dtype.kind == "m" or isinstance(first, datetime.timedelta) or _CLOCK.fullmatch(str(first)):
         return _durations(column, name, place)
-    is_numeric = parse(first, mark) is not None if isinstance(first, str) else is_number(first)
+    if isinstance(first, str):
+        is_numeric = parse(first, mark) is not None
+    else:
+        is_numeric = is_number(first)
     if column.dtype.kind == "M" or not is_numeric or (options.date_format and not is_plain):
         return _dates(column, name, options, place)
     times = to_numbers(column, name, mark, place)
@@ -109,7 +121,10 @@ def _order(stamps: Array, column: Array, name: str, table: Table, groups: Array 
     """Times may run forwards or backwards. A change of direction is more likely a mistake than a shuffle."""
     if table.is_unordered:
         return np.argsort(stamps, kind="stable")
-    groups_of = np.zeros(len(stamps), int) if groups is None else groups
+    if groups is None:
+        groups_of = np.zeros(len(stamps), int)
+    else:
+        groups_of = groups
     rows = np.argsort(groups_of, kind="stable")
     earlier, later, is_pair = stamps[rows[:-1]], stamps[rows[1:]], np.diff(groups_of[rows]) == 0
     falls, rises = (later < earlier) & is_pair, (later > earlier) & is_pair
@@ -117,7 +132,9 @@ def _order(stamps: Array, column: Array, name: str, table: Table, groups: Array 
         return np.arange(len(stamps))[:: -1 if falls.any() else 1]
     is_reversed = falls.sum() > rises.sum()
     before, row = rows[(rises if is_reversed else falls).argmax() :][:2].tolist()
-    advice = "; if the file holds several series, give data.group" if groups is None else " within a group"
+    advice = " within a group"
+    if groups is None:
+        advice = "; if the file holds several series, give data.group"
     raise InputError(
         f"{table.place(row)}: {name}={column[row]} goes {'forward' if is_reversed else 'backward'} from "
         f"{column[before]}: times must run in one direction{advice}"
@@ -158,7 +175,9 @@ def _compact_layout(times: Array) -> str | None:
     layout = "%Y%m%d%H%M%S"[: digits - 2]
     texts = [f"{time:.0f}" for time in times[:1000]]
     dates = pd.to_datetime(texts, format=layout, errors="coerce")
-    return layout if list(dates.strftime(layout)) == texts else None
+    if list(dates.strftime(layout)) != texts:
+        return None
+    return layout
 
 
 def _unit(name: str | None) -> np.timedelta64:
@@ -210,7 +229,8 @@ def _dates(column: Array, name: str, options: ReadOptions, place: Place) -> Arra
     if column.dtype.kind == "M":
         return column.astype("datetime64[us]")
     texts, layout = [str(cell).strip() for cell in column], options.date_format
-    layout = None if layout == "number" else layout
+    if layout == "number":
+        layout = None
     if layout is None:
         texts = [_NAMED_OFFSET.sub(lambda m: f" {m[1]}{int(m[2]):02}:{m[3] or '00'}", text) for text in texts]
     late = np.array([bool(_END_OF_DAY.search(text)) for text in texts])
@@ -255,6 +275,9 @@ def _year_first(texts: list[str], name: str, dayfirst: bool | None, place: Place
         dayfirst = bool(proofs and proofs[0])
     texts = list(texts)
     for row, match in found.items():
-        day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
+        if dayfirst:
+            day, month = (match[1], match[3])
+        else:
+            day, month = (match[3], match[1])
         texts[row] = f"{match[4]}-{int(month):02}-{int(day):02}{match[5]}"
     return texts

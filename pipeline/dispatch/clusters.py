@@ -207,7 +207,9 @@ class Remote(Cluster):
                 raise InputError(f"the TLS file {path} does not exist")
         with _quiet_dask() as distributed:
             try:
-                security = distributed.Security(require_encryption=True, **files) if files else None
+                security = None
+                if files:
+                    security = distributed.Security(require_encryption=True, **files)
                 client = distributed.Client(
                     self.address, timeout=self.timeout, security=security, set_as_default=False
                 )
@@ -263,7 +265,10 @@ class Slurm(Cluster):
                 "cluster.interface=ib0 or cluster.host=ADDRESS"
             )
         describe_job = job_maker(self)
-        listen = {"interface": self.interface, "host": None} if self.interface else {"host": self.host}
+        if self.interface:
+            listen = {"interface": self.interface, "host": None}
+        else:
+            listen = {"host": self.host}
         require_memory(
             memory, "the largest cell", local=False, limit=describe_job("").worker_memory / self.cores
         )

@@ -147,10 +147,8 @@ class DaskExecutor:
             if self._looked - self._heard[address][1] > _SILENT_SECONDS or worker.get("status") == "paused":
                 silent.add(address)
         sound = sorted(workers.keys() - silent)
-        self.slots, self._preferred = (
-            max(sum(workers[each]["nthreads"] for each in sound), 1),
-            sound if silent and sound else None,
-        )
+        self.slots = max(sum(workers[each]["nthreads"] for each in sound), 1)
+        self._preferred = sound if silent and sound else None
         if silent:
             self._work_around(silent, bool(sound))
         if self._is_local:
@@ -187,7 +185,8 @@ class DaskExecutor:
             "key": f"{task.cell.name.rpartition('_')[0]}-{uuid.uuid4().hex}",
             "priority": -self._submitted,
         }
-        options.update({"workers": self._preferred, "allow_other_workers": True} if self._preferred else {})
+        if self._preferred:
+            options.update({"workers": self._preferred, "allow_other_workers": True})
         future = self._client.submit(self._function, fingerprint(), pickle.dumps(task), **options)
         self.running.setdefault(task, []).append(future)
         self._tasks[future] = task

@@ -38,7 +38,8 @@ class FileSync:
 
     def submit(self, task: Task, with_contents: bool = False) -> None:
         cell = self._cells.setdefault(task.cell.name, task.cell)
-        cell = cell if cell.trained is task.cell.trained else replace(cell, trained=task.cell.trained)
+        if cell.trained is not task.cell.trained:
+            cell = replace(cell, trained=task.cell.trained)
         needed = needed_files(cell) if with_contents else {}
         sent = replace(
             task, cell=cell, contents={path: _content(path, digest) for path, digest in needed.items()}
@@ -60,10 +61,8 @@ class FileSync:
         cell, is_sound = self._cells[sent.cell.name], not done.lacks_files
         files = cell.user_files
         for part, opened in done.opened.items():
-            file, was_sent = (
-                files[part],
-                dict(sent.cell.user_files[part].data + sent.cell.user_files[part].later),
-            )
+            file = files[part]
+            was_sent = dict(sent.cell.user_files[part].data + sent.cell.user_files[part].later)
             known = dict(file.data + file.later)
             for key, digest in opened.items():
                 if not (expected := known.get(key) or digest_of(file.path_of(key))):
@@ -74,8 +73,14 @@ class FileSync:
                     raise InputError(_cannot_send(key, file.path_of(key), cell))
                 is_sound &= digest == expected
             # A new copy, because a module may have kept what it read from the wrong file.
-            files[part] = file if is_sound else replace(file, copy=short_digest([file.copy, file.later]))
-        self._cells[cell.name] = cell.with_user_files(files) if files != cell.user_files else cell
+            if is_sound:
+                files[part] = file
+            else:
+                files[part] = replace(file, copy=short_digest([file.copy, file.later]))
+        if files != cell.user_files:
+            self._cells[cell.name] = cell.with_user_files(files)
+        else:
+            self._cells[cell.name] = cell
         later = {part: dict(file.later) for part, file in files.items() if file.later}
         if later != self._noted.get(cell.name, {}):
             self._writer.note_files(cell, later)

@@ -37,7 +37,10 @@ class _Fits:
         self.failures, self.finished = Counter[tuple[str, str]](), list[tuple[str, int]]()
         shared: dict[tuple[str, int], list[Task]] = defaultdict(list)
         for cell, seeds in work:
-            problem = repr({**cell.config, "group": None}) if cell.pool else cell.name
+            if cell.pool:
+                problem = repr({**cell.config, "group": None})
+            else:
+                problem = cell.name
             for seed in seeds.tolist():
                 shared[problem, seed].append(
                     Task(cell, np.array([seed]), WholeRun(), time_limit is not None, time_limit)
@@ -60,7 +63,9 @@ class _Fits:
                 task, plan(fitting, first), piece_count(fitting) + 1, followers
             )
             self._advance(fit)
-        return self.ready.popleft() if self.ready else None
+        if not self.ready:
+            return None
+        return self.ready.popleft()
 
     def _advance(self, fit: _Fit) -> None:
         while all(results is not None for results in fit.round.values()):
@@ -95,7 +100,10 @@ class _Fits:
             self._count(fit, 1)
             self._advance(fit)
             return
-        results = failed_runs(result.reason) if isinstance(result, Lost) else result.runs
+        if isinstance(result, Lost):
+            results = failed_runs(result.reason)
+        else:
+            results = result.runs
         for each in (task, *fit.followers):
             self.buffer.add(each.cell, each.seeds, results)
         self._count(self.active.pop(key), fit.due)

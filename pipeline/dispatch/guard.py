@@ -59,7 +59,10 @@ class Guard:
             where = list(filter(None, log.rsplit("most recent call first):\n", 1)[-1].splitlines()))
             reason = "\n".join([f"timed out: over the time limit of {self.time_limit:g} s, in", *where[:4]])
         else:
-            how = f"signal {signal.Signals(-code).name}" if code < 0 else f"exit status {code}"
+            if code < 0:
+                how = f"signal {signal.Signals(-code).name}"
+            else:
+                how = f"exit status {code}"
             reason = f"the run killed its worker process ({how})\n{log[-1000:]}"
         return Attempt(Failed(reason), {})
 

@@ -37,11 +37,13 @@ def is_expensive(model: Model) -> bool:
         return True
     if model.is_simulator or not (model.layout or model.name == "custom"):
         return False
-    own, start, seconds = model.example, model.prior_time or 0.0, []
+    example, start, seconds = model.example, model.prior_time or 0.0, []
     with np.errstate(all="ignore"), contextlib.suppress(Exception):  # a run will report it
         for count in (1, 1, 2):
             began = time.perf_counter()
-            own.flow(np.tile(own.prior_mean, (count, 1)), start, *own.schedule(start, start + own.dt))
+            example.flow(
+                np.tile(example.prior_mean, (count, 1)), start, *example.schedule(start, start + example.dt)
+            )
             seconds.append(time.perf_counter() - began)
     return len(seconds) == 3 and seconds[2] - seconds[1] > _EXPENSIVE
 

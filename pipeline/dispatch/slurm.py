@@ -56,7 +56,10 @@ def job_maker(settings: Any) -> Callable[..., Any]:
         return dask.config.get(f"jobqueue.slurm.{key}", None, config=users) or usual
 
     memory = str(settings.memory or configured("memory", "4GB"))
-    prologue = settings.prologue if settings.prologue is not None else configured("job-script-prologue", [])
+    if settings.prologue is not None:
+        prologue = settings.prologue
+    else:
+        prologue = configured("job-script-prologue", [])
 
     def describe(address: str, name: str = "") -> Any:
         try:
@@ -168,7 +171,9 @@ class Jobs:
     def _failed(self, reason: str, job: str = "") -> None:
         self._failures += 1
         if self._failures >= _MOST_FAILURES * self._wanted:
-            advice = " (a longer cluster.walltime may help)" * ("TIMEOUT" in reason)
+            advice = ""
+            if "TIMEOUT" in reason:
+                advice = " (a longer cluster.walltime may help)"
             raise ClusterLost(
                 f"{self._failures} Slurm jobs in a row finished no work: {reason}{advice}{_log(job)}"
             )

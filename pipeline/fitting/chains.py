@@ -25,10 +25,10 @@ def segment(objective: Objective, point: Array, loglik: float | None, axes: Arra
     for index in range(count):
         offer = point + _SCALE / math.sqrt(len(point)) * axes @ rng.standard_normal(len(point))
         if prior(offer) > -math.inf:
-            own = objective(offer)
+            offered = objective(offer)
             # The present point keeps its noisy likelihood. That is what makes the chain exact.
-            if own + prior(offer) + rng.standard_exponential() > loglik + prior(point):
-                point, loglik = offer, own
+            if offered + prior(offer) + rng.standard_exponential() > loglik + prior(point):
+                point, loglik = offer, offered
         points[index], logliks[index] = point, loglik
     return {"points": points, "logliks": logliks}
 

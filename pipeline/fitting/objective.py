@@ -55,7 +55,9 @@ class Objective:
         return int(self.rng.integers(2**62))
 
     def __call__(self, point: Array, seed: int | None = None) -> float:
-        point, seed = np.clip(point, 0.0, 1.0), self.seed() if seed is None else seed
+        point = np.clip(point, 0.0, 1.0)
+        if seed is None:
+            seed = self.seed()
         is_on_bound = (point != (inside := np.clip(point, EDGE, 1 - EDGE))).any()
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):

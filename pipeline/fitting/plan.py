@@ -33,7 +33,9 @@ Plan = Generator[list[Piece], list[Results], Any]
 
 
 def piece_count(fitting: Fitting) -> int:
-    segments = _WARM_UPS + math.ceil(fitting.draws / _SEGMENT) if fitting.draws else 0
+    segments = 0
+    if fitting.draws:
+        segments = _WARM_UPS + math.ceil(fitting.draws / _SEGMENT)
     return fitting.starts + 1 + 2 * len(fitting.bounds) + fitting.chains * segments
 
 
@@ -85,7 +87,9 @@ def _summary(fitting: Fitting, top: Results, sides: list[Results]) -> tuple[Reco
         for end, side in enumerate(sides[2 * held : 2 * held + 2]):
             distances = np.abs(np.append(side["points"][:, held], point[held]) - point[held])
             roots = np.sqrt(2 * np.maximum(loglik - np.append(side["logliks"], loglik), 0.0))
-            distance = search.crossing(distances, roots) if len(roots) > 1 else 1.0
+            distance = 1.0
+            if len(roots) > 1:
+                distance = search.crossing(distances, roots)
             ends[end, held] = point[held] + (2 * end - 1) * distance
         both = _joined(
             [*sides[2 * held : 2 * held + 2], {"points": point[None], "logliks": np.array([loglik])}]
@@ -143,9 +147,11 @@ def _posterior(fitting: Fitting, top: Results) -> Plan:
         states = [{"point": each["points"][-1], "loglik": float(each["logliks"][-1])} for each in results]
         rounds.append(results)
         if index < _WARM_UPS:
-            points = np.concatenate([each["points"] for own in rounds[index // 2 :] for each in own])
+            points = np.concatenate(
+                [each["points"] for chains_of_round in rounds[index // 2 :] for each in chains_of_round]
+            )
             axes = np.linalg.cholesky(0.8 * np.atleast_2d(np.cov(points.T)) + 0.2 * axes @ axes.T)
-    kept = [_joined(list(own)) for own in zip(*rounds[_WARM_UPS:], strict=True)]
+    kept = [_joined(list(chains_of_round)) for chains_of_round in zip(*rounds[_WARM_UPS:], strict=True)]
     draws = fitting.values(np.array([each["points"] for each in kept]))
     return {
         "posterior": draws,

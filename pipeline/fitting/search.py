@@ -48,7 +48,12 @@ def _width(function: Function, point: Array, level: float, axis: int, width: flo
     place, unit = point[axis], np.eye(len(point))[axis]
     for _ in range(10):
         step = min(2 * width, WIDEST)
-        first = 0 if place < step else -2 if place > 1 - step else -1
+        if place < step:
+            first = 0
+        elif place > 1 - step:
+            first = -2
+        else:
+            first = -1
         low, middle, high = (
             function(point + k * step * unit) if k else level for k in range(first, first + 3)
         )
@@ -116,9 +121,8 @@ def peak(points: Array, logliks: Array, centre: Array, axes: Array, noise: float
     found = minimize(
         lambda z: -features(z) @ fitted / scale, np.zeros(size), method="SLSQP", constraints=inside
     ).x
-    found = (
-        found if features(found) @ fitted > fitted[0] and found @ found < 1.1 * _REACH**2 else np.zeros(size)
-    )
+    if not (features(found) @ fitted > fitted[0] and found @ found < 1.1 * _REACH**2):
+        found = np.zeros(size)
     curvature = np.zeros((size, size))
     for term, coefficient in zip(terms, fitted, strict=True):
         if len(term) == 2:
@@ -176,7 +180,10 @@ def start(objective: Objective, first: Array | None) -> Results:
         widths = widths_at(function, point, level, widths)
         if is_noisy and not count and widths.min() > _RESOLVED:
             break
-        limits = ((2.0, 0.3), 12 * size) if is_noisy else ((1.0, 5e-5), 30 * size)
+        if is_noisy:
+            limits = ((2.0, 0.3), 12 * size)
+        else:
+            limits = ((1.0, 5e-5), 30 * size)
         climb(function, *objective.best(), widths, *limits)
         if objective.best()[1] - level < (1.0 if is_noisy else 1e-3):
             break
@@ -194,7 +201,9 @@ def _repeated(objective: Objective, point: Array) -> float:
     finite = [
         value for value in (*values, *(objective(point) for _ in range(_REPEATS - 2))) if value > -math.inf
     ]
-    return float(np.std(finite, ddof=1)) if len(finite) > 1 else 10.0
+    if len(finite) > 1:
+        return float(np.std(finite, ddof=1))
+    return 10.0
 
 
 def _radius(noise: float) -> float:
@@ -210,7 +219,9 @@ def _refutation(
     # The highest of many runs is too high by its own noise.
     if abs(value - found.loglik) < margin and value > logliks.max() - 1.5 * margin:
         return None
-    return (found.point, value) if value > logliks.max() else (points[logliks.argmax()], float(logliks.max()))
+    if value > logliks.max():
+        return (found.point, value)
+    return (points[logliks.argmax()], float(logliks.max()))
 
 
 def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -> Results:
@@ -223,14 +234,15 @@ def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -
         z *= objective.rng.uniform(0.7, 1.3, (len(z), 1))
         for point in reflected(centre + np.vstack([z, -z]) @ axes.T):
             objective(point)
-        own = objective.asked()
-        seen = np.vstack([points, own[0]]), np.concatenate([logliks, own[1]])
+        asked = objective.asked()
+        seen = np.vstack([points, asked[0]]), np.concatenate([logliks, asked[1]])
         found = peak(*seen, centre, axes, noise)
         if noise and (better := _refutation(objective, found, *seen, noise)):
             centre, loglik = better
             continue
         axes, change = rescaled(axes, found.curvature)
-        centre, loglik = (np.clip(found.point, EDGE, 1 - EDGE), found.loglik) if noise else (centre, loglik)
+        if noise:
+            centre, loglik = (np.clip(found.point, EDGE, 1 - EDGE), found.loglik)
         has_arrived = found.gain < (_SETTLED if rounds < _ROUNDS[0] else 1.0)
         if change < 2 and (not noise or (rounds > 1 + (noise > _SETTLED) and has_arrived)):
             break
@@ -287,11 +299,15 @@ def profile(
     # Distances from the summit, √(2·fall) at each, and the best points there.
     found: list[tuple[float, float, Array]] = [(0.0, 0.0, point)]
     logliks: list[float] = []
-    distance, slack = (1.5 if noise else 1.0) * math.sqrt(cov[held, held]), 0.3 if noise else 0.01
+    distance = (1.5 if noise else 1.0) * math.sqrt(cov[held, held])
+    slack = 0.3 if noise else 0.01
     while room > 1e-14 and len(logliks) < (4 if noise else PROFILE_POINTS // 2):
         distance = min(distance, room)
         near, _, start = min(found, key=lambda each: abs(each[0] - distance))
-        slope = (start - point) / near if near else side * cov[held] / cov[held, held]
+        if near:
+            slope = (start - point) / near
+        else:
+            slope = side * cov[held] / cov[held, held]
         guess = np.clip(point + slope * distance, 0, 1)
         best, value = _best_along(objective, guess, held, others, float(noise), float(loglik) - 1)
         found.append((distance, root := math.sqrt(2 * max(float(loglik) - value, 0.0)), best))

@@ -97,7 +97,8 @@ def write_report(store: Path | str, leaves: Sequence[Leaf], output: Path | None 
     source = store
     if isinstance(store, str):  # a URL is only read, so its report goes into the working folder
         store = Path(re.sub(r"[^\w.-]", "_", store.partition("?")[0].rpartition("/")[2]) or "store")
-    store = Path(os.path.abspath(store)) if store.name in ("", "..") else store
+    if store.name in ("", ".."):
+        store = Path(os.path.abspath(store))
     folder = _Folder(output or store.with_name(store.name.removesuffix(".zarr") + ".report"))
     environment = jinja2.Environment(autoescape=True)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
@@ -130,7 +131,9 @@ def write_report(store: Path | str, leaves: Sequence[Leaf], output: Path | None 
 
 def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
     is_scored = not section.is_smoothed or any(leaf.has_truth for leaf in section.leaves)
-    tables = [*tables_of(section), *filter(None, (fit_table(section), unknown_table(section)))] * is_scored
+    tables = []
+    if is_scored:
+        tables = [*tables_of(section), *filter(None, (fit_table(section), unknown_table(section)))]
     for table in tables:
         stem = f"{section.slug}_{table.name}"
         folder.write(f"{stem}.md", as_markdown(table))
@@ -185,7 +188,10 @@ def _write_figures(section: Section, folder: _Folder) -> list[tuple[_Picture, st
     """Each with its PNG as base64. Those of the last report are used again if nothing has changed."""
     note, digest = f".{section.slug}.figures", _digest(section)
     former, _, listed = folder.kept(note).partition("\n")
-    pictures = [_Picture(*each) for each in json.loads(listed)] if former == digest else []
+    if former == digest:
+        pictures = [_Picture(*each) for each in json.loads(listed)]
+    else:
+        pictures = []
     files = [name for picture in pictures for name in picture.files(section.slug)]
     if former == digest and all((folder.path / name).is_file() for name in files):
         folder.names += files
@@ -212,7 +218,8 @@ def _drawn(section: Section, folder: _Folder) -> list[_Picture]:
         drawings = drawings_of(section)
         figures = [drawing.draw() for drawing in drawings]
         for drawing, figure, contents in zip(drawings, figures, rendered(figures), strict=True):
-            contents += [drawing.animate()] if drawing.animate else []
+            if drawing.animate:
+                contents.append(drawing.animate())
             width = int(_PIXELS_PER_INCH * figure.get_figwidth())
             pictures.append(_Picture(drawing.name, drawing.caption, width, bool(drawing.animate)))
             for name, content in zip(pictures[-1].files(section.slug), contents, strict=True):

@@ -79,10 +79,8 @@ def plot_spread(cells: Sequence[Leaf], leaves: Sequence[Leaf]) -> Figure:
     styles, reached = styles_of(names), []
     for panel, leaf in zip(frame.axes, chosen, strict=True):
         (times, window), totals, colour = windows(leaf), totals_of(leaf), styles[leaf]["color"]
-        (errors, low, high), spreads = (
-            totals.over_time("squared_error", window),
-            totals.over_time("squared_spread", window)[0],
-        )
+        (errors, low, high) = totals.over_time("squared_error", window)
+        spreads = totals.over_time("squared_spread", window)[0]
         panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
         panel.plot(times, errors, color=colour, linewidth=1.2)
         (spread,) = panel.plot(times, spreads, "k--", linewidth=1.2)
@@ -120,11 +118,10 @@ def plot_space_time(cells: Sequence[Leaf], seed: int) -> Figure:
             (axes[1, column], f"{names[leaf]}: error", errors[leaf], False),
         ]
     for panel, name, values, is_state in pictures:
-        look = (
-            {"cmap": "viridis", "vmin": low, "vmax": high}
-            if is_state
-            else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-        )
+        if is_state:
+            look = {"cmap": "viridis", "vmin": low, "vmax": high}
+        else:
+            look = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         mesh = panel.pcolormesh(times, first["state"] + 1, values, shading="nearest", rasterized=True, **look)
         panel.set_title(label(name, 20), fontsize=9)
         in_small_type(panel)
@@ -158,7 +155,10 @@ def plot_checks(source: Source, seed: int | None = None) -> Figure:
         run, colour = runs[leaf], styles[leaf]["color"]
         times, z = run["time"].to_numpy(), run["normalised_innovation"].to_numpy()
         known = z[np.isfinite(z)]
-        shown = z[:, :_MOST_CHANNELS] if len(known) else np.sqrt(run["mean_square_innovation"].to_numpy())
+        if len(known):
+            shown = z[:, :_MOST_CHANNELS]
+        else:
+            shown = np.sqrt(run["mean_square_innovation"].to_numpy())
         series.axhspan(-_Z95 * bool(len(known)), _Z95, color="#dddddd", linewidth=0)
         series.plot(times, shown, ".", color=colour, markersize=3, rasterized=len(times) > 2000)
         if np.abs(np.nan_to_num(shown)).max() > 8:

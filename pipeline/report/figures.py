@@ -99,13 +99,17 @@ def drawings_of(section: Section) -> list[Drawing]:
         )
     one_model = len({leaf.settings["model"] for leaf in leaves}) == 1
     for key in swept_keys(leaves)[:_MOST_SWEEPS] if one_model or not section.experiment else []:
-        caption = f"The score along {key}." if on_truth else f"The likelihood profile of {key}."
+        if on_truth:
+            caption = f"The score along {key}."
+        else:
+            caption = f"The likelihood profile of {key}."
         drawings.append(
             Drawing(
                 "by_" + re.sub(r"\W", "_", key, flags=re.ASCII), caption, partial(plot_sweep, leaves, key)
             )
         )
-    drawings += _of_one_run(section) if one_model or not section.experiment else []
+    if one_model or not section.experiment:
+        drawings += _of_one_run(section)
     # The first of these that there is leads the section.
     leading = ["maps"] + ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
     leading += [each.name for each in drawings if each.name.startswith("by_model")] + ["estimates"]
@@ -146,12 +150,16 @@ def _of_one_run(section: Section) -> list[Drawing]:
     cells = next(cells for cells in problems if representatives(cells))
     seed, rule = shown_seed(representatives(cells), section.notes.get("kick"))
     which = f"Seed {seed}: {rule}. Each method with its most samples and best setting."
-    which = f"Group {cells[0].config['group']}. {which}" if "group" in cells[0].config else which
+    if "group" in cells[0].config:
+        which = f"Group {cells[0].config['group']}. {which}"
     drawings = [
         Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
     ]
     if cells[0].layout:
-        drawings = _of_fields(cells, seed, which) if has_maps(cells, seed) else []
+        if has_maps(cells, seed):
+            drawings = _of_fields(cells, seed, which)
+        else:
+            drawings = []
     drawings += _of_calibration(cells, section.leaves, seed, which)
     checked = [leaf for leaf in cells if "normalised_innovation" in leaf.dataset and not section.is_smoothed]
     if any(seed in leaf.seeds for leaf in representatives(checked)):
@@ -208,7 +216,9 @@ def rendered(figures: Sequence[Figure]) -> list[list[bytes]]:
 
     Forked helpers have the figures and Matplotlib already. Starting them afresh would take longer than it saves.
     """
-    helpers = min(len(os.sched_getaffinity(0)), len(figures)) if sys.platform == "linux" else 1
+    helpers = 1
+    if sys.platform == "linux":
+        helpers = min(len(os.sched_getaffinity(0)), len(figures))
     if helpers < 2:
         return [_contents(figure) for figure in figures]
     context = multiprocessing.get_context("fork")

@@ -28,7 +28,9 @@ def _verdict(section: Section, pair: list[Leaf]) -> str:
     rows = [r for r in section.pairs.itertuples() if {r.first_cell, r.second_cell} == cells]
     verdict = (rows or list(compare(pair).itertuples()))[0].verdict
     if "is better" in verdict:
-        return "ahead" if verdict.startswith(f"{method_names(section.leaves)[pair[0]]} is") else "behind"
+        if verdict.startswith(f"{method_names(section.leaves)[pair[0]]} is"):
+            return "ahead"
+        return "behind"
     return str(verdict)
 
 
@@ -83,7 +85,7 @@ def _of_data(section: Section, names: dict[Leaf, str]) -> tuple[list[list[Leaf]]
         **dict.fromkeys(config.get("fit", {}).get("bounds", ()), "fitted"),
         **dict.fromkeys(config.get("unknown", ()), "unknown"),
     }
-    own = [
+    settings_shown = [
         f"{short(key)}={shown(value)}"
         for key in problem_keys(leaves)
         if key.startswith("model")
@@ -92,7 +94,9 @@ def _of_data(section: Section, names: dict[Leaf, str]) -> tuple[list[list[Leaf]]
     ] + [f"{name} {word}" for name, word in estimated.items()]
     loglik = number(sum(totals_of(leaf).score("loglik")[0] for leaf in best), 5.0)
     summed = f" over all {len(best)} groups" * (len(best) > 1)
-    subject = names[best[0]] + f" with {', '.join(own)}" * bool(own)
+    subject = names[best[0]]
+    if settings_shown:
+        subject += f" with {', '.join(settings_shown)}"
     sentences = [f"The highest log-likelihood{summed}, {loglik}, is that of {subject}."]
     if others := len(entries) - len(rivals):
         sentences.append(
@@ -130,7 +134,9 @@ def finding_of(section: Section) -> str:
         found = ", and ".join(
             f"{r.parameter} = {with_interval(r.estimate, r.low, r.high)}" for r in table.itertuples()
         )
-        sentences.append(f"The fit gives {found}." + " It comes with cautions." * bool(table.noted.any()))
+        sentences.append(f"The fit gives {found}.")
+        if table.noted.any():
+            sentences.append("It comes with cautions.")
     if suspects := sum(is_suspect(pair[0]) for pair in pairs):
         where = "" if len(pairs) == 1 else f" on {suspects} problem(s)"
         sentences.append(

@@ -45,10 +45,8 @@ def plot_profiles(source: Source, *, ax: Where = None) -> Figure:
         reached = []
         for leaf in (leaf for leaf in cells if name in leaf.dataset["parameter"]):
             run = leaf.dataset.isel(seed=fitted_runs(leaf)[0]).sel(parameter=name)
-            values, falls = (
-                run["profile_value"].to_numpy(),
-                (run["profile_loglik"] - run["fit_loglik"]).to_numpy(),
-            )
+            values = run["profile_value"].to_numpy()
+            falls = (run["profile_loglik"] - run["fit_loglik"]).to_numpy()
             known, estimate = np.isfinite(falls), float(run["fit_estimate"])
             values, falls = values[known], falls[known]
             # The signed root of the fall is nearly straight, so few points give a smooth curve.

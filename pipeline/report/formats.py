@@ -152,8 +152,12 @@ def as_latex(table: Table) -> str:
 def inert(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if isinstance(cell, str):
-        return f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r") else cell
-    return "" if pd.isna(cell) else cell
+        if cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"):
+            return f"'{cell}"
+        return cell
+    if pd.isna(cell):
+        return ""
+    return cell
 
 
 def as_csv(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:

@@ -58,7 +58,9 @@ class Plane:
         return self.named(self.variable) + "".join(f" at {a.name} = {a.values[i]:g}" for a, i in levels)
 
     def named(self, name: str) -> str:
-        return f"{name} ({self.layout.units[name]})" if name in self.layout.units else name
+        if name not in self.layout.units:
+            return name
+        return f"{name} ({self.layout.units[name]})"
 
     def values(self, state: Any) -> Array:
         return self.layout.split(np.asarray(state))[self.variable][self.level]
@@ -102,10 +104,10 @@ def _number_of(run: xr.Dataset, time: Any) -> int:
 
 
 def _pictures(plane: Plane, now: xr.Dataset) -> dict[str, Array]:
-    own = {name: plane.values(now[name]) for name in ("truth", "estimate", "spread") if name in now}
-    if "truth" not in own:
-        return own
-    return {**own, "error": own["estimate"] - own["truth"]}
+    planes = {name: plane.values(now[name]) for name in ("truth", "estimate", "spread") if name in now}
+    if "truth" not in planes:
+        return planes
+    return {**planes, "error": planes["estimate"] - planes["truth"]}
 
 
 def _scales(rows: Sequence[dict[str, Array]]) -> dict[str, dict[str, Any]]:
@@ -137,31 +139,36 @@ def _draw(panel: Axes, plane: Plane, values: Array, scale: dict[str, Any]) -> An
 
 def _when(run: xr.Dataset, number: int) -> str:
     time = run["time"].to_numpy()[number]
-    return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"time {time:g}"
+    if time.dtype.kind == "M":
+        return str(np.datetime_as_string(time, "auto"))
+    return f"time {time:g}"
 
 
 def _maps(runs: dict[str, xr.Dataset], plane: Plane, number: int) -> tuple[Figure, dict[str, Any]]:
     """A row for each run. Also returns what is drawn in the last row, by name."""
     rows = [_pictures(plane, run.isel(time=number)) for run in runs.values()]
-    names, scales = (
-        [name for name in ("truth", "estimate", "error", "spread") if name in rows[0]],
-        _scales(rows),
-    )
+    names = [name for name in ("truth", "estimate", "error", "spread") if name in rows[0]]
+    scales = _scales(rows)
     figure = Figure(figsize=(TWO_COLUMNS, 0.9 + 6.6 / max(len(names), 3) * len(rows)), layout="constrained")
     panels = figure.subplots(len(rows), len(names), squeeze=False, sharex=True, sharey=len(plane.axes) == 2)
     drawn: dict[str, Any] = {}
-    for own, (method, run), row in zip(panels, runs.items(), rows, strict=True):
-        for panel, name in zip(own, names, strict=True):
+    for row_panels, (method, run), row in zip(panels, runs.items(), rows, strict=True):
+        for panel, name in zip(row_panels, names, strict=True):
             drawn[name] = _draw(panel, plane, row[name], scales[name])
             panel.set_title("Truth" if name == "truth" else label(f"{method}: {name}", 24), fontsize=8)
             in_small_type(panel)
             if len(plane.axes) == 2:
                 panel.label_outer()
         if len(marks := plane.marks(run.isel(time=number))) <= _MOST_MARKS * row["spread"].size:
-            heights = marks[:, 0] if len(plane.axes) == 2 else np.zeros(len(marks))
+            if len(plane.axes) == 2:
+                heights = marks[:, 0]
+            else:
+                heights = np.zeros(len(marks))
             size = float(np.clip(60 / (len(marks) + 1) ** 0.5, 2, 6))
             look = {"color": "#0072B2", "markeredgewidth": 0, "markersize": size}
-            drawn["marks"] = own[-1].plot(marks[:, -1], heights, ".", scalex=False, scaley=False, **look)[0]
+            drawn["marks"] = row_panels[-1].plot(
+                marks[:, -1], heights, ".", scalex=False, scaley=False, **look
+            )[0]
     for column, name in zip(panels.T, names, strict=True) if len(plane.axes) == 2 else ():
         figure.colorbar(drawn[name], ax=column, location="bottom", aspect=14, shrink=0.9).ax.tick_params(
             labelsize=7
@@ -272,12 +279,12 @@ def plot_spectra(source: Source, seed: int) -> Figure:
 
     for leaf, run in runs.items():
         if len(kept := _kept_times(run)) and kept[-1] >= leaf.burn_in_steps:
-            own = run[["truth", "estimate"]].isel(time=_some(kept[kept >= leaf.burn_in_steps])).load()
+            snapshots = run[["truth", "estimate"]].isel(time=_some(kept[kept >= leaf.burn_in_steps])).load()
             lines["the truth"] = lines.get("the truth") or drawn(
-                own["truth"].to_numpy(), color="k", linestyle=":"
+                snapshots["truth"].to_numpy(), color="k", linestyle=":"
             )
             lines[f"{names[leaf]}: error"] = drawn(
-                (own["estimate"] - own["truth"]).to_numpy(), **styles[leaf]
+                (snapshots["estimate"] - snapshots["truth"]).to_numpy(), **styles[leaf]
             )
     panel.set(xlabel="waves across the domain", ylabel="mean square in each band")
     log_if_wide(panel, "x", [1, most_waves], ratio=1.0)

@@ -106,7 +106,7 @@ def references_of(leaves: Sequence[Leaf]) -> list[str]:
             *(_MODELS.get(config.get(key, {}).get("name")) for key in ("model", "truth")),
         }
         found |= {_EXPERIMENTS.get(name.removeprefix("frontier_")) for name in experiments}
-        found |= {_DAPPER for own in experiments.values() if "DAPPER" in own.get("source", "")}
+        found |= {_DAPPER for experiment in experiments.values() if "DAPPER" in experiment.get("source", "")}
         found |= {_RTS if "smooth" in config else None, _PMMH if "draws" in config.get("fit", {}) else None}
     return sorted(filter(None, found))
 
@@ -119,9 +119,11 @@ def _spelled_out(leaf: Leaf) -> str:
     """For a cell of store format 1, which noted no command."""
     config, seeds, words = leaf.config, leaf.seeds.tolist(), {}
     for group in ("model", "method"):
-        own = dict(config[group])
-        words[group] = own.pop("name") + ".py" * bool(own.pop("source", None))
-        words.update({f"{group}.{key}": value for key, value in own.items()})
+        settings_given = dict(config[group])
+        words[group] = settings_given.pop("name")
+        if settings_given.pop("source", None):
+            words[group] += ".py"
+        words.update({f"{group}.{key}": value for key, value in settings_given.items()})
     words.update(
         dim=config["dim"], obs=config["obs"], data=leaf.notes.get("file"), burn_in=leaf.notes.get("burn_in")
     )

@@ -123,7 +123,8 @@ def plot_error(source: Source, *, ax: Where = None, smoothed: bool = False) -> F
         >>> pipeline.plot_error(results).savefig("error.png")
     """
     leaves = [leaf for leaf in leaves_of(source) if leaf.has_truth]
-    leaves = smoothed_leaves(leaves) if smoothed and leaves else leaves
+    if smoothed and leaves:
+        leaves = smoothed_leaves(leaves)
     if not leaves:
         raise InputError("an error needs a truth, and none of these runs has one")
     names, handles = method_names(leaves), dict[str, Any]()
@@ -188,7 +189,7 @@ def plot_cost(source: Source, cost: str = "cpu_seconds", *, ax: Where = None) ->
     for panel, cells in places:
         name, spent = headline(cells[0]), []
         least, most = in_scale([totals_of(leaf).score(name)[0] for leaf in cells], name)
-        for own, line in grouped(cells, names.__getitem__).items():
+        for line_name, line in grouped(cells, names.__getitem__).items():
             line.sort(key=lambda leaf: leaf.settings.get("method.samples", 0))
             costs = [totals_of(leaf).score(cost)[0] or math.nan for leaf in line]  # 0 has no logarithm
             values, bars = _bars([totals_of(leaf).score(name) for leaf in line])
@@ -200,7 +201,7 @@ def plot_cost(source: Source, cost: str = "cpu_seconds", *, ax: Where = None) ->
             for index, leaf in enumerate(line):
                 face = "white" if lost_note(leaf) else None
                 panel.errorbar(costs[index], values[index], bars[:, [index]], **look, markerfacecolor=face)
-            (handles[own],) = panel.plot([], [], **look)
+            (handles[line_name],) = panel.plot([], [], **look)
             spent += costs
             reached.setdefault(panel, []).extend(values.tolist())
         panel.set(xlabel=TITLES[cost], ylabel=TITLES[name])
@@ -305,7 +306,7 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
     frame = Frame(len(by_model), ax)
     handles: dict[str, Any] = {}
     for panel, ((model, name), firsts) in zip(frame.axes, by_model.items(), strict=True):
-        own = {held: cells for held, cells in lines.items() if cells[0] in firsts}
+        first_lines = {held: cells for held, cells in lines.items() if cells[0] in firsts}
         varied = [k for k in telling_keys(firsts, always=("method",))[1:] if k != key]
         labels = {
             leaf: " ".join(
@@ -316,12 +317,14 @@ def plot_sweep(source: Source, key: str, *, ax: Where = None) -> Figure:
             )
             for leaf in firsts
         }
-        styles, every = styles_of(labels), [leaf for cells in own.values() for leaf in cells]
+        styles, every = styles_of(labels), [leaf for cells in first_lines.values() for leaf in cells]
         ticks = list(dict.fromkeys(leaf.settings[key] for leaf in every))
         numeric = all(isinstance(tick, int | float) and not isinstance(tick, bool) for tick in ticks)
         least, most = in_scale(scores := [totals_of(leaf).score(name)[0] for leaf in every], name)
-        for cells in own.values():
-            first, cells = cells[0], sorted(cells, key=lambda leaf: leaf.settings[key]) if numeric else cells
+        for cells in first_lines.values():
+            first = cells[0]
+            if numeric:
+                cells = sorted(cells, key=lambda leaf: leaf.settings[key])
             places = [leaf.settings[key] if numeric else ticks.index(leaf.settings[key]) for leaf in cells]
             values, bars = _bars([totals_of(leaf).score(name) for leaf in cells])
             is_off = (values < least) | (values > most)

@@ -37,8 +37,10 @@ class Section:
 
     def _outside(self, leaf: Leaf) -> dict[str, Any]:
         """Outside scores hold only while the cell is scored over the times that they cover."""
-        own = leaf.notes["experiments"].get(self.experiment, {})
-        return own if own.get("burn_in") == leaf.notes.get("burn_in") and not self.is_smoothed else {}
+        of_experiment = leaf.notes["experiments"].get(self.experiment, {})
+        if of_experiment.get("burn_in") == leaf.notes.get("burn_in") and not self.is_smoothed:
+            return of_experiment
+        return {}
 
 
 def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = None) -> list[Section]:
@@ -59,7 +61,10 @@ def sections_of(leaves: Sequence[Leaf], experiments: Collection[str] | None = No
     for (data, _), members in grouped(
         outside, lambda leaf: (leaf.config["data"], leaf.config["data"] or leaf.settings["model"])
     ).items():
-        title = members[0].notes.get("file", "data") if data else members[0].settings["model"]
+        if data:
+            title = members[0].notes.get("file", "data")
+        else:
+            title = members[0].settings["model"]
         sections.append(Section(title.rsplit(".", 1)[0] if data else title, title, members))
     taken: set[str] = set()
     titles = Counter(section.title for section in sections)
@@ -81,7 +86,9 @@ def _smoothed(section: Section, taken: set[str]) -> list[Section]:
         slug += "_"
     leaves = [leaf.smoothed for leaf in section.leaves if leaf.is_smoothed]
     title = f"{section.title}, smoothed"
-    return [replace(section, slug=slug, title=title, leaves=leaves, is_smoothed=True)] if leaves else []
+    if not leaves:
+        return []
+    return [replace(section, slug=slug, title=title, leaves=leaves, is_smoothed=True)]
 
 
 # What a paper calls the built-in methods and models.

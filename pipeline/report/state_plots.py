@@ -52,7 +52,8 @@ def chosen_runs(source: Source, seed: int | None) -> tuple[dict[Leaf, Any], dict
         raise InputError("there is no finished run to draw")
     if leaves[0].config["data"] is None or len({leaf.series for leaf in leaves}) > 1:
         chosen = representatives(next(cells for cells in by_problem(leaves) if representatives(cells)))
-    seed = shown_seed(chosen)[0] if seed is None else seed
+    if seed is None:
+        seed = shown_seed(chosen)[0]
     runs = {leaf: leaf.dataset.sel(seed=seed) for leaf in chosen if seed in leaf.seeds}
     if not runs:
         raise InputError(f"seed={seed} was not run")
@@ -76,7 +77,7 @@ def _share_row(panels: list[Axes]) -> None:
         panel.sharey(panels[0])
     panels[0].autoscale(axis="y")
     if ranges:
-        low, high = sorted(ranges, key=lambda own: own[1] - own[0])[(len(ranges) - 1) // 2]
+        low, high = sorted(ranges, key=lambda ends: ends[1] - ends[0])[(len(ranges) - 1) // 2]
         bands = [
             np.ptp(np.asarray(path.vertices)[:, 1])
             for panel in panels
@@ -124,20 +125,27 @@ def plot_estimates(
     first = next(iter(runs))
     states = first.dataset["state"].to_numpy().tolist()
     overlaid = isinstance(ax, Axes)
-    usual = states[:1] if overlaid else states[2:9:3] if len(states) >= 9 else states[:3]
-    components = usual if components is None else list(np.ravel(components))
+    if overlaid:
+        usual = states[:1]
+    elif len(states) >= 9:
+        usual = states[2:9:3]
+    else:
+        usual = states[:3]
+    if components is None:
+        components = usual
+    else:
+        components = list(np.ravel(components))
     if not components or not set(components) <= set(states):
         raise InputError(f"components must be some of {states[0]} to {states[-1]}")
     direct = first.notes["direct"]
-    indirect = (
-        []
-        if first.has_truth or ax is not None or "layout" in first.notes
-        else [
+    if first.has_truth or ax is not None or "layout" in first.notes:
+        indirect = []
+    else:
+        indirect = [
             c
             for c in first.dataset["channel"].to_numpy().tolist()
             if c >= len(direct) or direct[c] not in components
         ][:2]
-    )
     columns = 1 if overlaid else len(runs)
     frame = Frame((len(components) + len(indirect)) * columns, ax, columns, 1.4, is_wide=True)
     grid = np.array(frame.axes, object).reshape(-1, columns).repeat(len(runs) // columns, axis=1)
@@ -150,12 +158,14 @@ def plot_estimates(
         times, colour = run["time"].to_numpy(), styles[leaf]["color"]
         dots = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "#555555"}
         for panel, component in zip(column, components, strict=False):
-            own = run.sel(state=component)
-            band = panel.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.3, linewidth=0)
-            (line,) = panel.plot(times, own["estimate"], color=colour, linewidth=1.3)
+            of_component = run.sel(state=component)
+            band = panel.fill_between(
+                times, of_component["lower"], of_component["upper"], color=colour, alpha=0.3, linewidth=0
+            )
+            (line,) = panel.plot(times, of_component["estimate"], color=colour, linewidth=1.3)
             handles[f"{names[leaf]}: mean, 95% band"] = (band, line)
             if leaf.has_truth:
-                (handles["truth"],) = panel.plot(times, own["truth"], "k--", linewidth=0.9)
+                (handles["truth"],) = panel.plot(times, of_component["truth"], "k--", linewidth=0.9)
             if leaf.config["data"] and component in direct:
                 (handles["data"],) = panel.plot(
                     times, run["observation"].sel(channel=direct.index(component)), **dots
@@ -175,7 +185,9 @@ def plot_estimates(
         row[0].set_ylabel(name)
         if frame.is_new:
             _share_row(list(row))
-    cut = f", first {len(times):,} times" if len(times) < first.dataset.sizes["time"] else ""
+    cut = ""
+    if len(times) < first.dataset.sizes["time"]:
+        cut = f", first {len(times):,} times"
     frame.title(title + cut, room=0.8)
     if overlaid:
         frame.axes[0].set_title(label(title + cut), fontsize=9)
@@ -239,7 +251,10 @@ def plot_kernels(
     handles: dict[str, Any] = {}
     for panel, (leaf, run) in zip(frame.axes, runs.items(), strict=True):
         every = run["time"].to_numpy()
-        wanted = every[np.linspace(0, len(every) - 1, 5).astype(int)[1:]] if times is None else times
+        if times is None:
+            wanted = every[np.linspace(0, len(every) - 1, 5).astype(int)[1:]]
+        else:
+            wanted = times
         if leaf.has_truth:
             (handles["true path"],) = panel.plot(
                 *run["truth"].to_numpy()[:, :2].T, color="#777777", linewidth=0.8
@@ -253,7 +268,10 @@ def plot_kernels(
                 # As an artist, so that a very wide kernel does not stretch the axes.
                 panel.add_artist(Line2D(*(mean[:, None] + root @ circle), color=colour, linewidth=0.7))
             when = at["time"].to_numpy()
-            name = f"t = {when:g}" if when.dtype.kind == "f" else str(when.astype("datetime64[s]"))
+            if when.dtype.kind == "f":
+                name = f"t = {when:g}"
+            else:
+                name = str(when.astype("datetime64[s]"))
             handles[name] = panel.scatter(
                 plane.means[:, 0], plane.means[:, 1], 8 + 22 * plane.weights, color=colour, zorder=3
             )

@@ -115,7 +115,9 @@ def lost_note(*leaves: Leaf) -> str:
         sum(totals_of(leaf).counts[key] for leaf in leaves) for key in ("lost", "suspect", "runs")
     )
     counts = [f"{lost}/{runs} lost"] * bool(lost) + [f"{suspect}/{runs} suspect"] * (suspect > lost)
-    return f" ({', '.join(counts)})" if counts else ""
+    if not counts:
+        return ""
+    return f" ({', '.join(counts)})"
 
 
 def log_if_wide(ax: Axes, axis: str, values: Sequence[float], ratio: float = 8.0) -> None:
@@ -125,9 +127,12 @@ def log_if_wide(ax: Axes, axis: str, values: Sequence[float], ratio: float = 8.0
     ax.set(**{f"{axis}scale": "log"})
     decades = math.log10(max(finite) / min(finite))
     ticks = ax.xaxis if axis == "x" else ax.yaxis
-    ticks.set_major_locator(
-        LogLocator(subs=(1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.3 else (1,), numticks=7)
-    )
+    subs: tuple[int, ...] = (1,)
+    if decades < 1.5:
+        subs = (1, 2, 5)
+    elif decades < 2.3:
+        subs = (1, 3)
+    ticks.set_major_locator(LogLocator(subs=subs, numticks=7))
     ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ticks.set_minor_formatter(NullFormatter())
     ticks.set_minor_locator(LogLocator(subs=(1,), numticks=2))
@@ -196,7 +201,10 @@ class Frame:
 
 
 def _panels(count: int, columns: int, height: float, is_wide: bool) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 and columns == 3 else max(min(count, columns), 1)
+    if count == 4 and columns == 3:
+        columns = 2
+    else:
+        columns = max(min(count, columns), 1)
     rows = max(math.ceil(count / columns), 1)
     width = TWO_COLUMNS if columns > 1 or is_wide else ONE_COLUMN
     figure = Figure(figsize=(width, height * rows * (1.1 if count == 1 else 1)), layout="constrained")

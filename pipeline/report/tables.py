@@ -12,7 +12,6 @@ import pandas as pd
 from pipeline.cells.record import DONE
 from pipeline.report.formats import Table
 from pipeline.report.sections import Section
-from pipeline.scoring.bootstrap import FEWEST_SEEDS
 from pipeline.scoring.comparisons import frontier, is_race, leaders, tune
 from pipeline.scoring.naming import (
     by_problem,
@@ -24,7 +23,7 @@ from pipeline.scoring.naming import (
     shown,
 )
 from pipeline.scoring.summary import fits, fitted_runs, scores, unknowns
-from pipeline.scoring.totals import COSTS, badness, headline, is_suspect, totals_of
+from pipeline.scoring.totals import COSTS, FEWEST_SEEDS, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf, telling_keys
 
 _REASONS_SHOWN = 3  # each takes some lines of a terminal
@@ -55,7 +54,9 @@ def number(value: float, like: float | None = None, digits: int = 3) -> str:
 def with_interval(value: float, low: float, high: float, name: str = "") -> str:
     like = 5.0 if name == "loglik" and abs(value) < 1e4 else value
     text = number(value, like)
-    return text if math.isnan(low) else f"{text} [{number(low, like)}, {number(high, like)}]"
+    if math.isnan(low):
+        return text
+    return f"{text} [{number(low, like)}, {number(high, like)}]"
 
 
 def _score(name: str) -> Callable[[Leaf], str]:
@@ -75,7 +76,9 @@ def _lost(leaf: Leaf) -> str:
 def _suspect(leaf: Leaf) -> str:
     counts = totals_of(leaf).counts
     checked = counts["runs"] - counts["unchecked"]
-    return f"{counts['suspect']}/{checked}" if checked else "–"
+    if checked:
+        return f"{counts['suspect']}/{checked}"
+    return "–"
 
 
 def _table(
@@ -127,10 +130,8 @@ def _table(
 def _suspicions(section: Section, leaves: list[Leaf], with_reasons: bool) -> list[str]:
     if not (suspects := list(filter(is_suspect, leaves))):
         return []
-    notes, names = (
-        ["‡ Has suspect runs: the observations contradict the filter's own predictions."],
-        method_names(section.leaves),
-    )
+    notes = ["‡ Has suspect runs: the observations contradict the filter's own predictions."]
+    names = method_names(section.leaves)
     for leaf in suspects[:_REASONS_SHOWN] if with_reasons else []:
         done = leaf.status == DONE
         first = int(np.nanargmax(leaf.read("suspect", leaf.positions[done])))
@@ -163,8 +164,8 @@ def _notes(leaves: list[Leaf]) -> list[str]:
             f"These cells were kept although the code has changed their results: {', '.join(mixed)}."
         )
     for group in ("model", "method"):
-        own = [leaf for leaf in leaves if group in leaf.notes.get("origins", {})]
-        for cells in grouped(own, lambda leaf, group=group: leaf.settings[group]).values():  # type: ignore[misc]
+        with_origin = [leaf for leaf in leaves if group in leaf.notes.get("origins", {})]
+        for cells in grouped(with_origin, lambda leaf, group=group: leaf.settings[group]).values():  # type: ignore[misc]
             versions = {leaf.settings[f"{group}.source"]: leaf.notes["origins"][group] for leaf in cells}
             notes += [f"source={key} is {origin}." for key, origin in versions.items() if len(versions) > 1]
     for truth in {repr(each): each for leaf in leaves if (each := leaf.config.get("truth"))}.values():
@@ -180,7 +181,9 @@ def _notes(leaves: list[Leaf]) -> list[str]:
 
 
 def _as_published(score: float | None) -> str:
-    return "–" if score is None else f"{score:.3f}".removesuffix("0")
+    if score is None:
+        return "–"
+    return f"{score:.3f}".removesuffix("0")
 
 
 def main_table(section: Section) -> Table:
@@ -264,7 +267,7 @@ def frontier_table(section: Section) -> Table | None:
         leaf
         for cells in races
         for leaf in sorted(cells, key=badness, reverse=True)
-        if any(leaf in own for own in unbeaten.values())
+        if any(leaf in front for front in unbeaten.values())
     ]
     if not leaves:
         return None

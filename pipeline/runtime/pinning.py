@@ -12,7 +12,9 @@ CONF = ROOT / "pipeline" / "conf" if (ROOT / "pipeline" / "conf").is_dir() else 
 
 class _SiblingFinder:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return PathFinder.find_spec(name, [str(ROOT)]) if name in SIBLINGS else None
+        if name not in SIBLINGS:
+            return None
+        return PathFinder.find_spec(name, [str(ROOT)])
 
 
 def install() -> None:

@@ -24,7 +24,11 @@ def _group_limits() -> Iterator[int]:
     groups = [""]
     with contextlib.suppress(OSError):
         groups += [line.split(":", 2)[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    for group in {folder for own in groups for folder in (Path("/", own), *Path("/", own).parents)}:
+    for group in {
+        folder
+        for path_of_group in groups
+        for folder in (Path("/", path_of_group), *Path("/", path_of_group).parents)
+    }:
         for root, file in (
             ("/sys/fs/cgroup", "memory.max"),
             ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
@@ -43,7 +47,8 @@ def machine_memory() -> float:
 
 def require_memory(needed: float, what: str, *, local: bool, limit: float | None = None) -> None:
     """Check against `limit`, or against this machine if the run is local."""
-    limit = machine_memory() if local else limit
+    if local:
+        limit = machine_memory()
     if limit and needed + PROCESS_BYTES > limit:
         raise InputError(
             f"{what} needs about {(needed + PROCESS_BYTES) / 1e9:,.1f} GB of memory for one run, but "

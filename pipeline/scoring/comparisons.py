@@ -12,16 +12,20 @@ import pandas as pd
 from models import InputError
 from models.numerics.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE
-from pipeline.scoring.bootstrap import (
+from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
+from pipeline.scoring.totals import (
     FEWEST_SEEDS,
+    SCORES,
+    badness,
+    headline,
     holm,
     interval,
+    is_suspect,
     p_value,
     supported_interval,
+    totals_of,
     why_no_interval,
 )
-from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
-from pipeline.scoring.totals import SCORES, badness, headline, is_suspect, totals_of
 from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
@@ -43,7 +47,9 @@ def _shared(leaves: list[Leaf], states: tuple[int, ...]) -> Array:
 
 
 def _on(leaf: Leaf, seeds: Array) -> Leaf:
-    return leaf if len(seeds) == len(leaf.seeds) else leaf.only(seeds)
+    if len(seeds) == len(leaf.seeds):
+        return leaf
+    return leaf.only(seeds)
 
 
 def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -> dict[str, Any]:
@@ -54,14 +60,19 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
         return a.statistic(score)(counts) - b.statistic(score)(counts)
 
     value, low, high = supported_interval(difference, a.groups, is_mean=score != "accumulated_rmse")
-    winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
+    if (value < 0) == _LOWER_IS_BETTER[score]:
+        winner = first
+    else:
+        winner = second
     is_rounding = abs(value) < 1e-9 * abs(a.score(score)[0])
     if np.isnan(value):
         verdict = "no shared score"
     elif len(seeds) < FEWEST_SEEDS:
         verdict = "too few seeds to tell"
     else:  # `compare` takes this back if it may be chance
-        verdict = f"{names[winner]} is better" + ", but suspect" * is_suspect(_on(winner, seeds))
+        verdict = f"{names[winner]} is better"
+        if is_suspect(_on(winner, seeds)):
+            verdict += ", but suspect"
     return {
         **{"first": names[first], "second": names[second], "score": score, "seeds": len(seeds)},
         **{
@@ -190,7 +201,9 @@ def tune(source: Source) -> pd.DataFrame:
 def is_race(cells: Sequence[Leaf]) -> bool:
     """Whether two or more methods were each run with several sample counts."""
     methods = grouped(cells, lambda leaf: (leaf.problem, leaf.method)).values()
-    return sum(len({leaf.settings.get("method.samples") for leaf in own}) > 1 for own in methods) > 1
+    return (
+        sum(len({leaf.settings.get("method.samples") for leaf in of_method}) > 1 for of_method in methods) > 1
+    )
 
 
 def frontier(cells: Sequence[Leaf], cost: str) -> list[Leaf]:

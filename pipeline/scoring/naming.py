@@ -24,11 +24,15 @@ def by_problem(leaves: Iterable[Leaf]) -> list[list[Leaf]]:
 def shown(value: Any) -> str:
     if isinstance(value, bool) or value is None:
         return {True: "true", False: "false", None: "null"}[value]
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return str(value)
 
 
 def short(key: str) -> str:
-    return key if key.startswith("truth.") else key.split(".", 1)[-1]
+    if key.startswith("truth."):
+        return key
+    return key.split(".", 1)[-1]
 
 
 def problem_keys(leaves: Sequence[Leaf]) -> list[str]:
@@ -51,10 +55,8 @@ def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
 
 def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf, str]:
     """The method, with its settings and its model's that tell it from the others on the same problem."""
-    names, assumed = (
-        {},
-        {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)},
-    )
+    names = {}
+    assumed = {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)}
     for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method, leaf.version)).values():
         keys = telling_keys(siblings, prefix=("method.", "smooth", "fit"))
         usual = {}
@@ -63,10 +65,10 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
             if count > len(siblings) / 2:  # an ablation: name only what was changed
                 usual[key] = value
         for leaf in siblings:
-            own = {key: leaf.settings.get(key) for key in keys if key not in hide}
+            shown_settings = {key: leaf.settings.get(key) for key in keys if key not in hide}
             parts = [
                 f"{short(k)}={shown(v)}"
-                for k, v in own.items()
+                for k, v in shown_settings.items()
                 if (k not in usual or usual[k] != v) and (k, v) != ("fit", None)
             ]
             wrong = [

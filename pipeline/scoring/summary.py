@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.cells.record import DIVERGED, DONE
-from pipeline.scoring.bootstrap import why_no_interval
 from pipeline.scoring.naming import method_names, problem_name
-from pipeline.scoring.totals import SCORES, totals_of
+from pipeline.scoring.totals import SCORES, totals_of, why_no_interval
 from pipeline.store.reader import Leaf, telling_keys
 from pipeline.store.sources import Source, leaves_of
 
@@ -38,10 +37,8 @@ def scores(source: Source, *, burn_in: Any = None) -> pd.DataFrame:
         ['kalman', 'etkf']
     """
     leaves = [leaf if burn_in is None else leaf.scored_after(burn_in) for leaf in leaves_of(source)]
-    keys, names = (
-        telling_keys(leaves, always=("model", "dim", "method", "method.samples")),
-        method_names(leaves),
-    )
+    keys = telling_keys(leaves, always=("model", "dim", "method", "method.samples"))
+    names = method_names(leaves)
     rows = []
     for leaf in leaves:
         totals = totals_of(leaf)
@@ -97,9 +94,9 @@ def fits(source: Source) -> pd.DataFrame:
     for leaf in leaves:
         if not len(runs := fitted_runs(leaf)):
             continue
-        own = leaf.dataset.isel(seed=runs)
-        for name in own["parameter"].to_numpy():
-            one = own.sel(parameter=name)
+        finished = leaf.dataset.isel(seed=runs)
+        for name in finished["parameter"].to_numpy():
+            one = finished.sel(parameter=name)
             row = {
                 "problem": problem_name(leaf, leaves),
                 "method": names[leaf],
@@ -113,10 +110,8 @@ def fits(source: Source) -> pd.DataFrame:
                 }
             )
             if "fit_truth" in one and np.isfinite(truth := one["fit_truth"].to_numpy()).all():
-                errors, (low, high) = (
-                    one["fit_estimate"].to_numpy() - truth,
-                    (one[f"fit_{end}"].to_numpy() for end in ("low", "high")),
-                )
+                errors = one["fit_estimate"].to_numpy() - truth
+                (low, high) = (one[f"fit_{end}"].to_numpy() for end in ("low", "high"))
                 row.update(
                     truth=truth[0],
                     bias=errors.mean(),

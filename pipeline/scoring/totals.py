@@ -1,7 +1,9 @@
-"""One cell's runs, reduced in blocks to sums over groups of seeds. Every score is a function of these."""
+"""Scores from a cell's runs, and their intervals over seeds."""
 
 import functools
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +11,85 @@ from scipy import special
 
 from models.numerics.arrays import Array
 from pipeline.cells.record import DIVERGED, DONE, FAILED, PENDING
-from pipeline.scoring.bootstrap import FEWEST_SEEDS, MOST_GROUPS, Statistic, supported_interval
 from pipeline.store.reader import Leaf
+
+# Bootstrap intervals over seeds.
+
+RESAMPLES = 2000
+FEWEST_SEEDS = 5  # for an interval: the fewest for which the tests check its coverage
+MOST_GROUPS = 400  # more seeds than this are pooled into so many groups, which are resampled instead
+# Scores for each row of counts (b, groups), which says how often each group is taken.
+Statistic = Callable[[Array], Array]
+
+
+@functools.lru_cache(maxsize=4)
+def _counts(groups: int) -> Array:
+    picks = np.random.default_rng(0).integers(groups, size=(RESAMPLES, groups))
+    picks += groups * np.arange(RESAMPLES)[:, None]
+    return np.bincount(picks.ravel(), minlength=RESAMPLES * groups).reshape(RESAMPLES, groups).astype(float)
+
+
+def p_value(value: float, low: float, high: float, groups: int) -> float:
+    """That the true score is 0, by Student's distribution with the scale of the interval's side towards 0."""
+    if math.isnan(low):
+        return math.nan
+    freedom = min(groups, MOST_GROUPS) - 1
+    reach = value - low if value > 0 else high - value
+    if reach <= 0:
+        return float(value == 0)
+    return float(2 * special.stdtr(freedom, -special.stdtrit(freedom, 0.975) * abs(value) / reach))
+
+
+def holm(p_values: Array, count: int) -> Array:
+    """Adjusted by Holm's (1979) method, for `count` comparisons of which these may be some."""
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.minimum(
+        np.maximum.accumulate((count - np.arange(len(order))) * p_values[order]), 1.0
+    )
+    return adjusted
+
+
+def supported_interval(statistic: Statistic, groups: int, is_mean: bool) -> tuple[float, float, float]:
+    """`interval`, but within the range of the scores that single runs and resamples of them have.
+
+    A score that is no plain mean has a bias, which more seeds would remove. Its interval may reach that much further.
+    """
+    value, low, high = interval(statistic, groups)
+    if math.isnan(low):
+        return value, low, high
+    with np.errstate(all="ignore"):
+        single, resampled = statistic(np.eye(groups)), statistic(_counts(groups))
+        unbiased = resampled + (0.0 if is_mean else value - resampled.mean())
+    possible = np.concatenate([single, resampled, unbiased])
+    return value, max(low, min(np.nanmin(possible), value)), min(high, max(np.nanmax(possible), value))
+
+
+def why_no_interval(groups: int) -> str:
+    return f"an interval needs {FEWEST_SEEDS} finished seeds, and there are {groups}" * (
+        groups < FEWEST_SEEDS
+    )
+
+
+def interval(statistic: Statistic, groups: int) -> tuple[float, float, float]:
+    """The score and its 95% interval: bootstrap percentiles, stretched as Student's t is for few seeds.
+
+    A root of a mean over few seeds is too low, and resampling lowers it again. So the percentiles are
+    centred on the score, and the interval reaches further on the side where more seeds would take it.
+    """
+    if not groups:
+        return math.nan, math.nan, math.nan
+    with np.errstate(all="ignore"):
+        value = float(statistic(np.ones((1, groups)))[0])
+        if groups < FEWEST_SEEDS or not math.isfinite(value):
+            return value, math.nan, math.nan
+        resampled = statistic(_counts(groups))
+        low, high = np.quantile(resampled, [0.025, 0.975]) - resampled.mean()
+        drift = value - resampled.mean()
+    stretch = math.sqrt(groups / (groups - 1)) * special.stdtrit(groups - 1, 0.975) / special.ndtri(0.975)
+    return value, value + stretch * low + min(drift, 0.0), value + stretch * high + max(drift, 0.0)
+
+
+# One cell's runs, reduced in blocks to sums over groups of seeds. Every score is a function of these.
 
 _BLOCK_VALUES = 2**17  # 1 MB of each variable in memory at a time
 _SPREADS, _SHARE_OF_SIGNAL = 5.0, 0.1
@@ -82,7 +161,10 @@ def _per_run(leaf: Leaf, rows: Array) -> dict[str, Array]:
     }
     if leaf.has_holdout:
         is_there = "holdout_rmse" in leaf.dataset
-        errors = leaf.read("holdout_rmse", rows)[:, scored] if is_there else np.full((len(rows), 1), np.nan)
+        if is_there:
+            errors = leaf.read("holdout_rmse", rows)[:, scored]
+        else:
+            errors = np.full((len(rows), 1), np.nan)
         values["holdout_rmse"] = np.nanmean(errors, axis=1)
     if leaf.has_truth:
         rmse, spread = leaf.read("rmse", rows), leaf.read("rms_spread", rows)[:, scored]
@@ -125,7 +207,10 @@ def totals_of(leaf: Leaf) -> Totals:
         runs=len(rows) + counts["diverged"], lost=counts["diverged"] + int(np.sum(sums.get("off_track", 0)))
     )
     # Runs of store format 1 were not checked.
-    checked = leaf.read("suspect", rows) if "suspect" in leaf.dataset else np.full(len(rows), np.nan)
+    if "suspect" in leaf.dataset:
+        checked = leaf.read("suspect", rows)
+    else:
+        checked = np.full(len(rows), np.nan)
     counts.update(
         suspect=counts["diverged"] + int(np.nansum(checked)), unchecked=int(np.isnan(checked).sum())
     )
@@ -143,15 +228,22 @@ def is_suspect(leaf: Leaf) -> bool:
 def headline(leaf: Leaf) -> str:
     """The score that ranks this cell's problem."""
     if not leaf.has_truth:
-        return "holdout_rmse" if leaf.has_holdout else "loglik"
-    return "rmse" if leaf.burn_in_steps else "accumulated_rmse"
+        if leaf.has_holdout:
+            return "holdout_rmse"
+        return "loglik"
+    if leaf.burn_in_steps:
+        return "rmse"
+    return "accumulated_rmse"
 
 
 def badness(leaf: Leaf, score: str | None = None) -> tuple[float, float]:
     """Sorts the best cell first. Divergence counts before the score, which leaves those runs out."""
     totals, score = totals_of(leaf), score or headline(leaf)
     with np.errstate(all="ignore"):
-        value = float(totals.statistic(score)(np.ones((1, totals.groups)))[0]) if totals.groups else np.nan
+        if totals.groups:
+            value = float(totals.statistic(score)(np.ones((1, totals.groups)))[0])
+        else:
+            value = np.nan
     if np.isnan(value):
         return np.inf, np.inf
     return totals.counts["diverged"] / totals.counts["runs"], -value if score == "loglik" else value

@@ -87,8 +87,11 @@ def load(
 
 def _matches(leaf: Leaf, selection: dict[str, Any]) -> bool:
     for key, wanted in selection.items():
-        own = list(leaf.notes["experiments"]) if key == "experiment" else [leaf.settings.get(key)]
-        if not any(value in own for value in (wanted if isinstance(wanted, list | tuple) else [wanted])):
+        if key == "experiment":
+            held = list(leaf.notes["experiments"])
+        else:
+            held = [leaf.settings.get(key)]
+        if not any(value in held for value in (wanted if isinstance(wanted, list | tuple) else [wanted])):
             return False
     return True
 
@@ -97,7 +100,10 @@ def _axes(points: list[dict[str, Any]]) -> dict[str, list[Any]]:
     axes: dict[str, list[Any]] = {}
     for key in dict.fromkeys(key for point in points for key in point):
         values = list(dict.fromkeys(point[key] for point in points if key in point))
-        axes[key] = sorted(values) if all(isinstance(value, int | float) for value in values) else values
+        if all(isinstance(value, int | float) for value in values):
+            axes[key] = sorted(values)
+        else:
+            axes[key] = values
     return axes
 
 
@@ -178,7 +184,8 @@ def _marked(dataset: xr.Dataset) -> xr.Dataset:
     )
     if dataset["time"].dtype.kind == "f":  # 3·0.1 and 15·0.02 are one time
         rounded = np.array([float(f"{time:.14g}") for time in dataset["time"].to_numpy()])
-        dataset = dataset.assign_coords(time=rounded) if (np.diff(rounded) > 0).all() else dataset
+        if (np.diff(rounded) > 0).all():
+            dataset = dataset.assign_coords(time=rounded)
     flags = {f"has_{dim}": (dim, np.ones(dataset.sizes[dim], bool)) for dim in ("seed", "time")}
     return dataset.assign(flags).assign(
         {name: dataset[name].astype(object) for name in (*TEXTS, "parameter") if name in dataset}
@@ -211,14 +218,19 @@ def fields(source: xr.Dataset | str | os.PathLike, name: str | None = None) -> A
         >>> pipeline.fields(pipeline.assimilate(model, y, "letkf"), "estimate").dims
         ('time', 'y', 'x')
     """
-    results = load(source) if isinstance(source, str | os.PathLike) else source
+    if isinstance(source, str | os.PathLike):
+        results = load(source)
+    else:
+        results = source
     layout = _layout_of(results)
     if "time" in results.dims and _is_thinned(results):
         is_kept = results["estimate"].isel(state=0).notnull()
         results = results.isel(time=is_kept.any([dim for dim in is_kept.dims if dim != "time"]).to_numpy())
     if name is not None:
         laid_out = on_grid(layout, _variable(results, name))
-        return laid_out if layout.is_dataset else laid_out[next(iter(layout.variables))]
+        if layout.is_dataset:
+            return laid_out
+        return laid_out[next(iter(layout.variables))]
     parts = {
         f"{variable}_{each}": array
         for each in _USUAL
@@ -272,9 +284,15 @@ def on_grid(layout: Layout, flat: xr.DataArray) -> xr.Dataset:
         flat = flat.rename({name: f"swept_{name}" for name in clashes})
     coords: dict[Any, Any] = dict(flat.coords)
     for axis in layout.all_axes.values():
-        attrs = {"units": layout.units[axis.name]} if axis.name in layout.units else {}
+        if axis.name in layout.units:
+            attrs = {"units": layout.units[axis.name]}
+        else:
+            attrs = {}
         if layout.is_angle(axis):
-            kind = ("longitude", "degrees_east") if axis.is_longitude else ("latitude", "degrees_north")
+            if axis.is_longitude:
+                kind = ("longitude", "degrees_east")
+            else:
+                kind = ("latitude", "degrees_north")
             attrs = dict(zip(("standard_name", "units"), kind, strict=True))
         coords[axis.name] = (axis.name, axis.coordinates, attrs)
     arrays = {}

@@ -91,13 +91,13 @@ def version_labels(configs: list[dict[str, Any]]) -> list[str]:
         is_behind = any(
             int(v.partition("+")[0]) < revision(g, config[g]["name"]) for g, v in versions.items()
         )
-        own = (
+        of_leaf = (
             "/".join([*versions.values(), config.get("truth_version", "1")])
             .removesuffix("/1")
             .removesuffix("/1")
         )
         labels.append(
-            f"older v{own}" if is_behind or newest[versionless(config)] is not config else "current"
+            f"older v{of_leaf}" if is_behind or newest[versionless(config)] is not config else "current"
         )
     return labels
 
@@ -152,9 +152,14 @@ def leaf_attributes(cell: Cell, order: int) -> dict[str, Any]:
 
 
 def usual_variables(cell: Cell) -> list[str]:
-    absent = [*(() if cell.has_truth else OF_TRUTH), *(() if cell.sizes["kernel"] else OF_KERNELS)]
+    absent: list[str] = []
+    if not cell.has_truth:
+        absent += OF_TRUTH
+    if not cell.sizes["kernel"]:
+        absent += OF_KERNELS
     absent += OPTIONAL  # they are made when their first results come
-    absent += () if cell.data else OF_DATA
+    if not cell.data:
+        absent += OF_DATA
     return ["seed", *(name for name in VARIABLES if name not in absent)]
 
 
@@ -167,7 +172,10 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
     dims = () if name == "seed" else dimensions(name)
     sizes = {**cell.sizes, "state2": cell.dim, "time": len(cell.times)}
     shape = [sizes[dim] for dim in dims]
-    chunk = [max(min(shape[0], _LONGEST_CHUNK // math.prod(shape[1:])), 1), *shape[1:]] if shape else []
+    if shape:
+        chunk = [max(min(shape[0], _LONGEST_CHUNK // math.prod(shape[1:])), 1), *shape[1:]]
+    else:
+        chunk = []
     dtype, fill = _TYPES.get(name, (cell.storage.dtype_of(name), np.nan))
     zarr.create_array(
         _folder(store, cell, name),
@@ -184,7 +192,10 @@ def create_variable(store: LocalStore, cell: Cell, name: str, seeds: int) -> Non
 
 def create_coordinates(store: LocalStore, cell: Cell) -> list[str]:
     coordinates: dict[str, Array] = {name: np.arange(cell.sizes[name]) for name in ("state", "channel")}
-    coordinates["time"] = cell.data.distinct_labels if cell.data else cell.times
+    if cell.data:
+        coordinates["time"] = cell.data.distinct_labels
+    else:
+        coordinates["time"] = cell.times
     if cell.forecast:
         coordinates["lead"] = np.arange(1, cell.forecast + 1)
     if cell.fitting:

@@ -23,7 +23,7 @@ from pipeline.store.root import CheckedStore, located, nodes_of, read_root
 
 
 def _ranges(numbers: dict[str, list[float]]) -> str:
-    return ",".join(f"{name}[{','.join(f'{x:.10g}' for x in own)}]" for name, own in numbers.items())
+    return ",".join(f"{name}[{','.join(f'{x:.10g}' for x in ends)}]" for name, ends in numbers.items())
 
 
 def _fit_text(fit: dict[str, Any]) -> str:
@@ -49,12 +49,16 @@ class Leaf:
         config = self.config
         data = config["data"] and f"{self.notes.get('file', '')} #{config['data'][:6]}"
         flat = {"model": config["model"]["name"], "dim": config["dim"], "obs": config["obs"], "data": data}
-        flat.update({"data.group": config["group"]} if "group" in config else {})
+        if "group" in config:
+            flat["data.group"] = config["group"]
         flat["version"] = self.version
-        flat.update({"unknown": _ranges(config["unknown"])} if "unknown" in config else {})
-        flat.update({"fit": _fit_text(config["fit"])} if "fit" in config else {})
+        if "unknown" in config:
+            flat["unknown"] = _ranges(config["unknown"])
+        if "fit" in config:
+            flat["fit"] = _fit_text(config["fit"])
         # As text, because True would count as the lag 1.
-        flat.update({"smooth": str(config["smooth"]).lower()} if "smooth" in config else {})
+        if "smooth" in config:
+            flat["smooth"] = str(config["smooth"]).lower()
         flat.update({key: config.get(key, usual) for key, usual in Storage()._asdict().items()})
         flat["forecast"] = config.get("forecast", 0)
         for group in ("model", "method"):
@@ -108,14 +112,20 @@ class Leaf:
     @cached_property
     def layout(self) -> Layout | None:
         """None for a flat state, and for a selection of components."""
-        layout = Layout.described(self.notes["layout"]) if "layout" in self.notes else None
-        return layout if layout and layout.dim == self.dataset.sizes["state"] else None
+        layout = None
+        if "layout" in self.notes:
+            layout = Layout.described(self.notes["layout"])
+        if layout and layout.dim == self.dataset.sizes["state"]:
+            return layout
+        return None
 
     @property
     def burn_in_steps(self) -> int:
         times = self.dataset["time"].to_numpy()
         first = self.notes.get("scored_from")
-        return 0 if first is None else int((times < np.array(first, dtype=times.dtype)).sum())
+        if first is None:
+            return 0
+        return int((times < np.array(first, dtype=times.dtype)).sum())
 
     @cached_property
     def _all_status(self) -> Array:
@@ -124,7 +134,10 @@ class Leaf:
     @cached_property
     def positions(self) -> Array:
         """Rows in the order of their seeds, so that no score depends on the order they were run in."""
-        rows = np.arange(self.dataset.sizes["seed"]) if self.rows is None else self.rows
+        if self.rows is None:
+            rows = np.arange(self.dataset.sizes["seed"])
+        else:
+            rows = self.rows
         return rows[np.argsort(self.dataset["seed"].to_numpy()[rows])]
 
     @property

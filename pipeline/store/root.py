@@ -36,7 +36,9 @@ def located(store: str | os.PathLike) -> Path | str:
                 f"store={text} names the host {url.netloc}: a local path needs three slashes, as in file:///data"
             )
         return Path(url2pathname(text[len("file:") :].removeprefix(f"//{url.netloc}")))
-    return text.rstrip("/") if re.match(r"[A-Za-z][\w+.-]+(://|::)", text) else Path(text).expanduser()
+    if re.match(r"[A-Za-z][\w+.-]+(://|::)", text):
+        return text.rstrip("/")
+    return Path(text).expanduser()
 
 
 def _read_remote(store: str, options: dict[str, Any]) -> bytes | None:
@@ -175,13 +177,17 @@ def needing_states(key: str, nodes: Nodes) -> tuple[int, ...] | None:
     node = key.rpartition("/c/")[0]
     cell, name = node.split("/")
     if "crc32c" in _codecs(nodes[node]):
-        return None if name == "status" or rows_of(key, nodes) == slice(None) else (DONE, DIVERGED)
+        if name == "status" or rows_of(key, nodes) == slice(None):
+            return None
+        return (DONE, DIVERGED)
     config = json.loads(nodes[cell]["attributes"]["config"])
     if name == "seed" or (name in ("time", "state", "channel") and nodes[node]["shape"][0] > 1):
         return None
     has_loglik = "source" not in config["method"] and config["method"]["name"] not in _WITHOUT_LOGLIK
     is_filled = name in _NEVER_EMPTY or (name in _IF_SIMULATED and not config["data"])
-    return (DONE,) if is_filled or (name == "loglik" and has_loglik) else ()
+    if is_filled or (name == "loglik" and has_loglik):
+        return (DONE,)
+    return ()
 
 
 def chunks_of(node: str, array: dict[str, Any]) -> Iterator[str]:
@@ -217,7 +223,8 @@ class CheckedStore(WrapperStore):
         if content is None and not await self._is_needed(key):
             return None
         # A sweep may have written it since.
-        content = await self._store.get(key, prototype) if content is None else content
+        if content is None:
+            content = await self._store.get(key, prototype)
         if content is None or not is_intact(content.to_bytes(), self._nodes[node]):
             cell = key.partition("/")[0]
             raise InputError(

@@ -30,7 +30,9 @@ def leaves_of(source: Source) -> list[Leaf]:
     if isinstance(source, xr.Dataset) and "config" in source.variables:
         return _of_sweep(source)
     items: list[Any] = list(source) if isinstance(source, Sequence) else [source]
-    return items if all(isinstance(item, Leaf) for item in items) else _of_runs(items)
+    if all(isinstance(item, Leaf) for item in items):
+        return items
+    return _of_runs(items)
 
 
 def _with_axes(source: xr.Dataset) -> xr.Dataset:
@@ -53,11 +55,11 @@ def _of_sweep(source: xr.Dataset) -> list[Leaf]:
         cell = source.isel(dict(zip(grid.dims, place, strict=True))).transpose("seed", "time", ...)
         config, notes = json.loads(text), json.loads(cell["notes"].item())
         # Undo what was added to join the cells.
-        own = {
+        of_cell = {
             dim: cell[f"has_{dim}"].any([d for d in cell[f"has_{dim}"].dims if d != dim]).to_numpy()
             for dim in ("seed", "time")
         }
-        cell = cell.isel({**own, "state": cell["state"].to_numpy() < config["dim"]})
+        cell = cell.isel({**of_cell, "state": cell["state"].to_numpy() < config["dim"]})
         cell = cell.drop_vars([] if notes["has_truth"] else list(OF_TRUTH), errors="ignore")
         if "fit" in config and "parameter" in cell.dims:
             cell = cell.sel(parameter=[name for name in config["fit"]["bounds"] if name in cell["parameter"]])
@@ -75,24 +77,28 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
         if not is_run or "time" not in run.dims or "seed" in run.dims:
             raise InputError(_EXPECTED)
     for run, data in zip(runs, _data_names(runs), strict=True):
-        own = json.loads(run.attrs["config"])
+        config_of_run = json.loads(run.attrs["config"])
         model = {"name": run.attrs["model"]}
         config = {
             "dim": int(run.attrs["dim"]),
             "obs": None,
             "model": model,
-            "method": own["method"],
+            "method": config_of_run["method"],
             "data": data,
-            **{key: own[key] for key in ("smooth", "fit", "forecast", *Storage._fields) if key in own},
+            **{
+                key: config_of_run[key]
+                for key in ("smooth", "fit", "forecast", *Storage._fields)
+                if key in config_of_run
+            },
         }
         cell = cells[json.dumps(config)]
-        if own["seed"] in cell:
+        if config_of_run["seed"] in cell:
             raise InputError(
                 f"two results of {run.attrs['method']} have the same settings, seed and observations, "
                 "and a result does not record its model's parameters. "
                 "They cannot be told apart: pass them one at a time"
             )
-        cell[own["seed"]] = _with_axes(run).expand_dims(seed=[own["seed"]])
+        cell[config_of_run["seed"]] = _with_axes(run).expand_dims(seed=[config_of_run["seed"]])
     leaves = []
     for order, (text, cell) in enumerate(cells.items()):
         dataset, config = xr.concat(list(cell.values()), "seed", join="exact"), json.loads(text)
@@ -133,16 +139,16 @@ def _digest(run: xr.Dataset, *names: str) -> str:
 
 
 def smoothed_leaves(leaves: list[Leaf]) -> list[Leaf]:
-    if not (own := [leaf.smoothed for leaf in leaves if leaf.is_smoothed]):
+    if not (smoothed := [leaf.smoothed for leaf in leaves if leaf.is_smoothed]):
         raise InputError("none of these runs was smoothed: give smooth=true, or a lag")
-    return own
+    return smoothed
 
 
 def _rescored(cell: xr.Dataset, state_angles: Any) -> xr.Dataset:
     """The errors of some components only. The CRPS is not stored by component, so it is unknown."""
     if "smoothed" in cell:
-        own = _rescored(Leaf(cell, {}, {}).smoothed.dataset, state_angles)
-        cell = cell.assign({new: own[old] for old, new in SMOOTHED.items() if old in own})
+        of_smoother = _rescored(Leaf(cell, {}, {}).smoothed.dataset, state_angles)
+        cell = cell.assign({new: of_smoother[old] for old, new in SMOOTHED.items() if old in of_smoother})
     names = ("truth", "estimate", "spread", "lower", "upper")
     runs = [
         errors_against(

@@ -201,9 +201,9 @@ class Writer:
         rows = np.flatnonzero(self._finished(cell))
         if not len(rows):
             return None
-        own = (name for name in names if f"{cell.name}/{name}" in self._nodes)
+        stored_names = (name for name in names if f"{cell.name}/{name}" in self._nodes)
         return int(self._array(cell, "seed")[rows[0]]), {
-            name: self._array(cell, name)[rows[0]] for name in own
+            name: self._array(cell, name)[rows[0]] for name in stored_names
         }
 
     def drop(self, names: Collection[str]) -> None:

@@ -10,8 +10,7 @@ from statsmodels.stats.multitest import multipletests
 
 import models
 import pipeline
-from pipeline.scoring.bootstrap import holm, interval
-from pipeline.scoring.totals import Totals
+from pipeline.scoring.totals import Totals, holm, interval
 
 LINEAR = "model=linear dim=2 model.steps=12"
 FLAKY = """

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from filters.bsdef.full.smoother import MixtureBackwardKernel
+from filters.bsdef.full.posterior import MixtureBackwardKernel
 from filters.core.beliefs import Mixture
 from filters.core.innovations import of_kernels
 from filters.core.step import Step

@@ -13,8 +13,13 @@ import numpy as np
 from filters.bsdef.full.carried import Carried, Pending
 from filters.bsdef.full.diffuse import DIFFUSE, diffuse_step, marked
 from filters.bsdef.full.linearisation import Channels, Forecast, divergence, linearised, nonlinearity
-from filters.bsdef.full.posterior import LinearPosterior, Pool, Posterior, WeightedPosterior
-from filters.bsdef.full.smoother import MixtureBackwardKernel
+from filters.bsdef.full.posterior import (
+    LinearPosterior,
+    MixtureBackwardKernel,
+    Pool,
+    Posterior,
+    WeightedPosterior,
+)
 from filters.bsdef.full.window import (
     EVEN,
     LINEAR,
@@ -30,7 +35,7 @@ from filters.bsdef.full.window import (
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import floored, kernels_supported, learn, supports_mixture
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
-from filters.bsdef.stages import CAUTION, SETTLED, Stages
+from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR, SETTLED, Stages
 from filters.core.beliefs import Mixture
 from filters.core.innovations import warning_if_diffuse
 from filters.core.step import Step
@@ -321,7 +326,7 @@ class FullKernels(Stages):
             return kernels if self.follows_modes else posterior.steadied(kernels), None
         earlier = Channels(self.model, {at: each for at, each in self.observations.items() if at != -1})
         regression = posterior.regression(controls, self.channels)
-        kernel, evidence = regression.given(earlier, CAUTION)
+        kernel, evidence = regression.given(earlier, LEFTOVER_VARIANCE_FACTOR)
         latest = posterior.gaussian_of(regression)
         return kernel, Pending(self.observation.values, posterior.evidence - evidence, latest)
 

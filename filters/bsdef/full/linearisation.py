@@ -8,7 +8,7 @@ import numpy as np
 
 from filters.bsdef.full.window import Paths
 from filters.bsdef.monitor import OUTLIER
-from filters.bsdef.stages import CAUTION
+from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR
 from filters.core.beliefs import Mixture
 from filters.core.innovations import of_kernels
 from filters.numerics.gaussians import condition_joint, factorise, mean_and_cov, products
@@ -250,7 +250,13 @@ def linearised(prior: Mixture, paths: Paths, channels: Channels) -> tuple[Mixtur
     for k in range(count):
         own, standard = draws.of(predicted, k), draws.of(draws.standard, k)
         centres, joint, focus, reach, left = _linearise(
-            own, standard, inverses[k], former.means[k], prior.means[k], prior.covs[k], CAUTION
+            own,
+            standard,
+            inverses[k],
+            former.means[k],
+            prior.means[k],
+            prior.covs[k],
+            LEFTOVER_VARIANCE_FACTOR,
         )
         means[k], covs[k], evidence[k] = channels.condition(centres, joint, focus, reach)
         unexplained += former.weights[k] * (left @ (1 / (reach * reach + 1e-300))) / len(left)

@@ -10,8 +10,14 @@ from models.arguments.settings import Count, NonNegative, Positive, Range, check
 from models.building.on_layout import drawn_from
 from models.model import Model
 from models.numerics.arrays import Array
-from models.problems.flows.flow_model import climate, flow_model, sampled_run, starting_near_truth, steps_in
-from models.problems.flows.waves import Waves
+from models.problems.flows.flow_model import (
+    Waves,
+    climate,
+    flow_model,
+    sampled_run,
+    starting_near_truth,
+    steps_in,
+)
 
 
 def time_step(size: int) -> float:

@@ -14,8 +14,14 @@ import numpy as np
 from models.arguments.settings import Count, Fraction, Positive, Range, checked
 from models.model import Model
 from models.numerics.arrays import Array
-from models.problems.flows.flow_model import climate, flow_model, sampled_run, starting_near_truth, steps_in
-from models.problems.flows.waves import Waves
+from models.problems.flows.flow_model import (
+    Waves,
+    climate,
+    flow_model,
+    sampled_run,
+    starting_near_truth,
+    steps_in,
+)
 
 LENGTH, HEIGHT, DAY = 2e7, 1e4, 86400.0  # metres and seconds
 N_OVER_F, JET_SPEED = 100.0, 30.0
@@ -45,13 +51,13 @@ def integrator(
     waves, step = Waves(size, (size - 1) // 2, 3 * size // 2, LENGTH), time_step(size)
     mu = np.maximum(waves.wavenumber * N_OVER_F * HEIGHT, 1e-7)
     scale = (waves.wavenumber > 0) * advection * HEIGHT / mu / KELVIN
-    own = (np.array([-1, 1])[:, None, None] * scale / np.tanh(mu)).astype(np.float32)
+    same_level = (np.array([-1, 1])[:, None, None] * scale / np.tanh(mu)).astype(np.float32)
     other = (np.array([1, -1])[:, None, None] * scale / np.sinh(mu)).astype(np.float32)
     damping = np.exp(-step / diffusion * (waves.wavenumber * LENGTH / (np.pi * size)) ** 8).astype(np.float32)
     jet = waves.coefficients(np.outer(equilibrium(size), np.ones(size)))
 
     def tendency(theta: Array) -> Array:
-        return (jet - theta) / relaxation - waves.jacobian(own * theta + other * theta[:, ::-1], theta)
+        return (jet - theta) / relaxation - waves.jacobian(same_level * theta + other * theta[:, ::-1], theta)
 
     def one_step(theta: Array) -> Array:
         k1 = tendency(theta)

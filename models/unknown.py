@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import inspect
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,6 @@ from models.numerics.arrays import Array
 from models.numerics.counters import UNCOUNTED, Counters
 from models.priors import Kernels, Prior
 from models.sensors.sensor import Sensor
-from models.unknown.interpolation import Interpolant
 
 _REACH = (
     6.0,
@@ -106,7 +107,10 @@ def with_unknown(
 
     def start(_: Model, rng: np.random.Generator) -> tuple[Array, Model]:
         """The prior that the plain model has for this seed."""
-        origin, guessed = source.start(source, rng) if source.start else (base.prior_mean, source)
+        if source.start:
+            origin, guessed = source.start(source, rng)
+        else:
+            origin, guessed = (base.prior_mean, source)
         if guessed is source:
             return np.concatenate([origin, true]), model
         return np.concatenate([origin, true]), replace(
@@ -148,10 +152,16 @@ def _ranges(family: Family, base: Model, mean: Array, std: Array, most: float) -
         return True
 
     def reach(axis: int, limit: float) -> float:
-        good, bad = (limit, limit) if is_valid(axis, limit) else (0.0, limit)
+        if is_valid(axis, limit):
+            good, bad = (limit, limit)
+        else:
+            good, bad = (0.0, limit)
         while abs(bad - good) > 0.01:
             middle = (good + bad) / 2
-            good, bad = (middle, bad) if is_valid(axis, middle) else (good, middle)
+            if is_valid(axis, middle):
+                good, bad = (middle, bad)
+            else:
+                good, bad = (good, middle)
         return good
 
     low, high = (mean + std * [reach(axis, limit) for axis in range(len(mean))] for limit in (-most, most))
@@ -163,20 +173,20 @@ def _ranges(family: Family, base: Model, mean: Array, std: Array, most: float) -
 
 
 def _augmented_prior(prior: Prior, mean: Array, std: Array) -> Prior:
-    own, sampler = prior.sampler, None
+    plain, sampler = prior.sampler, None
 
     def widened(noise: Noise) -> Noise:
         return Noise(
             np.append(noise.root, std) if noise.root.ndim == 1 else block_diag(noise.root, np.diag(std))
         )
 
-    if isinstance(own, Kernels):
-        means = np.hstack([own.means, np.tile(mean, (len(own.means), 1))])
-        sampler = Kernels(own.weights, means, tuple(map(widened, own.noises)))
-    elif own is not None:
+    if isinstance(plain, Kernels):
+        means = np.hstack([plain.means, np.tile(mean, (len(plain.means), 1))])
+        sampler = Kernels(plain.weights, means, tuple(map(widened, plain.noises)))
+    elif plain is not None:
 
         def sampler(count: int, rng: np.random.Generator) -> Array:  # type: ignore[misc]
-            return np.hstack([own(count, rng), mean + std * rng.standard_normal((count, len(mean)))])
+            return np.hstack([plain(count, rng), mean + std * rng.standard_normal((count, len(mean)))])
 
     return Prior(np.append(prior.mean, mean), widened(prior.noise), sampler, prior.time)
 
@@ -188,6 +198,129 @@ def _everywhere(geometry: Geometry, count: int) -> Geometry:
         states=np.vstack([geometry.states, np.full((count, geometry.states.shape[1]), np.nan)]),
         cache={},
     )
+
+
+# A model's function as a polynomial in its parameters, through models that are built at Chebyshev nodes.
+#
+# A builder takes one value for each parameter, but each point of a filter has its own. Most functions are nearly
+# linear in a parameter, so two to four nodes usually do. That may change with the time and the state, so every use
+# is checked against one more model. If it fails, nodes are chosen anew over the range that the points then have.
+
+_COUNTS = (2, 3, 4, 6, 9, 13, 20, 30)  # of nodes along one parameter
+_MOST_NODES = 400
+_TOLERANCE = 1e-4  # error, as a share of the parameter's whole effect over its range
+_IN_USE, _KINKED = 1e-3, 3e-2  # the same in the check of a use, and with the most nodes, which a kink needs
+_HALVINGS = 12  # of the range, at most. Such ranges come again, so their models are built only once
+_TRIALS = (-0.93, -0.41, 0.17, 0.68, 0.97)
+Reading = Callable[[Model], Array]
+
+
+def _nodes(count: int) -> Array:
+    return np.cos(math.pi * (np.arange(count) + 0.5) / count) * (count > 1)
+
+
+def _basis(count: int, places: Array) -> Array:
+    """Lagrange's polynomials (count, n)."""
+    if count == 2:  # a line holds everywhere, which keeps a linear model linear
+        return 0.5 + np.outer(_nodes(2), places)
+    degrees, places = np.arange(count), np.clip(places, -1, 1)
+    at_nodes = np.cos(np.outer(np.arccos(_nodes(count)), degrees)) * (2 - (degrees == 0)) / count
+    return at_nodes @ np.cos(np.outer(degrees, np.arccos(places)))
+
+
+def _is_near(values: Array, exact: Array, known: Array, tolerance: float) -> bool:
+    """Within a share of the largest effect among the `known` readings. A point that has run away is not judged."""
+    effects = np.ptp(known, axis=0)
+    slack = tolerance * effects.max(initial=0.0, where=np.isfinite(effects)) + 1e-12 * np.abs(exact)
+    return not (np.abs(values - exact) > slack).any()
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """It has `counts` nodes along the parameters, between `low` and `high`. A count of 1 means no effect."""
+
+    what: str
+    build: Callable[[tuple[float, ...]], Model]
+    low: Array
+    high: Array
+    counts: tuple[int, ...] = ()
+
+    def _model_at(self, places: Array) -> Model:
+        return self.build(tuple((self.low + (self.high - self.low) * (places + 1) / 2).tolist()))
+
+    def _along(self, axis: int, places: Array, read: Reading) -> Array:
+        # The others are off the middle, where a product of parameters could vanish.
+        lines = np.where(np.arange(len(self.low)) == axis, places[:, None], 0.31)
+        return np.array([np.ravel(read(self._model_at(line))) for line in lines])
+
+    def has_effect(self, axis: int, read: Reading) -> bool:
+        values = self._along(axis, np.array(_TRIALS), read)
+        return not np.allclose(values, values[0], 1e-12, 0, equal_nan=True)
+
+    def fitted(self, read: Reading, effects: Sequence[bool]) -> "Interpolant":
+        """With as few nodes as reproduce what `read` gives."""
+
+        def count_along(axis: int) -> int:
+            exact = self._along(axis, trials := np.array(_TRIALS), read)
+            for count in _COUNTS:
+                values = _basis(count, trials).T @ self._along(axis, _nodes(count), read)
+                if _is_near(values, exact, exact, _TOLERANCE if count < _COUNTS[-1] else _KINKED):
+                    return count
+            return _MOST_NODES + 1
+
+        counts = [count_along(axis) if has_effect else 1 for axis, has_effect in enumerate(effects)]
+        if math.prod(counts) > _MOST_NODES:
+            raise InputError(
+                f"the model's {self.what} does not depend smoothly enough on the unknown parameters. Give narrower "
+                "priors, let the builder take the parameter's logarithm, or make it a component of the state yourself"
+            )
+        return replace(self, counts=tuple(counts))
+
+    @cached_property
+    def models(self) -> list[Model]:
+        return [self._model_at(np.array(places)) for places in itertools.product(*map(_nodes, self.counts))]
+
+    @cached_property
+    def _trial(self) -> tuple[Model, Array]:
+        """A model far from the nodes, and their weights there."""
+        places = np.array([math.cos(math.pi * (count // 2 - 0.2) / count) for count in self.counts])
+        return self._model_at(places), self._weights(places[None])[:, 0]
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.models) == 1
+
+    def _weights(self, places: Array) -> Array:
+        weights = np.ones((1, len(places)))
+        for count, column in zip(self.counts, places.T, strict=True):
+            weights = (weights[:, None] * _basis(count, column)).reshape(-1, len(column))
+        return weights
+
+    def _around(self, parameters: Array) -> "Interpolant":
+        """Over a part of the range that holds these points."""
+        whole = self.high - self.low
+        shares = np.clip(np.nan_to_num((parameters - self.low) / whole, nan=0.5), 0, 1)
+        width = np.minimum(2 ** np.ceil(np.log2(np.maximum(2 * np.ptp(shares, axis=0), 0.5**_HALVINGS))), 1)
+        start = np.minimum(np.floor(2 * shares.min(axis=0) / width) * width / 2, 1 - width)
+        return replace(self, low=self.low + whole * start, high=self.low + whole * (start + width))
+
+    def _blended(self, parameters: Array, readings: Sequence[Array]) -> Array:
+        weights = self._weights(2 * (parameters - self.low) / (self.high - self.low) - 1)
+        return sum(share * each.T for share, each in zip(weights, readings, strict=True)).T  # type: ignore[union-attr]
+
+    def __call__(self, parameters: Array, read: Reading) -> Array:
+        """What `read` gives for n points, as if each had its own model. A curve is flat beyond its range."""
+        if self.is_constant:
+            return read(self.models[0])
+        readings, (trial, weights) = [read(model) for model in self.models], self._trial
+        known = np.array([np.ravel(each, "F") for each in (*readings, read(trial))])
+        if _is_near(weights @ known[:-1], known[-1], known, _IN_USE):
+            return self._blended(parameters, readings)
+        local = self._around(parameters).fitted(read, [count > 1 for count in self.counts])
+        return local._blended(parameters, [read(model) for model in local.models])
+
+
+# The new model's parts.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -218,8 +351,8 @@ class _Blend(Dynamics):
         size, kept = self.steps.models[0].dim, float(isinstance(self, Map))
 
         def drift(x: Array) -> Array:
-            own = self.steps(x[:, size:], lambda model: model.dynamics.field(time, inputs)(x[:, :size]))
-            return np.hstack([own, kept * x[:, size:]])
+            of_state = self.steps(x[:, size:], lambda model: model.dynamics.field(time, inputs)(x[:, :size]))
+            return np.hstack([of_state, kept * x[:, size:]])
 
         return drift
 
@@ -270,12 +403,12 @@ class _Parts:
         return self.interpolants[-1]
 
     def dynamics(self, walk: Array) -> Dynamics:
-        own, size = self._base.dynamics, self._size
-        if not isinstance(own, Simulator):
-            shared: Any = {"varying": own.varying, "precision": own.precision, "steps": self._steps}
-            blend = _Blend(own.drift, own.integrator, **shared)
-            if isinstance(own, Map):
-                blend = _BlendedMap(own.drift, by_clock=own.by_clock, **shared)
+        plain, size = self._base.dynamics, self._size
+        if not isinstance(plain, Simulator):
+            shared: Any = {"varying": plain.varying, "precision": plain.precision, "steps": self._steps}
+            blend = _Blend(plain.drift, plain.integrator, **shared)
+            if isinstance(plain, Map):
+                blend = _BlendedMap(plain.drift, by_clock=plain.by_clock, **shared)
             return replace(blend, drift=blend.field(self._time, self._u))
 
         def draw(x: Array, rng: np.random.Generator, t: float, u: Array | None = None) -> Array:
@@ -290,8 +423,8 @@ class _Parts:
             return x
 
         varying = Named("sample_transition", draw, ("", "", "t", "u")[: 3 + bool(self._base.input_dim)])
-        counts = np.append(own.counts, np.zeros(len(walk), bool))
-        return replace(own, drift=varying.function, varying=varying, counts=counts)
+        counts = np.append(plain.counts, np.zeros(len(walk), bool))
+        return replace(plain, drift=varying.function, varying=varying, counts=counts)
 
     def diffusion(self, walk: Array) -> Any:
         base, size = self._base, self._size
@@ -303,7 +436,10 @@ class _Parts:
             if isinstance(noise, StateNoise):
                 return noise.roots(x)
             # A root from an eigensolver may jump with the parameters, but Cholesky's does not.
-            root = np.linalg.cholesky(noise.cov) if noise.root.ndim == 2 and noise.has_density else noise.root
+            if noise.root.ndim == 2 and noise.has_density:
+                root = np.linalg.cholesky(noise.cov)
+            else:
+                root = noise.root
             return np.broadcast_to(root, (len(x), *root.shape))
 
         levels = self._fitted("process noise", lambda x, t, u, m: roots(m, x, t, self._step, u))
@@ -319,11 +455,12 @@ class _Parts:
                 )
 
             def joined(x: Array) -> Array:
-                own = levels(x[:, size:], lambda model: roots(model, x[:, :size], time, step, u))
-                if own.ndim == 2:
-                    return np.hstack([own, np.tile(walk, (len(x), 1))])
-                whole = np.zeros((len(x), x.shape[1], own.shape[2] + len(walk)))
-                whole[:, :size, : own.shape[2]], whole[:, size:, own.shape[2] :] = own, np.diag(walk)
+                of_state = levels(x[:, size:], lambda model: roots(model, x[:, :size], time, step, u))
+                if of_state.ndim == 2:
+                    return np.hstack([of_state, np.tile(walk, (len(x), 1))])
+                whole = np.zeros((len(x), x.shape[1], of_state.shape[2] + len(walk)))
+                whole[:, :size, : of_state.shape[2]] = of_state
+                whole[:, size:, of_state.shape[2] :] = np.diag(walk)
                 return whole
 
             shape = roots(levels.models[0], self._points[:1], time, step, u).shape
@@ -332,7 +469,9 @@ class _Parts:
             )
 
         is_fixed = self.is_additive and isinstance(base.diffusion, Noise)
-        return noise_at(self._time, self._step, self._u) if is_fixed else noise_at
+        if not is_fixed:
+            return noise_at
+        return noise_at(self._time, self._step, self._u)
 
     def sensor(self) -> Sensor:
         base, size, points = self._base.sensor, self._size, self._points
@@ -343,7 +482,10 @@ class _Parts:
         likelihoods = None
         if base.log_likelihood:
             rng, width = np.random.default_rng(0), base.channels or _width(base, points)
-            y = base.sample(points[:1], rng)[0].astype(float) if base.sample else np.ones(width)
+            if base.sample:
+                y = base.sample(points[:1], rng)[0].astype(float)
+            else:
+                y = np.ones(width)
             likelihoods = self._fitted(
                 "log_likelihood", lambda x, t, u, m: _sensor_at(t, u, m).log_likelihood(x, y)
             )
@@ -352,34 +494,35 @@ class _Parts:
             raise InputError("an unknown parameter can act on uncorrelated observation noise only")
 
         def at(time: float, u: Array | None) -> Sensor:
-            own = functools.cache(functools.partial(_sensor_at, time, u))
+            sensor_of = functools.cache(functools.partial(_sensor_at, time, u))
 
             def observe(x: Array) -> Array:
-                return predictions(x[:, size:], lambda model: own(model).observe(x[:, :size]))
+                return predictions(x[:, size:], lambda model: sensor_of(model).observe(x[:, :size]))
 
             def given(x: Array, y: Array) -> Array:
                 if likelihoods:
-                    return likelihoods(x[:, size:], lambda model: own(model).log_likelihood(x[:, :size], y))
+                    return likelihoods(
+                        x[:, size:], lambda model: sensor_of(model).log_likelihood(x[:, :size], y)
+                    )
                 assert levels
-                stds = np.abs(levels(x[:, size:], lambda model: np.tile(own(model).noise.root, (len(x), 1))))
-                errors = (
-                    y - observe(x)
-                    if base.angles is None
-                    else np.where(base.angles, wrapped(y - observe(x)), y - observe(x))
+                stds = np.abs(
+                    levels(x[:, size:], lambda model: np.tile(sensor_of(model).noise.root, (len(x), 1)))
                 )
+                if base.angles is None:
+                    errors = y - observe(x)
+                else:
+                    errors = np.where(base.angles, wrapped(y - observe(x)), y - observe(x))
                 return (base.distribution.log_density(errors / stds) - np.log(stds))[:, y == y].sum(axis=1)
 
-            noise, likelihood = (
-                None if is_uncertain else own(self._base).noise,
-                given if likelihoods or is_uncertain else None,
-            )
+            noise = None if is_uncertain else sensor_of(self._base).noise
+            likelihood = given if likelihoods or is_uncertain else None
             return replace(
                 base,
                 observe=observe,
                 noise=noise,
                 log_likelihood=likelihood,
                 sample=None,
-                places=own(self._base).places,
+                places=sensor_of(self._base).places,
                 at=at if base.at else None,
             )
 

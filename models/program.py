@@ -61,7 +61,8 @@ class Program:
     def _advanced(self, state: Array, member: int, start: float) -> Array:
         for _ in range(1 + self._retries):
             with tempfile.TemporaryDirectory(prefix="filterbench-member-") as name:
-                folder, suffix = Path(name), ".nc" if self._layout else ".npy"
+                folder = Path(name)
+                suffix = ".nc" if self._layout else ".npy"
                 files = {key: str(folder / (key + suffix)) for key in ("input", "output")}
                 self._write(files["input"], state)
                 try:
@@ -148,7 +149,9 @@ def _last_messages(path: Path) -> str:
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _MESSAGE_BYTES, 0))
         text = file.read().decode(errors="replace").strip()
-    return f"Its last messages:\n{text}" if text else "It gave no messages"
+    if text:
+        return f"Its last messages:\n{text}"
+    return "It gave no messages"
 
 
 # A small process that ends a model's programs if this process dies, in whatever way, while they run.

@@ -54,7 +54,9 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(type(value), "named_parameters"):  # a PyTorch module
         return list(vars(value).values())
     if _home(value) in _LIBRARIES or inspect.ismodule(value) or inspect.isclass(value):
-        return [getattr(value, "__wrapped__", None)] if _home(value) in _HOMES and callable(value) else []
+        if _home(value) in _HOMES and callable(value):
+            return [getattr(value, "__wrapped__", None)]
+        return []
     return [*getattr(value, "__dict__", {}).values(), vars(type(value)).get("__call__")]
 
 
@@ -79,7 +81,9 @@ class Framework:
         for each in self.weights:
             parts = (each.real, each.imag) if "complex" in str(each.dtype) else (each,)
             digest.update(b"".join(self.to_numpy(part).tobytes() for part in parts))
-        return digest.hexdigest()[:12] if self.weights else ""
+        if not self.weights:
+            return ""
+        return digest.hexdigest()[:12]
 
     def array(self, values: Any) -> Any:
         raise NotImplementedError
@@ -171,7 +175,9 @@ class Jax(Framework):
         return self._jax.jvp(function, (x,), (direction,))
 
     def evaluating(self) -> Any:
-        return contextlib.nullcontext() if self.is_single else self._jax.enable_x64(True)
+        if self.is_single:
+            return contextlib.nullcontext()
+        return self._jax.enable_x64(True)
 
 
 def framework_of(function: Any) -> Framework | None:
@@ -181,7 +187,11 @@ def framework_of(function: Any) -> Framework | None:
     values = reachable(function)
     homes = {_HOMES.get(_home(value)) for value in values}
     homes |= {_HOMES.get(str(kind.__module__).partition(".")[0]) for kind in type(function).__mro__}
-    return Torch(values) if "torch" in homes else Jax(values) if "jax" in homes else None
+    if "torch" in homes:
+        return Torch(values)
+    if "jax" in homes:
+        return Jax(values)
+    return None
 
 
 # A PyTorch module or a JAX function as a NumPy function of flat states, with exact derivatives.
@@ -227,14 +237,20 @@ class FrameworkFunction:
             parts = [
                 result[name].reshape(*x.shape[:-1], -1) for name in (fields if self._is_move else result)
             ]
-            return np.concatenate(parts, -1) if way == "plain" else self.framework.joined(parts)
+            if way == "plain":
+                return np.concatenate(parts, -1)
+            return self.framework.joined(parts)
 
-        return self.framework.vmap(flat) if way == "each" else flat
+        if way != "each":
+            return flat
+        return self.framework.vmap(flat)
 
     def _values(self, x: Array, arguments: tuple[Any, ...], keywords: dict[str, Any], way: str) -> Any:
         with self.framework.evaluating():
             function = self._of_states(arguments, keywords, way)
-            return function(x) if way == "plain" else self.framework.to_numpy(function(self._given(x, way)))
+            if way == "plain":
+                return function(x)
+            return self.framework.to_numpy(function(self._given(x, way)))
 
     def _given(self, x: Array, way: str) -> Any:
         """A function that JAX has compiled takes NumPy's arrays faster than they can be converted."""
@@ -262,7 +278,9 @@ class FrameworkFunction:
         if isinstance(batch, Exception) or batch.shape != each.shape:
             return "each"
         slack = (1e-5 if self.is_single else 1e-12) * np.abs(np.nan_to_num(each)).max()
-        return "batch" if np.allclose(batch, each, rtol=0, atol=slack, equal_nan=True) else "each"
+        if np.allclose(batch, each, rtol=0, atol=slack, equal_nan=True):
+            return "batch"
+        return "each"
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Array:
         x = np.asarray(arguments[self._place])
@@ -285,8 +303,8 @@ class FrameworkFunction:
 
 
 def _check_shapes(name: str, result: Any, fields: dict[str, Any]) -> None:
-    given = (
-        {key: tuple(value.shape) for key, value in result.items()} if isinstance(result, Mapping) else None
-    )
+    given = None
+    if isinstance(result, Mapping):
+        given = {key: tuple(value.shape) for key, value in result.items()}
     if given != (wanted := {key: tuple(value.shape) for key, value in fields.items()}):
         raise InputError(f"the result of {name} must have the shapes {wanted}, but has {given}")

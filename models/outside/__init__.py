@@ -1,1 +1,0 @@
-"""Models that are not NumPy functions: PyTorch modules, JAX functions and programs."""

@@ -1,1 +1,0 @@
-"""Unknown parameters as further components of the state."""
