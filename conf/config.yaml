@@ -21,6 +21,13 @@ seed: null
 # Score only the times after this one.
 burn_in: null
 
+# Size each method to so many model runs for each observation.
+budget: null
+
+# Search for each method's settings with so many trials, on seeds that are never scored. search.NAME=[low,high] gives or
+# replaces one range.
+trials: null
+
 # Also estimate each state from all the observations (true), or from those up to so many later.
 smooth: null
 

@@ -33,6 +33,15 @@ def tapers_between(centres: Any, others: Any, radius: float) -> sparse.csr_array
     return sparse.csr_array((tapers, (pairs["i"], pairs["j"])), shape=(centres.n, others.n))
 
 
+@functools.lru_cache(maxsize=4)
+def _rescaled(layout: Layout, scale: float) -> tuple[Layout, int, float]:
+    """The layout with this vertical scale, the vertical's column among the positions, and the factor on it."""
+    assert layout.vertical is not None
+    index = layout.axes.index(layout.vertical)
+    column = -1 if layout.is_sphere else index
+    return replace(layout, vertical_scale=scale), column, scale / layout.scales[index]
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """The places of one model, as points between which distances are Euclidean.
@@ -67,6 +76,34 @@ class Geometry:
         if self.layout is None:
             return [slice(None)]
         return list(self.layout.slices.values())
+
+    @property
+    def neighbours(self) -> list[Array]:
+        """For each direction on a grid or a line, every component's neighbour (d,). One at an edge is its own."""
+        if "neighbours" not in self.cache:
+            self.cache["neighbours"] = self.layout.neighbours() if self.layout else self._neighbours_on_line()
+        return self.cache["neighbours"]
+
+    def _neighbours_on_line(self) -> list[Array]:
+        if self.states.shape[1] > 1 or np.isnan(self.states).any():
+            return []
+        order, found = np.argsort(self.states[:, 0]), []
+        for step in (1, -1):
+            neighbour = np.empty_like(order)
+            neighbour[order] = order.take(
+                np.arange(len(order)) + step, mode="wrap" if self.period else "clip"
+            )
+            found.append(neighbour)
+        return found
+
+    def with_vertical_scale(self, scale: float) -> "Geometry":
+        """In which one unit of the layout's vertical axis counts as this distance."""
+        assert self.layout is not None
+        layout, column, factor = _rescaled(self.layout, scale)
+        states, channels = self.states.copy(), self.channels.copy()
+        states[:, column] *= factor
+        channels[:, column] *= factor
+        return Geometry(states, channels, layout.periods, layout)
 
     def longest_side(self) -> tuple[float, int]:
         """The extent of the direction that has the most points, and their number."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -156,6 +157,7 @@ def directions_of(variables: dict[str, tuple[str, ...]]) -> dict[str, str]:
 
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude")
 UNNAMED = "field"  # the variable of a DataArray without a name
+_VERTICAL = re.compile(r"z|lev(el)?s?|plev|pressure|depth|height|altitude|sigma|layer|surface", re.IGNORECASE)
 _RADIUS = 180 / math.pi  # of the sphere, so that short distances are in degrees of arc
 
 
@@ -179,6 +181,9 @@ class Layout:
     is_dataset: bool = False
     units: dict[str, str] = field(default_factory=dict)  # of the axes and variables that have any
     staggered: tuple[Axis, ...] = ()
+    vertical_scale: float | None = (
+        None  # the distance that one unit of the vertical axis counts as, if it is given
+    )
 
     @classmethod
     def of(cls, layout: Any, periodic: Mapping[str, float] | None) -> "Layout":
@@ -290,6 +295,35 @@ class Layout:
         return max(self.axes, key=lambda axis: (self.is_angle(axis), len(axis.values)))
 
     @cached_property
+    def vertical(self) -> Axis | None:
+        """The axis with a vertical's name, or else the shortest of three. A line has none."""
+        others = [axis for axis in self.axes if not self.is_angle(axis) and len(axis.values) > 1]
+        if len(self.axes) == 1 or not others:
+            return None
+        for axis in others:
+            if _VERTICAL.fullmatch(axis.name):
+                return axis
+        if len(self.axes) < 3:
+            return None
+        return min(others, key=lambda axis: len(axis.values))
+
+    def neighbours(self) -> list[Array]:
+        """For each direction, every component's neighbour (d,). One at an edge is its own."""
+        found = []
+        axes = [axis for axis in self.axes if len(axis.values) > 3]  # fewer points are levels, and not alike
+        for axis, step in itertools.product(axes, (1, -1)):
+            parts = []
+            for name, part in self.slices.items():
+                numbers = np.arange(part.start, part.stop).reshape(self.shape_of(name))
+                for index, each in enumerate(self.axes_of(name)):
+                    if each.direction == axis.name:
+                        places = np.arange(len(each.values)) + step
+                        numbers = numbers.take(places, index, mode="wrap" if each.period else "clip")
+                parts.append(numbers.ravel())
+            found.append(np.concatenate(parts))
+        return found
+
+    @cached_property
     def scales(self) -> Array:
         """Each axis's factor in distances. One in another unit, such as hPa, gets the spacing of the main axis."""
         main, scales = self.main_axis, []
@@ -299,7 +333,10 @@ class Layout:
                 is_alike = self.is_angle(axis)
             else:
                 is_alike = len(units) < 2
-            scales.append(1.0 if is_alike else main.spacing / axis.spacing)
+            if self.vertical_scale and axis is self.vertical:
+                scales.append(self.vertical_scale)
+            else:
+                scales.append(1.0 if is_alike else main.spacing / axis.spacing)
         return np.array(scales)
 
     @property

@@ -10,14 +10,17 @@ if TYPE_CHECKING:
     from pipeline.api.assimilate import assimilate, density, train
     from pipeline.api.fit import Fit, fit
     from pipeline.api.online import Online
+    from pipeline.api.tuned import search
     from pipeline.config.plan import Experiment, experiment
     from pipeline.report.fit_plots import plot_profiles
     from pipeline.report.maps import plot_fields
+    from pipeline.report.race_plots import plot_budget, plot_search
     from pipeline.report.score_plots import plot_cost, plot_error, plot_forecasts, plot_scores, plot_sweep
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
     from pipeline.scoring.summary import fits, scores
     from pipeline.store.labelled import fields, load
+    from pipeline.suites.rows import leaderboard
 
 pinning.install()
 
@@ -26,6 +29,9 @@ _HOMES = {
     "api.assimilate": ["assimilate", "density", "train"],
     "api.fit": ["Fit", "fit"],
     "api.online": ["Online"],
+    "api.tuned": ["search"],
+    "suites.rows": ["leaderboard"],
+    "report.race_plots": ["plot_budget", "plot_search"],
     "config.plan": ["Experiment", "experiment"],
     "report.fit_plots": ["plot_profiles"],
     "report.maps": ["plot_fields"],
@@ -47,7 +53,9 @@ __all__ = [
     "fields",
     "fit",
     "fits",
+    "leaderboard",
     "load",
+    "plot_budget",
     "plot_cost",
     "plot_error",
     "plot_estimates",
@@ -56,8 +64,10 @@ __all__ = [
     "plot_kernels",
     "plot_profiles",
     "plot_scores",
+    "plot_search",
     "plot_sweep",
     "scores",
+    "search",
     "train",
     "tune",
 ]

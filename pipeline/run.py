@@ -24,6 +24,8 @@ keys (give several values, as in dim=10,20 or seed=range(100,150), to sweep):
   cluster.KEY=VALUE  cluster.workers=4; cluster.address=tcp://... with cluster=remote
   dim=N  obs=NAME    state dimension; cbrt, identity, arctan, abs, square or log_abs
   seeds=N  seed=S    seeds 0 to N-1, or exactly these
+  budget=N           size each method to N model runs for each observation
+  trials=N           search for each method's settings; search.KEY=[LOW,HIGH] gives a range
   data=FILE          filter a CSV, TSV, .xlsx, Parquet, .npy or NetCDF file; data.KEY says how to read it
   smooth=true        also smooth, with all observations; smooth=N uses those up to N later
   forecast=N         also score forecasts, for leads of 1 to N observations
@@ -37,6 +39,8 @@ examples:
   filterbench list                 the methods, models, experiments and clusters
   filterbench describe bsdef       the settings of one of them
   filterbench store list           the cells of a store; also show, drop and export
+  filterbench suite quick method=mine.py   place a filter among the recorded ones
+  filterbench experiment=sparse method=mine.py,letkf budget=10,40 trials=24
   filterbench scorecard experiment=sakov2008,sakov2012 method=etkf,ienks,mine.py budget=100
   filterbench -m dim=10,15,20 method=bsdef,apf,enkf
   filterbench experiment=paper seeds=5
@@ -64,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         "overrides",
         nargs="*",
         metavar="KEY=VALUE",
-        help="Hydra overrides; or `list`; or `describe NAME`; or `store`; or `scorecard`",
+        help="Hydra overrides; or `list`; or `describe NAME`; or `store`; or `suite`; or `scorecard`",
     )
     add("-m", "--multirun", action="store_true", help="sweep (implied by several values)")
     add("-c", "--cfg", choices=["job"], help="print each resolved configuration and stop")
@@ -122,6 +126,10 @@ def _carry_out(arguments: argparse.Namespace) -> int:
         from pipeline.commands.stores import manage
 
         return manage(words[1:])
+    if words[:1] == ["suite"]:
+        from pipeline.commands.suite import run_suite
+
+        return run_suite(groups, words[1:], _command(arguments), is_dry=bool(arguments.cfg))
     if words[:1] == ["scorecard"]:
         from pipeline.commands.scorecard import scorecard
 

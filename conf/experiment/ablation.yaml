@@ -3,7 +3,6 @@ defaults:
   - override /method: bsdef
 
 title: What each part of BSDEF is worth
-tuning: false
 
 sweeps:
   - model: lorenz96

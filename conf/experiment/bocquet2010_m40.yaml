@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 with forty variables, as in Bocquet, Pires and Wu (2010)
-tuning: false
 
 dim: 40
 obs: identity

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 at an interval of 0.2, as in Bocquet and Sakov (2013)
-tuning: false
 
 dim: 40
 obs: identity

@@ -3,7 +3,6 @@ defaults:
   - override /model: kuramoto_sivashinsky
 
 title: Kuramoto–Sivashinsky on 128 points
-tuning: false
 
 burn_in: 200
 seeds: 10

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz63
 
 title: Error against cost on Lorenz-63
-tuning: false
 
 burn_in: 16
 seeds: 10

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Error against cost on the Lorenz-96 of Archibald and Bao
-tuning: false
 
 dim: 20
 seeds: 50

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Error against cost on Lorenz-96 half observed at long intervals
-tuning: false
 
 dim: 40
 obs: identity

@@ -3,7 +3,6 @@ defaults:
   - override /model: kolmogorov
 
 title: Kolmogorov flow, observed once in four units of time
-tuning: false
 
 burn_in: 60
 seeds: 5

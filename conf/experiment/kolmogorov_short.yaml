@@ -3,7 +3,6 @@ defaults:
   - override /model: kolmogorov
 
 title: Kolmogorov flow, observed once in each unit of time
-tuning: false
 
 burn_in: 20
 seeds: 5

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 seen through ln |x|
-tuning: false
 
 dim: 40
 obs: log_abs

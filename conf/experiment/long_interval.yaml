@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 fully observed at intervals of 0.6
-tuning: false
 
 dim: 40
 obs: identity

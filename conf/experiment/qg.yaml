@@ -3,7 +3,6 @@ defaults:
   - override /model: qg
 
 title: The quasi-geostrophic ocean of Sakov and Oke (2008)
-tuning: false
 
 burn_in: 250
 seeds: 5

@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 half observed at long intervals, as in Spantini, Baptista and Marzouk (2019)
-tuning: false
 
 dim: 40
 obs: identity

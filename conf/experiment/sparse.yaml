@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 with every fourth variable observed, as in Bach and others (2025)
-tuning: false
 
 dim: 40
 obs: identity

@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, observed everywhere through an arctangent
-tuning: false
 
 obs: arctan
 burn_in: 360

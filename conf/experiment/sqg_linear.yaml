@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, observed everywhere
-tuning: false
 
 obs: identity
 burn_in: 360

@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, with a sensor that loses the sign
-tuning: false
 
 obs: square
 burn_in: 150

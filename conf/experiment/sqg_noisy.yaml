@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, with noisy reports
-tuning: false
 
 obs: identity
 burn_in: 150

@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, with a saturating sensor
-tuning: false
 
 obs: arctan
 burn_in: 150

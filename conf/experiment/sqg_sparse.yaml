@@ -3,7 +3,6 @@ defaults:
   - override /model: sqg
 
 title: Surface quasi-geostrophic turbulence, with sparse reports
-tuning: false
 
 obs: identity
 burn_in: 150

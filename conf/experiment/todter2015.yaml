@@ -3,7 +3,6 @@ defaults:
   - override /model: lorenz96
 
 title: Lorenz-96 with Laplace noise, as in Tödter and Ahrens (2015)
-tuning: false
 
 dim: 80
 obs: identity

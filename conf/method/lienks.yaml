@@ -30,4 +30,20 @@ lag: 1
 # Runs through the window for each observation. Valid: a whole number of at least 1.
 iterations: 3
 
+# Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like `hybrid` and
+# `large_scale`, it improves the mean alone. Valid: a finite number of at least 0 and at most 1.
+averaging: 0.0
+
+# Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts. Valid: a
+# finite number of at least 0 and at most 1.
+hybrid: 0.0
+
+# The smooth part of the anomalies is localised with this many times the radius. Valid: a finite number of at
+# least 1.
+large_scale: 1.0
+
+# The radius along a layout's vertical axis, in that axis's unit. By default all axes have one radius. Valid:
+# a finite number above 0 or null.
+vertical_radius: null
+
 # `make conf` writes the lines above from the code.

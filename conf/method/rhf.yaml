@@ -4,9 +4,9 @@ _target_: filters.local.rhf.RankHistogramFilter
 # Number of members. By default 40. Valid: a whole number of at least 2.
 samples: null
 
-# Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor is
-# learned from the innovations and acts before each analysis. That is the default. Valid: a finite number
-# above 0 or adaptive.
+# Factor on the anomalies (the members less their mean) after each analysis. With "adaptive", a factor for
+# each place is learned from the innovations and acts before each analysis. That is the default. Valid: a
+# finite number above 0 or adaptive.
 inflation: null
 
 # Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With "auto" it is
@@ -22,5 +22,21 @@ rotate: false
 # is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several axes.
 # Otherwise it is 0. Valid: a finite number of at least 0.
 rtps: null
+
+# Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like `hybrid` and
+# `large_scale`, it improves the mean alone. Valid: a finite number of at least 0 and at most 1.
+averaging: 0.0
+
+# Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts. Valid: a
+# finite number of at least 0 and at most 1.
+hybrid: 0.0
+
+# The smooth part of the anomalies is localised with this many times the radius. Valid: a finite number of at
+# least 1.
+large_scale: 1.0
+
+# The radius along a layout's vertical axis, in that axis's unit. By default all axes have one radius. Valid:
+# a finite number above 0 or null.
+vertical_radius: null
 
 # `make conf` writes the lines above from the code.

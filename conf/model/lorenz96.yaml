@@ -52,4 +52,8 @@ observe_every: 1
 # laplace, student.
 obs_noise: gaussian
 
+# Only this many of the first components can be observed, and the rest are a void. By default all. Valid: a
+# whole number of at least 1 or null.
+observed: null
+
 # `make conf` writes the lines above from the code.

@@ -1,6 +1,5 @@
 """BSDEF on a field."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,9 +21,8 @@ from filters.local.local_filter import channel_values
 from filters.numerics.eigen import batched_eigh
 from filters.numerics.gaussians import centre, rotated
 from filters.numerics.patches import Patches, grid_patches, information_sums
-from filters.numerics.subspace import Linearised, Subspace, Update, basis, gauss_newton
+from filters.numerics.subspace import Linearised, Subspace, Update, basis, gauss_newton, moved_copy
 from models import Model, Observation, Stream
-from models.layout import Layout
 from models.noise import GAUSSIAN
 from models.numerics.arrays import Array, rows
 
@@ -135,35 +133,6 @@ _PATCHES_AT_ONCE = 2048  # patches, which bounds the memory
 _SHARE = 0.25  # of the covariance, that the copies have. With 0.35 the scores are the same
 
 
-@functools.lru_cache(maxsize=4)
-def _neighbours(layout: Layout) -> list[Array]:
-    """For each direction, every component's neighbour. One at an edge is its own."""
-    found = []
-    axes = [axis for axis in layout.axes if len(axis.values) > 3]  # fewer points are levels, and not alike
-    for axis in axes:
-        for step in (1, -1):
-            parts = []
-            for name, part in layout.slices.items():
-                own = np.arange(part.start, part.stop).reshape(layout.shape_of(name))
-                for index, each in enumerate(layout.axes_of(name)):
-                    if each.direction == axis.name:
-                        places = np.arange(len(each.values)) + step
-                        own = own.take(places, index, mode="wrap" if each.period else "clip")
-                parts.append(own.ravel())
-            found.append(np.concatenate(parts))
-    return found
-
-
-def _moved(forecast: Subspace, neighbours: list[Array], turn: int) -> Array:
-    """The anomalies take the directions in turn. Each component keeps its own variance."""
-    moved = np.empty_like(forecast.anomalies)
-    for index, neighbour in enumerate(neighbours):
-        columns = slice((index - turn) % len(neighbours), None, len(neighbours))
-        moved[:, columns] = forecast.anomalies[neighbour, columns]
-    spread = np.sqrt(Subspace(forecast.mean, moved).variance)
-    return moved * (np.sqrt(forecast.variance) / np.where(spread > 0, spread, np.inf))[:, None]
-
-
 def _with_copies(
     forecast: Subspace, channels: Linearised, observation: Observation, neighbours: list[Array], copies: int
 ) -> tuple[Array, Array]:
@@ -171,7 +140,7 @@ def _with_copies(
     size = forecast.anomalies.shape[1]
     anomalies, predicted = np.tile(forecast.anomalies, copies + 1), [channels.anomalies]
     for turn, moved in enumerate(np.hsplit(anomalies, copies + 1)[1:]):
-        moved[:] = _moved(forecast, neighbours, turn)
+        moved[:] = moved_copy(forecast, neighbours, turn)
         values, _ = channel_values(forecast.mean[:, None] + moved @ basis(size + 1).T, observation)
         predicted.append(np.nan_to_num(Subspace.of(values).anomalies))
     return anomalies, np.hstack(predicted)
@@ -220,7 +189,7 @@ def averaged_mean(
     geometry, size = model.geometry, forecast.anomalies.shape[1]
     assert geometry is not None
     assert geometry.layout is not None
-    neighbours = _neighbours(geometry.layout)
+    neighbours = geometry.neighbours
     if (copies := min(_MOST_COLUMNS // size - 1, len(neighbours))) < 1:
         return None
     anomalies, predicted = _with_copies(forecast, channels, observation, neighbours, copies)

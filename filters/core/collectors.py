@@ -4,7 +4,7 @@ Each is a `Collector`, which `advance` calls after every row. Only collectors se
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -290,6 +290,27 @@ class Kernels(Collector):
 
     def end(self, run: Run, count: int) -> None:
         self.weights, self.means, self.covs = self.weights[:count], self.means[:count], self.covs[:count]
+
+
+class GiveUp(Collector):
+    """Breaks a run off once the mean of its `error` over the rows from `first` on is sure to end above the `limit`.
+
+    `error` gives that of a row, which is never negative, from the collectors that come before this one.
+    """
+
+    def __init__(self, error: Callable[[int], float], first: int, limit: float) -> None:
+        self._error, self._first, self._limit = error, first, limit
+
+    def begin(self, run: Run) -> None:
+        self._left = self._limit * (len(run.rows.times) - self._first)
+
+    def add(self, run: Run, row: int, analysis: Analysis) -> None:
+        if row >= self._first and (error := self._error(row)) > 0:
+            self._left -= error
+            if self._left < 0:
+                raise Diverged(
+                    f"the trial was stopped, because its mean error could not end under {self._limit:g}"
+                )
 
 
 class LogLikelihood(Collector):

@@ -11,6 +11,7 @@ import numpy as np
 
 from filters.core.beliefs import Belief, Ensemble
 from filters.core.released import noting_its_result
+from filters.core.search import Search, declared_space
 from models import Model, Observation, Simulation, Stream
 from models.arguments.settings import Range, resolve
 from models.numerics.arrays import Array
@@ -48,8 +49,8 @@ class Filter:
     - `is_resumable`: True if the belief holds all that the next step needs, so that a long run can be paused.
     - `by_model`: Published settings for named models, as in [{"model": "lorenz96", "dim": 10, "samples": 800}].
 
-    `keeps_bounds`, `is_resumable` and `step_many` speak of one `step`. A subclass with a `step` of its own does
-    not inherit them.
+    `keeps_bounds`, `is_resumable`, `step_many` and `runs_for_each_sample` speak of one `step`. A subclass with a
+    `step` of its own does not inherit them.
 
     Examples:
         >>> class Persistence(filters.Filter):
@@ -75,7 +76,7 @@ class Filter:
         # A mixin's step counts too.
         owner = next(each for each in cls.__mro__ if "step" in vars(each))
         if owner is cls or not issubclass(owner, Filter):
-            for name in ("keeps_bounds", "is_resumable", "step_many"):
+            for name in ("keeps_bounds", "is_resumable", "step_many", "runs_for_each_sample"):
                 if name not in defined:
                     setattr(cls, name, getattr(Filter, name))
 
@@ -200,6 +201,38 @@ class Filter:
         """
         return None
 
+    def search_space(self, model: Model) -> dict[str, Search]:
+        """Say which settings `trials=N` looks for. Define this if their ranges depend on the model.
+
+        Args:
+            model: The model to filter.
+
+        Returns:
+            The range of each setting. By default, those that the fields' annotations give.
+
+        Examples:
+            >>> from filters.particle.pf import ParticleFilter
+            >>> list(ParticleFilter().search_space(models.linear()))
+            ['threshold', 'jitter']
+        """
+        return declared_space(type(self))
+
+    def runs_for_each_sample(self, model: Model) -> float | None:
+        """Say how often a step runs the model over one interval for each of its samples, for `budget`.
+
+        Args:
+            model: The model to filter.
+
+        Returns:
+            That number, or None to have it measured in a short run.
+
+        Examples:
+            >>> from filters.particle.pf import ParticleFilter
+            >>> ParticleFilter().runs_for_each_sample(models.linear())
+            1
+        """
+        return None
+
     def work(self, model: Model) -> float:
         """Guess the cost of a step, so that the longest runs can start first.
 
@@ -248,6 +281,7 @@ class SamplingFilter(Filter):
 
     samples: Samples = None  # type: ignore[assignment]  # for_model fills it in
     usual_samples: ClassVar[int] = 1000
+    most_samples: ClassVar[int | None] = None  # that a budget buys, if the analysis grows too fast with more
 
     def default_samples(self, model: Model) -> int:
         """Choose the number of samples when the user gives none.
@@ -292,6 +326,9 @@ class FunctionFilter(SamplingFilter):
 
     def step(self, model: Model, belief: Belief, observation: Observation, rng: Stream) -> Any:
         return self.function(model, belief, observation, rng, **self.settings)
+
+    def search_space(self, model: Model) -> dict[str, Search]:
+        return declared_space(self.function)
 
     @classmethod
     def of(cls, function: Callable[..., Any], settings: Mapping[str, Any]) -> "FunctionFilter":

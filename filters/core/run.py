@@ -354,6 +354,8 @@ class Run:
             inputs,
             smoothing=self._smooths,
             counters=self._counters,
+            geometry=self.model.geometry,
+            dim=self.model.dim,
         )
         model, given = _at_observation(self.model, observation), WritableObservation(observation)
         watched, watch = model, None

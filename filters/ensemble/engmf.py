@@ -6,12 +6,13 @@ gets a Kalman update and the weight N(y; h(xᵢ), HBHᵀ + R). The new members a
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
 from filters.core.beliefs import Ensemble
 from filters.core.innovations import warning_if_diffuse
+from filters.core.search import Search
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import EnsembleFilter
 from filters.numerics.gaussians import factorise, mean_and_cov, root_of, silverman
@@ -39,7 +40,7 @@ class EnsembleMixtureFilter(EnsembleFilter):
         (5, 2)
     """
 
-    bandwidth: Positive = 1.0
+    bandwidth: Annotated[Positive, Search(0.05, 5.0, log=True)] = 1.0
     linearise: Literal["auto", "kernel", "ensemble"] = "auto"
     usual_samples: ClassVar[int] = 2000
 

@@ -1,7 +1,7 @@
 """What the ensemble methods share: forecast, analyse, inflate."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from filters.core.needs import (
     require_gaussian_noise,
 )
 from filters.core.protocol import MakesStates, SamplingFilter
+from filters.core.search import INFLATIONS
 from filters.core.smoothing import EnsembleBackwardKernel
 from filters.core.step import Step
 from filters.numerics.gaussians import centre
-from filters.numerics.inflation import Inflation, carried_factor, next_inflation
+from filters.numerics.inflation import Inflation, next_inflation
 from filters.numerics.weights import Diverged
 from models import Model, Observation, Stream
 from models.numerics.arrays import Array, rows
@@ -28,7 +29,7 @@ class EnsembleFilter(SamplingFilter, MakesStates):
     With "adaptive" the factor is learned from the innovations, and it acts before each analysis.
     """
 
-    inflation: Inflation = 1.0
+    inflation: Annotated[Inflation, INFLATIONS] = 1.0
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
     is_resumable: ClassVar[bool] = True
@@ -47,35 +48,51 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         else:
             members = rows(forecast)
         if observation.missing:
-            step, factor = Step(Ensemble(members.T, carried=belief.carried), {"loglik": 0.0}), 1.0
-        elif self.inflation == "adaptive":
-            step = self._adaptive_analysis(model, members, carried_factor(belief.carried), observation, rng)
-            factor = step.diagnostics["adapted_inflation"]
+            step = Step(Ensemble(members.T, carried=belief.carried), {"loglik": 0.0})
         else:
-            step, factor = self.analyse(model, members, observation, rng), self.inflation
-            step = replace(step, belief=Ensemble(inflated(rows(step.belief.points), factor).T))
+            step = self.inflated_analysis(model, members, belief.carried, observation, rng)
         step = within_bounds(step, model)
         if not observation.smoothing:
             return step
         radius = step.diagnostics.get("chosen_radius", getattr(self, "radius", 0.0) or 0.0)
         radius = 0.0 if radius == "auto" else radius  # nothing was observed
         geometry = model.geometry if radius else None
-        factor *= step.diagnostics.get("relaxation", 1.0)
+        factor = 1.0
+        if not observation.missing:
+            factor = step.diagnostics.get("adapted_inflation", self.inflation) * step.diagnostics.get(
+                "relaxation", 1.0
+            )
         kernel = EnsembleBackwardKernel(
             belief.points.T, forecast.T, step.belief.points.T, factor, geometry, radius
         )
         return replace(step, backward_kernel=kernel)
 
-    def _adaptive_analysis(
-        self, model: Model, members: Array, factor: float, observation: Observation, rng: Stream
+    def inflated_analysis(
+        self, model: Model, members: Array, carried: dict[str, Array], observation: Observation, rng: Stream
     ) -> Step:
-        """`factor` multiplies the forecast's variance."""
-        prediction = predict(inflated(members, factor**0.5), observation)
-        carried = next_inflation(factor, prediction.residual, prediction.anomalies.var(axis=1, ddof=1))
+        """`analyse` with the inflation. `carried` is that of the last belief."""
+        if self.inflation != "adaptive":
+            step = self.analyse(model, members, observation, rng)
+            return replace(step, belief=Ensemble(inflated(rows(step.belief.points), self.inflation).T))
+        factors = carried.get(
+            "inflation", np.array(1.0)
+        )  # on the forecast's variance: one, or one for each component
+        prediction = predict(inflated(members, np.sqrt(factors)), observation)
         step = self.analyse(model, members, observation, rng)
-        diagnostics = {**step.diagnostics, "adapted_inflation": factor**0.5}
+        carried = {"inflation": self.adapted_inflation(model, factors, observation, prediction, step)}
+        diagnostics = {**step.diagnostics, "adapted_inflation": float(np.sqrt(factors.mean()))}
         belief = Ensemble(step.belief.points, carried=carried)
         return Step(belief, diagnostics, prediction.innovations, doubt=prediction.warning)
+
+    def adapted_inflation(
+        self, model: Model, factors: Array, observation: Observation, prediction: "Prediction", step: Step
+    ) -> Array:
+        """The factors on the next forecast's variance, after this `step`."""
+        variances = prediction.anomalies.var(axis=1, ddof=1)
+        return next_inflation(float(factors), prediction.residual, variances)["inflation"]
+
+    def runs_for_each_sample(self, model: Model) -> float:
+        return 1
 
 
 def within_bounds(step: Step, model: Model) -> Step:
@@ -85,12 +102,15 @@ def within_bounds(step: Step, model: Model) -> Step:
     return replace(step, belief=Ensemble(members.T, carried=step.belief.carried))
 
 
-def inflated(members: Array, factor: float) -> Array:
-    """In place."""
-    if factor != 1:
-        mean = centre(members)
-        members *= factor
-        members += mean[:, None]
+def inflated(members: Array, factor: float | Array) -> Array:
+    """In place, by one factor or by one for each component (d,)."""
+    if isinstance(factor, np.ndarray) and factor.ndim:
+        factor = factor[:, None]
+    elif factor == 1:
+        return members
+    mean = centre(members)
+    members *= factor
+    members += mean[:, None]
     return members
 
 

@@ -7,7 +7,7 @@ adaptive inflation that of the finite-size prior (Bocquet, 2011).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from filters.core.needs import (
     require_gaussian_noise,
 )
 from filters.core.protocol import SamplingFilter
+from filters.core.search import INFLATIONS, Search
 from filters.core.smoothing import EnsembleBackwardKernel
 from filters.core.step import Diagnostics, Step
 from filters.ensemble.ensemble_filter import Prediction, predict
@@ -69,10 +70,10 @@ class IterativeEnsembleSmoother(SamplingFilter):
         (5, 2)
     """
 
-    lag: Annotated[int, Range(1)] = 2
-    iterations: Count = 10
+    lag: Annotated[int, Range(1), Search(1, 16, log=True)] = 2
+    iterations: Annotated[Count, Search(1, 10, log=True)] = 10
     tolerance: NonNegative = 0.1
-    inflation: Inflation = "adaptive"
+    inflation: Annotated[Inflation, replace(INFLATIONS, off="adaptive")] = "adaptive"
     rotate: bool = True
     usual_samples: ClassVar[int] = 100
     has_smoother: ClassVar[bool] = True

@@ -6,6 +6,7 @@ or a tape can give them, and else central differences.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.search import INFLATIONS
 from filters.core.tangents import flow_tangent, sensor_tangent
 from filters.gaussian.gaussian_filter import Analysis, GaussianFilter, Linearisation
 from filters.gaussian.kalman import KalmanFilter, local_tangent
@@ -41,7 +43,7 @@ class ExtendedKalmanFilter(KalmanFilter):
         (5, 2)
     """
 
-    inflation: Inflation = 1.0
+    inflation: Annotated[Inflation, INFLATIONS] = 1.0
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model, zero=self.inflation != "adaptive")

@@ -7,7 +7,7 @@ moments of the mapped points go into the Kalman equations, in their square-root 
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.search import INFLATIONS, Search
 from filters.gaussian.gaussian_filter import GaussianFilter, Linearisation, Loop
 from filters.numerics.roots import Gaussian, sigma_linearisation, sigma_points
 from filters.numerics.strides import unscented_rows
@@ -42,10 +43,10 @@ class UnscentedKalmanFilter(GaussianFilter):
         (5, 2)
     """
 
-    alpha: Positive = 1.0
+    alpha: Annotated[Positive, Search(0.1, 1.5, log=True)] = 1.0
     beta: NonNegative = 2.0
     kappa: NonNegative | None = None
-    inflation: Positive = 1.0
+    inflation: Annotated[Positive, INFLATIONS] = 1.0
 
     def check(self, model: Model) -> None:
         require_gaussian_noise(model, zero=True)

@@ -12,8 +12,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from filters.ensemble.ensemble_filter import Prediction
-from filters.local.local_filter import LocalEnsembleFilter, reach_of
+from filters.ensemble.ensemble_filter import Prediction, predict
+from filters.local.local_filter import LocalEnsembleFilter, in_rounds, reach_of
 from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
 from models import Model, Observation
@@ -55,7 +55,8 @@ class EnsembleAdjustmentFilter(LocalEnsembleFilter):
     Args:
         samples: Number of members. By default 40.
         inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
-            a factor is learned from the innovations and acts before each analysis. That is the default.
+            a factor for each place is learned from the innovations and acts before each analysis.
+            That is the default.
         radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
             "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4. A
             model with neither a layout nor `positions` is not localised.
@@ -64,6 +65,12 @@ class EnsembleAdjustmentFilter(LocalEnsembleFilter):
         rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.5
             if there is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several
             axes. Otherwise it is 0.
+        averaging: Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like
+            `hybrid` and `large_scale`, it improves the mean alone.
+        hybrid: Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts.
+        large_scale: The smooth part of the anomalies is localised with this many times the radius.
+        vertical_radius: The radius along a layout's vertical axis, in that axis's unit. By default all axes have
+            one radius.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -76,11 +83,18 @@ class EnsembleAdjustmentFilter(LocalEnsembleFilter):
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
     ) -> tuple[Array, float]:
-        (dim, count), channels = members.shape, len(observation.values)
-        means, anomalies = np.zeros(dim + channels), np.zeros((dim + channels, count))
-        observed = dim + np.flatnonzero(observation.seen)
-        means[observed], anomalies[observed] = prediction.residual, prediction.anomalies
-        means[:dim], anomalies[:dim] = centre(members), members
-        reach = reach_of(model.geometry, radius, dim, channels)
-        evidence = _adjust(means, anomalies, observation.seen, reach.indptr, reach.indices, reach.data)
-        return anomalies[:dim] + means[:dim, None], observation.log_constant + evidence
+        loglik = 0.0
+        for geometry, part in in_rounds(model, observation):
+            if part is not observation:
+                prediction = predict(members, part)
+            (dim, count), channels = members.shape, len(part.values)
+            means, anomalies = np.zeros(dim + channels), np.zeros((dim + channels, count))
+            observed = dim + np.flatnonzero(part.seen)
+            means[observed], anomalies[observed] = prediction.residual, prediction.anomalies
+            means[:dim], anomalies[:dim] = centre(members), members
+            reach = reach_of(geometry, radius, dim, channels)
+            loglik += part.log_constant + _adjust(
+                means, anomalies, part.seen, reach.indptr, reach.indices, reach.data
+            )
+            members = anomalies[:dim] + means[:dim, None]
+        return members, loglik

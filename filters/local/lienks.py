@@ -8,17 +8,19 @@ is used once. The patches stay in their places while the flow moves on, which li
 import itertools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from filters.core.beliefs import Ensemble
+from filters.core.search import INFLATIONS, Search
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import Prediction, inflated, predict
+from filters.local.blending import Blend
 from filters.local.local_filter import LocalEnsembleFilter, transformed
 from filters.numerics.patches import patches_for
 from filters.numerics.subspace import Linearised, Subspace, gauss_newton
-from models import Model, Observation, Stream
+from models import InputError, Model, Observation, Stream
 from models.arguments.settings import Count, Positive
 from models.numerics.arrays import Array, rows
 
@@ -48,6 +50,12 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
             axes. Otherwise it is 0.
         lag: Intervals in the window. A model with inputs has one.
         iterations: Runs through the window for each observation.
+        averaging: Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like
+            `hybrid` and `large_scale`, it improves the mean alone.
+        hybrid: Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts.
+        large_scale: The smooth part of the anomalies is localised with this many times the radius.
+        vertical_radius: The radius along a layout's vertical axis, in that axis's unit. By default all axes have
+            one radius.
 
     Examples:
         >>> run = models.lorenz96(dim=12, diffusion=0, steps=5).simulate(seed=0)
@@ -55,23 +63,49 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
         (5, 12)
     """
 
-    inflation: Positive = None  # type: ignore[assignment]  # for_model fills it in
-    lag: Count = 1
-    iterations: Count = 3
+    inflation: Annotated[Positive, INFLATIONS] = None  # type: ignore[assignment]  # for_model fills it in
+    lag: Annotated[Count, Search(1, 8, log=True)] = 1
+    iterations: Annotated[Count, Search(1, 4, log=True)] = 3
     usual_inflation: ClassVar[Positive] = 1.02
+    most_samples: ClassVar[int] = 40  # each patch decomposes a matrix of that size in each iteration
     has_likelihood: ClassVar[bool] = False
     has_smoother: ClassVar[bool] = False
     keeps_bounds: ClassVar[bool] = False
     is_resumable: ClassVar[bool] = True
 
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if self.lag > 1 and not self.blend.is_plain:
+            raise InputError("averaging, hybrid and large_scale act on the present, so they need lag=1")
+
+    def search_space(self, model: Model) -> dict[str, Search]:
+        """With process noise it has no iterations. Else the blends give way to the lag, except on a large grid."""
+        space = super().search_space(model)
+        if not model.is_deterministic:
+            idle: tuple[str, ...] = ("lag", "iterations")
+        elif model.geometry and model.geometry.is_large_grid and self.lag == 1:
+            idle = ("lag",)
+        else:
+            idle = Blend._fields
+        return {name: search for name, search in space.items() if name not in idle}
+
+    def runs_for_each_sample(self, model: Model) -> float:
+        if not model.is_deterministic:
+            return 1
+        if self.lag == 1 or model.input_dim:
+            return self.iterations
+        return self.iterations * self.lag + 1  # the window's start moves on too
+
     def step(self, model: Model, belief: Ensemble, observation: Observation, rng: Stream) -> Step:
         if observation.missing or not model.is_deterministic:
-            return super().step(model, Ensemble(belief.points), observation, rng)
+            kept = {name: array for name, array in belief.carried.items() if name == "archive"}
+            return super().step(model, Ensemble(belief.points, carried=kept), observation, rng)
         earliest = rows(belief.carried.get("earliest", belief.points))
         times = [*belief.carried.get("times", np.array([observation.start])).tolist(), observation.time]
         prior, now = Subspace.of(earliest), _run(model, earliest, times, rng)
         first = prediction = predict(now, observation)
         radius, forecast_std = self.radius_for(model, now, observation, first), now.std(axis=1)
+        model, forecast = self.with_vertical_radius(model, radius), now
         patches = patches_for(model, radius)
         tapers, former, update = patches.tapers(model.geometry, observation.seen, radius), None, None
         for _ in range(self.iterations):
@@ -87,8 +121,11 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
             if len(times) > self.lag:
                 moved, times = _run(model, moved, times[:2], rng), times[1:]
             carried = {"earliest": moved.T, "times": np.array(times)}
-        belief = Ensemble(self._widened(now, forecast_std, rng).T, carried=carried)
-        return Step(belief, {"loglik": math.nan}, first.innovations, doubt=first.warning)
+        after = Ensemble(self._widened(now, forecast_std, rng).T, carried=carried)
+        step = Step(after, {"loglik": math.nan}, first.innovations, doubt=first.warning)
+        if self.blend.is_plain:
+            return step
+        return self.blended(model, step, forecast, belief.carried, observation, radius)
 
     def _widened(self, members: Array, prior_std: Array, rng: Stream) -> Array:
         return inflated(self.finished(members, prior_std if self.rtps else None, rng), self.inflation)

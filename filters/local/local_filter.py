@@ -1,9 +1,9 @@
-"""What the localised ensemble methods share: a radius, relaxation to the prior spread, and a rotation."""
+"""What the localised ensemble methods share: their radii, inflation by place, relaxation, rotation and blending."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,16 +11,19 @@ from scipy import sparse
 from filters.core.beliefs import Ensemble
 from filters.core.needs import require_separate_channels
 from filters.core.protocol import Filter
+from filters.core.search import INFLATIONS, Search
 from filters.core.step import Step
-from filters.ensemble.ensemble_filter import EnsembleFilter, Prediction, predict
+from filters.ensemble.ensemble_filter import EnsembleFilter, Prediction, inflated, predict
+from filters.local.blending import Blend, archived, mean_correction
 from filters.local.cross_validation import cross_validated
 from filters.numerics.gaussians import centre, rotated
-from filters.numerics.inflation import Inflation
+from filters.numerics.inflation import Inflation, next_local_factors
 from filters.numerics.patches import patches_for
 from filters.numerics.subspace import Linearised, Subspace, gauss_newton
 from models import InputError, Model, Observation, Stream
-from models.arguments.settings import NonNegative, Positive
+from models.arguments.settings import Fraction, NonNegative, Positive, Range
 from models.geometry import Geometry
+from models.model import in_use
 from models.numerics.arrays import Array, rows
 from models.sensors.reports import PointOperator
 
@@ -32,10 +35,14 @@ _FIELD_RTPS = 0.5  # the middle of the range that is published for the flows
 class LocalEnsembleFilter(EnsembleFilter):
     """A subclass defines `update`."""
 
-    inflation: Inflation = None  # type: ignore[assignment]  # for_model fills these in
+    inflation: Annotated[Inflation, INFLATIONS] = None  # type: ignore[assignment]  # for_model fills these in
     radius: Positive | Literal["auto"] = None  # type: ignore[assignment]
     rotate: bool = True
     rtps: NonNegative = None  # type: ignore[assignment]
+    averaging: Fraction = field(default=0.0, kw_only=True)
+    hybrid: Fraction = field(default=0.0, kw_only=True)
+    large_scale: Annotated[float, Range(1)] = field(default=1.0, kw_only=True)
+    vertical_radius: Positive | None = field(default=None, kw_only=True)
     usual_samples: ClassVar[int] = 40
     usual_inflation: ClassVar[Inflation] = 1.0
 
@@ -59,6 +66,82 @@ class LocalEnsembleFilter(EnsembleFilter):
             raise InputError(
                 "radius=auto needs a model with a layout or positions, and a place for each component"
             )
+        if (self.averaging or self.large_scale > 1) and not (model.geometry and model.geometry.neighbours):
+            raise InputError("averaging and large_scale need a layout, or positions along one line")
+        if self.vertical_radius and not (model.layout and model.layout.vertical):
+            raise InputError("vertical_radius needs a layout with a vertical axis, such as z, level or depth")
+
+    def search_space(self, model: Model) -> dict[str, Search]:
+        space, geometry = super().search_space(model), model.geometry
+        space.update(rtps=Search(0.0, 0.9, off=0.0), hybrid=Search(0.02, 0.8, log=True, off=0.0))
+        if geometry is None or np.isnan(geometry.states).any():
+            return space
+        extent, points = geometry.longest_side()
+        if points < 3:
+            return space
+        # A radius of half a ring is as good as none. On a grid, so many channels in reach would be too slow.
+        space["radius"] = Search(0.6 * extent / points, extent / 2, log=True)
+        if geometry.is_large_grid:
+            space["radius"] = Search(0.6 * extent / points, max(extent / 6, 4 * extent / points), log=True)
+            space["rtps"] = Search(0.0, 0.95)
+        if geometry.is_large_grid and geometry.neighbours:
+            space.update(averaging=Search(0.1, 0.7, off=0.0), large_scale=Search(1.3, 3.0, log=True, off=1.0))
+        if model.layout and (vertical := model.layout.vertical):
+            # With the longest, the ends of the axis are at a taper of 0.99.
+            longest = 8 * vertical.extent
+            space["vertical_radius"] = Search(0.3 * vertical.spacing, longest, log=True, off=longest)
+        return space
+
+    @property
+    def blend(self) -> Blend:
+        return Blend(self.averaging, self.hybrid, self.large_scale)
+
+    def with_vertical_radius(self, model: Model, radius: float) -> Model:
+        """With a geometry in which `radius` reaches as far up and down as the vertical radius does."""
+        if self.vertical_radius is None:
+            return model
+        return in_use(model, geometry=_stretched(model.geometry, radius / self.vertical_radius))
+
+    def inflated_analysis(
+        self, model: Model, members: Array, carried: dict[str, Array], observation: Observation, rng: Stream
+    ) -> Step:
+        if self.blend.is_plain:
+            return super().inflated_analysis(model, members, carried, observation, rng)
+        forecast = inflated(members.copy(), np.sqrt(carried.get("inflation", 1.0)))
+        step = super().inflated_analysis(model, members, carried, observation, rng)
+        radius = step.diagnostics.get("chosen_radius", self.radius)
+        return self.blended(
+            self.with_vertical_radius(model, radius), step, forecast, carried, observation, radius
+        )
+
+    def blended(
+        self,
+        model: Model,
+        step: Step,
+        forecast: Array,
+        carried: dict[str, Array],
+        observation: Observation,
+        radius: Any,
+    ) -> Step:
+        """The step with its mean corrected, given the `forecast` members (d, N) and what the last belief `carried`."""
+        archive, belief = carried.get("archive"), step.belief
+        correction = mean_correction(model, forecast, archive, observation, radius, self.blend)
+        carried = dict(belief.carried)
+        if self.hybrid:
+            carried["archive"] = archived(archive, forecast)
+        return replace(step, belief=Ensemble(belief.points + correction, carried=carried))
+
+    def adapted_inflation(
+        self, model: Model, factors: Array, observation: Observation, prediction: Prediction, step: Step
+    ) -> Array:
+        if model.geometry is None:
+            return super().adapted_inflation(model, factors, observation, prediction, step)
+        radius: Any = step.diagnostics.get("chosen_radius", self.radius)
+        model = self.with_vertical_radius(model, radius)
+        patches = patches_for(model, radius)
+        tapers = patches.tapers(model.geometry, observation.seen, radius)
+        variances = prediction.anomalies.var(axis=1, ddof=1)
+        return next_local_factors(factors, tapers, patches.shares, prediction.residual, variances)
 
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
@@ -79,7 +162,9 @@ class LocalEnsembleFilter(EnsembleFilter):
         prediction = predict(members, observation)
         radius = self.radius_for(model, members, observation, prediction)
         prior_std = members.std(axis=1) if self.rtps else None
-        members, loglik = self.update(model, members, observation, prediction, radius)
+        members, loglik = self.update(
+            self.with_vertical_radius(model, radius), members, observation, prediction, radius
+        )
         diagnostics = {"loglik": loglik, **({"chosen_radius": radius} if self.radius == "auto" else {})}
         variance = members.var(axis=1).sum() if self.rtps else 0.0
         members = self.finished(members, prior_std, rng)
@@ -100,6 +185,11 @@ class LocalEnsembleFilter(EnsembleFilter):
         return members
 
 
+@functools.lru_cache(maxsize=4)
+def _stretched(geometry: Geometry, scale: float) -> Geometry:
+    return geometry.with_vertical_scale(scale)
+
+
 def transformed(
     model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
 ) -> Array:
@@ -111,6 +201,27 @@ def transformed(
 
 
 # What the serial methods share: each channel in turn moves the components and the later channels in its reach.
+
+
+_LEAST_ROUND = 256  # channels; predicting them anew then costs little beside their updates
+
+
+def in_rounds(model: Model, observation: Observation) -> Iterator[tuple[Geometry | None, Observation]]:
+    """The observation in parts, each with the geometry of its channels.
+
+    A channel moves only the later ones of its own part, and the next part is predicted anew from the members. So the
+    work and the memory grow in proportion to the channels, however dense they are.
+    """
+    sensor, geometry, size = observation.sensor, model.geometry, max(model.dim, _LEAST_ROUND)
+    if len(observation.values) <= size or geometry is None:
+        yield geometry, observation
+        return
+    for first in range(0, len(observation.values), size):
+        part = slice(first, first + size)
+        if not observation.seen[part].any():
+            continue
+        some = Observation(sensor.part(part), observation.values[part], observation.start, observation.time)
+        yield geometry.with_channels(geometry.channels[part]), some
 
 
 @functools.lru_cache(maxsize=4)

@@ -10,12 +10,13 @@ transformed so that they have the weighted mean and covariance exactly:
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from scipy.special import softmax
 
 from filters.core.needs import require_independent_noise
+from filters.core.search import Search
 from filters.ensemble.ensemble_filter import Prediction
 from filters.local.local_filter import LocalEnsembleFilter, channel_values
 from filters.numerics.eigen import batched_eigh
@@ -51,7 +52,8 @@ class LocalParticleFilter(LocalEnsembleFilter):
     Args:
         samples: Number of members. By default 40.
         inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
-            a factor is learned from the innovations and acts before each analysis. That is the default.
+            a factor for each place is learned from the innovations and acts before each analysis.
+            That is the default.
         radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
             "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
         rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
@@ -60,6 +62,12 @@ class LocalParticleFilter(LocalEnsembleFilter):
             if there is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several
             axes. Otherwise it is 0.
         ess_target: Effective share of the members below which a patch's weights are tempered.
+        averaging: Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like
+            `hybrid` and `large_scale`, it improves the mean alone.
+        hybrid: Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts.
+        large_scale: The smooth part of the anomalies is localised with this many times the radius.
+        vertical_radius: The radius along a layout's vertical axis, in that axis's unit. By default all axes have
+            one radius.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -68,7 +76,8 @@ class LocalParticleFilter(LocalEnsembleFilter):
     """
 
     usual_inflation: ClassVar[Inflation] = "adaptive"
-    ess_target: Fraction = 0.2
+    ess_target: Annotated[Fraction, Search(0.02, 0.9, log=True)] = 0.2
+    most_samples: ClassVar[int] = 100  # each patch decomposes a matrix of that size
     has_likelihood: ClassVar[bool] = False
 
     def check(self, model: Model) -> None:

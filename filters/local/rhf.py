@@ -14,11 +14,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from filters.core.needs import require_independent_noise
 from filters.ensemble.ensemble_filter import Prediction
-from filters.local.local_filter import LocalEnsembleFilter, channel_values, reach_of
+from filters.local.local_filter import LocalEnsembleFilter, channel_values, in_rounds, reach_of
 from filters.numerics.inflation import Inflation
 from models import Model, Observation
 from models.numerics.arrays import Array
@@ -59,7 +60,8 @@ class RankHistogramFilter(LocalEnsembleFilter):
     Args:
         samples: Number of members. By default 40.
         inflation: Factor on the anomalies (the members less their mean) after each analysis. With "adaptive",
-            a factor is learned from the innovations and acts before each analysis. That is the default.
+            a factor for each place is learned from the innovations and acts before each analysis.
+            That is the default.
         radius: Distance at which the taper is about exp(−½). The taper's half-width is 1.82 times this. With
             "auto" it is chosen at each time by cross-validation. By default "auto" with a layout, and else 4.
         rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
@@ -67,6 +69,12 @@ class RankHistogramFilter(LocalEnsembleFilter):
         rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.5
             if there is no process noise, no `inflation` is given, and the radius is "auto" or the grid has several
             axes. Otherwise it is 0.
+        averaging: Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like
+            `hybrid` and `large_scale`, it improves the mean alone.
+        hybrid: Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts.
+        large_scale: The smooth part of the anomalies is localised with this many times the radius.
+        vertical_radius: The radius along a layout's vertical axis, in that axis's unit. By default all axes have
+            one radius.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -85,22 +93,27 @@ class RankHistogramFilter(LocalEnsembleFilter):
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
     ) -> tuple[Array, float]:
-        dim, seen = len(members), np.flatnonzero(observation.seen)
-        values, log_likelihood = channel_values(members, observation)
-        joint = np.zeros((dim + len(observation.values), members.shape[1]))
-        joint[:dim], joint[dim + seen] = members, values
-        reach = reach_of(model.geometry, radius, dim, len(observation.values))
-        for index, channel in enumerate(seen):
-            prior = joint[dim + channel].copy()
-            anomalies = prior - prior.mean()
-            if (total := anomalies @ anomalies) > 0:
-                change = (
-                    rank_histogram_update(prior, log_likelihood(prior[None], slice(index, index + 1))[0])
-                    - prior
-                )
-                near = slice(*reach.indptr[channel : channel + 2])
-                _regress(joint, anomalies / total, change, reach.indices[near], reach.data[near])
-        return joint[:dim], math.nan
+        for geometry, part in in_rounds(model, observation):
+            members = _updated(members, part, reach_of(geometry, radius, len(members), len(part.values)))
+        return members, math.nan
 
     def work(self, model: Model) -> float:
         return super().work(model) + 1e5 * (model.sensor.channels or 1)
+
+
+def _updated(members: Array, observation: Observation, reach: sparse.csr_array) -> Array:
+    """The members (d, N) after each seen channel in turn."""
+    dim, seen = len(members), np.flatnonzero(observation.seen)
+    values, log_likelihood = channel_values(members, observation)
+    joint = np.zeros((dim + len(observation.values), members.shape[1]))
+    joint[:dim], joint[dim + seen] = members, values
+    for index, channel in enumerate(seen):
+        prior = joint[dim + channel].copy()
+        anomalies = prior - prior.mean()
+        if (total := anomalies @ anomalies) > 0:
+            change = (
+                rank_histogram_update(prior, log_likelihood(prior[None], slice(index, index + 1))[0]) - prior
+            )
+            near = slice(*reach.indptr[channel : channel + 2])
+            _regress(joint, anomalies / total, change, reach.indices[near], reach.data[near])
+    return joint[:dim]

@@ -4,6 +4,7 @@ On a large grid the analyses are made on a coarser one, and their weights are in
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 
 _SPACING = 1.0  # radii between analyses; half of that gives the same scores on the flows
+_BATCH_NUMBERS = 200_000  # 1.6 MB for each array of a batch, so that memory does not grow with d
+_LEAST_BATCH = 32  # patches, which `batched_eigh` takes in one pass
 
 
 @compiled
@@ -51,6 +54,25 @@ def _mix(starts: Array, patches: Array, shares: Array, weights: Array, anomalies
 def information_sums(tapers: sparse.csr_array, anomalies: Array, precision: Array) -> Array:
     """Yᵀ diag(taper · precision) Y for each patch, (P, n, n), from the channels' anomalies Y (r, n)."""
     return _sums(tapers.indptr, tapers.indices, tapers.data, np.ascontiguousarray(anomalies), precision)
+
+
+def in_batches(tapers: sparse.csr_array, width: int) -> Iterator[tuple[slice, Array, Array]]:
+    """Some patches at a time, with the channels in reach of each (b, most) and the roots of their tapers.
+
+    A patch with fewer channels is padded with tapers of 0. `width` is the number of values that each channel has.
+    """
+    counts = np.diff(tapers.indptr)
+    batch = max(_BATCH_NUMBERS // (width * max(counts.max(), width)), _LEAST_BATCH)
+    for first in range(0, len(counts), batch):
+        part = slice(first, first + batch)
+        is_used = np.arange(max(counts[part].max(), 1)) < counts[part, None]
+        entries = slice(tapers.indptr[first], tapers.indptr[min(first + batch, len(counts))])
+        near, roots = np.zeros(is_used.shape, np.intp), np.zeros(is_used.shape)
+        near[is_used], roots[is_used] = (
+            tapers.indices[entries],
+            np.sqrt(np.maximum(tapers.data[entries], 0.0)),
+        )
+        yield part, near, roots
 
 
 @dataclass(frozen=True, eq=False)

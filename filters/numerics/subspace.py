@@ -49,6 +49,16 @@ class Subspace(NamedTuple):
         return Subspace(self.mean, factor * self.anomalies)
 
 
+def moved_copy(forecast: Subspace, neighbours: list[Array], turn: int) -> Array:
+    """The anomalies, each moved by one grid point. They take the directions in turn, and variances stay in place."""
+    moved = np.empty_like(forecast.anomalies)
+    for index, neighbour in enumerate(neighbours):
+        columns = slice((index - turn) % len(neighbours), None, len(neighbours))
+        moved[:, columns] = forecast.anomalies[neighbour, columns]
+    spread = np.sqrt(Subspace(forecast.mean, moved).variance)
+    return moved * (np.sqrt(forecast.variance) / np.where(spread > 0, spread, np.inf))[:, None]
+
+
 class Linearised(NamedTuple):
     """Channels as linear Gaussian ones: their anomalies Y (r, n), precisions R⁻¹ (r,), and R⁻¹(y − ȳ) as `pull`."""
 

@@ -8,7 +8,7 @@ the weight p(y | x′) / λₐ.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from filters.core.needs import (
     require_likelihood,
 )
 from filters.core.protocol import SamplingFilter
+from filters.core.search import Search
 from filters.core.step import Step
 from filters.numerics.weights import count_invalid, log_sum, normalise, resample
 from filters.particle.pf import backward_kernel, log_weights, offspring, supplied_noise
@@ -41,8 +42,8 @@ class AuxiliaryParticleFilter(SamplingFilter):
         (5, 2)
     """
 
-    auxiliary: Count = 10
-    jitter: NonNegative | None = None
+    auxiliary: Annotated[Count, Search(1, 10, log=True)] = 10
+    jitter: Annotated[NonNegative | None, Search(0.0, 3.0)] = None
     usual_samples: ClassVar[int] = 10_000
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True

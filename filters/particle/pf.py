@@ -7,7 +7,7 @@ in the regularised filter of Musso, Oudjane and Le Gland (2001).
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from filters.core.needs import (
     require_likelihood,
 )
 from filters.core.protocol import SamplingFilter
+from filters.core.search import Search
 from filters.core.smoothing import ParticleBackwardKernel
 from filters.core.step import Step
 from filters.numerics.gaussians import factorise, mean_and_cov, moments
@@ -97,8 +98,8 @@ class ParticleFilter(SamplingFilter):
         (5, 2)
     """
 
-    threshold: Fraction = 0.3
-    jitter: NonNegative = 0.9
+    threshold: Annotated[Fraction, Search(0.05, 0.9)] = 0.3
+    jitter: Annotated[NonNegative, Search(0.0, 3.0)] = 0.9
     usual_samples: ClassVar[int] = 10_000
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
@@ -128,6 +129,9 @@ class ParticleFilter(SamplingFilter):
             backward_kernel=backward_kernel(model, observation, before, ancestors, after),
             effective_samples=ess,
         )
+
+    def runs_for_each_sample(self, model: Model) -> float:
+        return 1
 
     def memory(self, model: Model) -> float:
         return super().memory(model) + 64.0 * model.dim**2

@@ -5,7 +5,7 @@ estimate. The background covariance B is a multiple of the climate's covariance.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
 )
+from filters.core.search import Search
 from filters.core.step import Step
 from filters.gaussian.kalman import local_tangent
 from filters.numerics.gaussians import condition, factorise
@@ -44,7 +45,7 @@ class Var3D(ClimateFilter):
         (5, 2)
     """
 
-    scale: Inflation = "adaptive"
+    scale: Annotated[Inflation, Search(0.002, 2.0, log=True)] = "adaptive"
     iterations: Count = 10
     keeps_bounds: ClassVar[bool] = False
     is_resumable: ClassVar[bool] = True

@@ -21,6 +21,7 @@ from filters.core.beliefs import Belief, Ensemble, Mixture
 from filters.core.intervals import Interval, extended, intervals_of
 from filters.core.needs import require_additive_noise, require_gaussian_noise
 from filters.core.protocol import Filter, Samples
+from filters.core.search import INFLATIONS, Search
 from filters.core.smoothing import EnsembleBackwardKernel
 from filters.core.step import Step
 from filters.core.tangents import flow_tangent, sensor_tangent
@@ -34,6 +35,7 @@ from models.arguments.shapes import is_affine
 from models.numerics.arrays import Array
 
 _SETTLED = 1e-3  # squared length of a step, in posterior deviations
+_RANK = 1e-8  # of the correlations' largest eigenvalue; in a thinner direction the smoother would amplify the curvature
 _MOST_FULL_RANK = 200  # components, up to which the ensemble has one member more than that by default
 _USUAL_INFLATION = 1.03  # within 5% of the best on Lorenz-96 with intervals from 0.05 to 0.2
 
@@ -71,6 +73,12 @@ def _through(state: State, intervals: list[Interval]) -> State:
     return state
 
 
+def _deviations(root: Array) -> Array:
+    """Those of the components, (d, 1). One that is known exactly has 1."""
+    std = np.linalg.norm(root, axis=1, keepdims=True)
+    return np.where(std > 0, std, 1.0)
+
+
 def _with_noise(state: State, interval: Interval) -> State:
     """Through one interval, with its process noise. The root keeps its leading directions."""
     (model, start, step, count), rank = interval, state.root.shape[1]
@@ -79,10 +87,10 @@ def _with_noise(state: State, interval: Interval) -> State:
     for time in (start + index * step for index in range(count)):
         mean, root = _flowed(state, model, time, step, 1)
         noise: Any = model.noise_at(time, step)
-        left, values, _ = np.linalg.svd(
-            np.hstack([root, math.sqrt(step) * noise.columns]), full_matrices=False
-        )
-        state = State(mean, (left * values)[:, :rank])
+        columns = np.hstack([root, math.sqrt(step) * noise.columns])
+        std = _deviations(columns)  # so that no variable's unit decides which directions lead
+        left, values, _ = np.linalg.svd(columns / std, full_matrices=False)
+        state = State(mean, std * (left * values)[:, :rank])
     return state
 
 
@@ -99,7 +107,8 @@ class _BackwardKernel(NamedTuple):
 
     def back(self, state: Mixture, rng: Stream) -> Mixture:
         cov = self.forecast.root @ self.forecast.root.T
-        gain = self.cross @ np.linalg.pinv(cov, 1e-12, hermitian=True)
+        std = _deviations(self.forecast.root)
+        gain = self.cross @ (np.linalg.pinv(cov / std / std.T, _RANK, hermitian=True) / std / std.T)
         mean = self.earlier.means[0] + gain @ (state.means[0] - self.forecast.mean)
         root = root_of(self.earlier.covs[0] + gain @ (state.covs[0] - cov) @ gain.T)
         return Mixture.gaussian(mean, root @ root.T)
@@ -136,10 +145,10 @@ class Var4D(ClimateFilter):
 
     background: Literal["ensemble", "static"] = "ensemble"
     samples: Samples = None  # type: ignore[assignment]  # for_model fills these in
-    lag: Annotated[int, Range(0)] = None  # type: ignore[assignment]
+    lag: Annotated[int, Range(0), Search(0, 12, log=True, origin=-1)] = None  # type: ignore[assignment]
     scale: Positive = 0.003
-    inflation: Inflation = None  # type: ignore[assignment]
-    iterations: Count = 10
+    inflation: Annotated[Inflation, INFLATIONS] = None  # type: ignore[assignment]
+    iterations: Annotated[Count, Search(1, 10, log=True)] = 10
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = False
     is_resumable: ClassVar[bool] = True

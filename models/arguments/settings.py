@@ -74,7 +74,8 @@ _NOUNS = {
 def describe_kind(kind: Any) -> str:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is Annotated:
-        return f"{describe_kind(arguments[0])} {arguments[1]}"
+        ranges = [str(mark) for mark in arguments[1:] if isinstance(mark, Range)]
+        return " ".join([describe_kind(arguments[0]), *ranges])
     if origin is Literal:
         return "one of " * (len(arguments) > 1) + ", ".join(map(str, arguments))
     if origin in (typing.Union, types.UnionType):
@@ -88,7 +89,7 @@ def _convert(kind: Any, value: Any) -> Any:
     is_flag = isinstance(value, bool | np.bool_)
     if origin is Annotated:
         value = _convert(arguments[0], value)
-        valid = not isinstance(arguments[1], Range) or value in arguments[1]
+        valid = all(value in mark for mark in arguments[1:] if isinstance(mark, Range))
     elif origin is Literal:
         valid = not is_flag and isinstance(value, str | numbers.Integral) and value in arguments
     elif origin in (typing.Union, types.UnionType):

@@ -86,6 +86,7 @@ def lorenz96(
     integrator: Integrator = "rk4",
     observe_every: Count = 1,
     obs_noise: DistributionName = "gaussian",
+    observed: Count | None = None,
 ) -> Model:
     """Lorenz-96, a chaotic ring of any size.
 
@@ -113,6 +114,7 @@ def lorenz96(
         integrator: Runge–Kutta of order four, Euler, or the exact step of a linear drift.
         observe_every: Components 0, k, 2k, … are observed, where k is this number.
         obs_noise: Distribution of the observation noise. Student's has five degrees of freedom.
+        observed: Only this many of the first components can be observed, and the rest are a void. By default all.
 
     Returns:
         The model.
@@ -141,7 +143,7 @@ def lorenz96(
     model = sde(
         drift,
         diffusion,
-        OPERATORS[obs].every(observe_every),
+        OPERATORS[obs].every(observe_every, observed),
         obs_std=obs_std,
         obs_noise=obs_noise,
         prior_mean=np.eye(1, dim)[0] if start == "first_axis" else np.full(dim, 2.0 * guessed),
@@ -152,7 +154,7 @@ def lorenz96(
         integrator=integrator,
         divergence=-dim,
         positions=np.arange(dim),
-        channel_positions=np.arange(0, dim, observe_every),
+        channel_positions=np.arange(dim)[:observed:observe_every],
         period=dim,
     )
     dynamics = replace(model.dynamics, fast_rk4=lambda x, step, count: _rk4(x, step, count, forcing))

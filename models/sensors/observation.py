@@ -1,11 +1,13 @@
 """One observation, with its likelihood."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
-from models.arguments.settings import Unsupported
+from models.arguments.settings import InputError, Positive, Unsupported, check
+from models.geometry import Geometry
 from models.noise import GAUSSIAN
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, rows
@@ -37,6 +39,13 @@ def _log_normal(predicted: Array, values: Array, precision_root: Array, constant
     return out
 
 
+@lru_cache(maxsize=4)
+def _fixed_tapers(geometry: Geometry, radius: float) -> sparse.csr_array:
+    if not len(geometry.channels):
+        raise Unsupported("this model's channels have no places, because it has only its own log_likelihood")
+    return geometry.tapers(geometry.states, geometry.channels, radius)
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Observation:
     """One observation y, with its likelihood. A filter's step is given one of these. It cannot be changed.
@@ -49,6 +58,8 @@ class Observation:
         inputs: The inputs (input_dim,) that hold from `start` to `time`, if the model has any.
         smoothing: Whether the run is smoothed, so that the step should give a `backward_kernel`.
         counters: Those of the run, which count the samples that are weighed and dropped.
+        geometry: The model's, which `tapers` needs.
+        dim: The number d of the state's components, which `tapers` needs if there is no geometry.
 
     Attributes:
         seen: For each channel, whether it was observed, with shape (r,).
@@ -70,6 +81,8 @@ class Observation:
     count: int
     smoothing: bool
     counters: Counters
+    geometry: Geometry | None
+    dim: int
 
     def __init__(
         self,
@@ -81,6 +94,8 @@ class Observation:
         *,
         smoothing: bool = False,
         counters: Counters = UNCOUNTED,
+        geometry: Geometry | None = None,
+        dim: int = 0,
     ) -> None:
         values = np.array(values, np.float64)
         seen = values == values
@@ -91,7 +106,7 @@ class Observation:
         vars(self).update(
             sensor=sensor, values=values, start=start, time=time, inputs=inputs, seen=seen, count=count
         )
-        vars(self).update(smoothing=smoothing, counters=counters)
+        vars(self).update(smoothing=smoothing, counters=counters, geometry=geometry, dim=dim)
 
     @property
     def missing(self) -> bool:
@@ -167,6 +182,36 @@ class Observation:
         if root.ndim == 1:
             return _standardise(self._predict(x, together), self._seen_values, root).T
         return (root @ (self._predict(x, together) - self._seen_values[:, None])).T
+
+    def tapers(self, radius: float) -> sparse.csr_array:
+        """Find how near each seen channel is to each component, for localisation on any geometry.
+
+        Args:
+            radius: The distance at which the Gaspari–Cohn taper is about exp(−½). It is 0 from 3.64 radii on.
+
+        Returns:
+            A sparse array (d, seen channels). It is 1 everywhere if the model has no places.
+
+        Examples:
+            >>> model = models.lorenz96(dim=8, observe_every=4)
+            >>> observation = models.Observation(model.sensor, np.ones(2), 0.0, 0.1, geometry=model.geometry)
+            >>> observation.tapers(1.0).toarray()[:5].round(2).tolist()
+            [[1.0, 0.0], [0.63, 0.0], [0.15, 0.15], [0.0, 0.63], [0.0, 1.0]]
+        """
+        radius = check("radius", Positive, radius)
+        if self.geometry is None:
+            if not self.dim:
+                raise InputError("tapers needs the observation's geometry, or else its dim")
+            return sparse.csr_array(np.ones((self.dim, self.count)))
+        if self.missing:
+            return sparse.csr_array((len(self.geometry.states), 0))
+        if self.sensor.moves:
+            assert self.places is not None
+            return self.geometry.tapers(self.geometry.states, self.places[self.seen], radius)
+        tapers = _fixed_tapers(self.geometry, radius)
+        if self._complete:
+            return tapers.copy()
+        return tapers[:, np.flatnonzero(self.seen)]
 
     def scaled_residuals(self, x: Array) -> Array:
         """Compute the residuals, also where a channel has no noise. That channel's residual is left unscaled.
@@ -268,7 +313,7 @@ class Observation:
                 ]
             ).T
         slopes = self.sensor.distribution.slope(self._scaled(x, self._root)) * self._root
-        if self._complete and operator.stride == 1:
+        if self.count == x.shape[1]:
             return slopes * operator.slope(x)
         score, observed = np.zeros_like(x), operator.stride * np.flatnonzero(self.seen)
         score[:, observed] = slopes * operator.slope(x[:, observed])

@@ -42,17 +42,18 @@ def cube_root(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Operator:
-    """h(x) on components 0, stride, 2·stride, …, with its derivative component by component."""
+    """h(x) on components 0, stride, 2·stride, … before `stop`, with its derivative component by component."""
 
     function: Field
     slope: Field
     stride: int = 1
+    stop: int | None = None
 
     def __call__(self, x: Array) -> Array:
-        return self.function(x[..., :: self.stride])
+        return self.function(x[..., : self.stop : self.stride])
 
-    def every(self, stride: int) -> "Operator":
-        return replace(self, stride=stride)
+    def every(self, stride: int, stop: int | None = None) -> "Operator":
+        return replace(self, stride=stride, stop=stop)
 
 
 OPERATORS = {

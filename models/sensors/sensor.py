@@ -69,6 +69,22 @@ class Sensor:
             return self
         return self.at(time, inputs)
 
+    def part(self, channels: slice) -> "Sensor":
+        """Some of the channels of one time. Their noise must be added, and independent."""
+        assert self.noise is not None
+        observe: Field = lambda x: self.observe(x)[..., channels]  # noqa: E731
+        if isinstance(self.observe, PointOperator):
+            observe = replace(self.observe, matrix=self.observe.matrix[channels])
+        noise, turns = Noise(self.noise.root[channels]), self.turns
+        return Sensor(
+            observe,
+            noise.width,
+            noise,
+            distribution=self.distribution,
+            angles=None if self.angles is None else self.angles[channels],
+            turns=turns and Turns(turns.counts[channels], turns.components),
+        )
+
     def whitening(self, seen: Array | slice) -> Whitening:
         """On the seen channels. A direction that has no noise is left unscaled."""
         assert self.noise is not None

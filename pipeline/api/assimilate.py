@@ -15,12 +15,12 @@ import xarray as xr
 from filters import Filter, Mixture
 from filters.core.needs import require_smoother
 from models import InputError, Model
-from models.arguments.settings import Positive, Range, check
+from models.arguments.settings import Count, Positive, Range, check
 from models.arguments.signatures import as_inputs
 from models.building.trials import step_caution, wrapping_caution
 from models.layout import Layout
 from pipeline.cells.cell import Leads, Smooth, directly_observed
-from pipeline.cells.components import checked_kind, has_setting, named_method, settings_of
+from pipeline.cells.components import checked_kind, has_setting, method_maker, named_method, settings_of
 from pipeline.cells.record import OF_KERNELS, Record, Storage, attributes, dimensions, is_field
 from pipeline.cells.segments import SeedRun, Segment
 from pipeline.cells.training import ready
@@ -31,6 +31,7 @@ from pipeline.data.report_tables import holds_reports
 from pipeline.data.series import Series
 from pipeline.runtime.resources import one_thread
 from pipeline.runtime.version import __version__
+from pipeline.tuning.budget import Problem, sized
 
 Seed = Annotated[int, Range(0)]
 
@@ -51,6 +52,7 @@ def assimilate(
     reject: Any = None,
     keep_every: Any = None,
     single_precision: Any = None,
+    budget: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
@@ -80,6 +82,7 @@ def assimilate(
         keep_every: Keep the states at every Nth time and at the last. They are NaN at the others, which take no
             memory. Scores stay at every time.
         single_precision: Whether to keep the states in single precision.
+        budget: The model runs for each observation. The method gets as many samples as that pays for.
         **settings: The method's settings, such as samples=500.
 
     Returns:
@@ -107,6 +110,9 @@ def assimilate(
     warn_about(model, series)
     smooth, leads = check("smooth", Smooth, smooth or False), check("forecast", Leads, forecast or 0)
     storage = Storage.checked(dict(zip(Storage._fields, kept, strict=True)))
+    settings, (budget,) = own_words(method, settings, budget=budget)
+    if check("budget", Count | None, budget):
+        settings = {**settings, **_within_budget(model, series, method, settings, budget)}
     (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
     return as_dataset(model, series, name, ready(made, model, method), seed, smooth, storage, leads)
 
@@ -206,6 +212,17 @@ def warn_about(model: Model, series: Series) -> None:
         None, (*series.cautions, step_caution(model, series.usual_gap), wrapping_caution(model))
     ):
         warnings.warn(caution, stacklevel=3)
+
+
+def _within_budget(
+    model: Model, series: Series, method: Any, settings: dict[str, Any], budget: int
+) -> dict[str, Any]:
+    name, make = method_maker(method)
+    problem = Problem(series.observed_by(model), series)
+    try:
+        return sized(lambda more: make({**settings, **more}), problem, budget, settings)
+    except InputError as error:
+        raise InputError(f"method={name} cannot run on this model: {error}") from None
 
 
 def checked_method(

@@ -15,7 +15,7 @@ from models.arguments.shapes import probe_points
 from models.numerics.arrays import Array
 from pipeline.cells.components import Component
 from pipeline.cells.fitting import Fitting
-from pipeline.cells.record import Storage
+from pipeline.cells.record import GivingUp, Storage
 from pipeline.cells.revisions import revision
 from pipeline.cells.userfiles import UserFile
 from pipeline.data.series import Series
@@ -23,7 +23,25 @@ from pipeline.data.series import Series
 Smooth = bool | Annotated[int, Range(0)]
 Leads = Annotated[int, Range(0, 10_000)]
 # Built-in settings that came after store format 1. At these values they leave a cell's name as it was.
-_UNNAMED = {"observe_every": 1, "obs_noise": "gaussian", "rtps": 0, "budget": None, "standardise": False}
+_UNNAMED = {
+    "observe_every": 1,
+    "obs_noise": "gaussian",
+    "observed": None,
+    "rtps": 0,
+    "budget": None,
+    "standardise": False,
+    "averaging": 0,
+    "hybrid": 0,
+    "large_scale": 1,
+    "vertical_radius": None,
+}
+
+
+def named_settings(part: dict[str, Any]) -> dict[str, Any]:
+    """Those of a model or a method in a cell's config that say which one it is."""
+    if "source" in part:  # a user's file
+        return part
+    return {key: value for key, value in part.items() if (key, value) not in _UNNAMED.items()}
 
 
 def _canonical(value: Any) -> Any:
@@ -80,6 +98,9 @@ class Cell:
     trains: bool = False
     trained: dict[str, Array] | None = None
     pool: tuple[Series, ...] = ()  # all the series, if one fit serves them all
+    budget: int | None = None  # the model runs for each observation that the method was sized to
+    trials: int = 0  # those of the search that has chosen the method's settings
+    giving_up: GivingUp | None = None  # if the cell is itself a trial
 
     @property
     def dim(self) -> int:
@@ -130,6 +151,9 @@ class Cell:
             "smooth": self.smooth,
             "fit": self.fitting and {**self.fitting.describe(), **({"pooled": True} if self.pool else {})},
             "forecast": self.forecast,
+            "budget": self.budget,
+            "trials": self.trials,
+            "trial": self.giving_up and self.giving_up._asdict(),
         }
         asked = {key: value for key, value in asked.items() if value}
         return {
@@ -155,9 +179,7 @@ class Cell:
     def name(self) -> str:
         """The store's group: readable, and then unique."""
         config = dict(self.config)
-        for part, component in (("model", self.model), ("method", self.method)):
-            if isinstance(component.source, str):
-                config[part] = {key: v for key, v in config[part].items() if (key, v) not in _UNNAMED.items()}
+        config.update({part: named_settings(config[part]) for part in ("model", "method")})
         # The parameters' order decides their places in the results, and the digest's keys are sorted.
         order = [*self.model.unknown, *(self.fitting.bounds if self.fitting else ())]
         identity = _canonical({**config, **({"order": order} if order else {})})

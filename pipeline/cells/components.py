@@ -231,20 +231,28 @@ def checked_kind(model: Any) -> Model:
     return model
 
 
-def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tuple[str, Filter]:
-    """For Python callers: a built-in name, a .py file, a step function, or a Filter class or instance."""
+def method_maker(method: Any) -> tuple[str, Callable[[Mapping[str, Any]], Filter]]:
+    """For Python callers: the name of a method in any of its forms, and a function that makes it with some settings."""
     name, target, usual = _target_of(method)
-    is_made = isinstance(target, Filter)
-    if is_made:
-        made = dataclasses.replace(target, **settings)
-    else:
-        made = make_method(target, {**usual, **settings})
+    if isinstance(target, Filter):
+        return name, lambda settings: dataclasses.replace(target, **settings)
+    return name, lambda settings: make_method(target, {**usual, **settings})
+
+
+def fitted_to(model: Model, name: str, method: Filter) -> Filter:
+    """With no setting left open."""
     checked_kind(model)
     try:
-        require_bounds(made, model)
-        return name, with_presets(made, model).for_model(model)
+        require_bounds(method, model)
+        return with_presets(method, model).for_model(model)
     except InputError as error:
         raise InputError(f"method={name} cannot run on this model: {error}") from None
+
+
+def named_method(method: Any, model: Model, settings: Mapping[str, Any]) -> tuple[str, Filter]:
+    """From a built-in name, a .py file, a step function, or a Filter class or instance."""
+    name, make = method_maker(method)
+    return name, fitted_to(model, name, make(settings))
 
 
 def with_presets(method: Filter, model: Model, rules: Any = None) -> Filter:

@@ -1,5 +1,7 @@
 """The variables of one run: what a store keeps for a seed, and what `assimilate` returns."""
 
+import functools
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from filters import Filter
-from filters.core.collectors import Forecasts, HealthCheck, HeldOutErrors, Kernels, Smoothing, Summaries
+from filters.core.collectors import (
+    Forecasts,
+    GiveUp,
+    HealthCheck,
+    HeldOutErrors,
+    Kernels,
+    Smoothing,
+    Summaries,
+)
 from filters.core.health import Health
 from filters.core.run import Collector, Outcome, Rows
 from models import InputError, Model
@@ -146,6 +156,13 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
+class GivingUp(NamedTuple):
+    """Of a trial: it is scored from the time with number `first_scored` on, and stopped at a mean error of `limit`."""
+
+    first_scored: int
+    limit: float | None
+
+
 class Recorder:
     """The collectors for some rows of a run, and the record that they make.
 
@@ -160,7 +177,9 @@ class Recorder:
         held_out: Array | None,
         smooth: bool | int,
         forecast: int,
+        giving_up: GivingUp | None = None,
     ) -> None:
+        self._giving_up = giving_up
         self._summaries = Summaries(truth)
         self._health = HealthCheck(self._summaries)
         self._forecasts = self._held_out = self._kernels = self._smoothing = None
@@ -175,10 +194,22 @@ class Recorder:
                 None if smooth is True else smooth, seed, self._summaries, self._health
             )
 
-    @property
-    def collectors(self) -> list[Collector]:
-        optional = self._forecasts, self._held_out, self._kernels, self._smoothing
+    def collectors(self, model: Model) -> list[Collector]:
+        optional: list[Collector | None] = [self._forecasts, self._held_out, self._kernels, self._smoothing]
+        if self._giving_up and self._giving_up.limit:
+            error = functools.partial(self._error_at, model.state_angles)
+            optional.append(GiveUp(error, self._giving_up.first_scored, self._giving_up.limit))
         return [self._summaries, *filter(None, optional), self._health]
+
+    def _error_at(self, angles: Array | None, row: int) -> float:
+        """The RMSE, or without a truth the CRPS of the next forecast."""
+        if self._summaries.truth is None:
+            assert self._forecasts is not None
+            return float(self._forecasts.scores[2, row, 0])
+        mean = self._summaries.values[0, row]
+        errors = mean - nearest(self._summaries.truth[row], mean, angles)
+        errors = errors[errors == errors]
+        return math.sqrt(errors @ errors / max(len(errors), 1))
 
     def record(self, model: Model, outcome: Outcome, rows: Rows, data: Series | None) -> Record:
         """`data` is the user's series, if the observations were not simulated."""

@@ -4,7 +4,10 @@ Raise it when a change gives other results. New runs then go to new cells, and t
 older. tests/test_pinned.py fails if results change without that.
 """
 
-REVISIONS: dict[str, dict[str, int]] = {"method": {"bsdef": 3}, "model": {}}
+REVISIONS: dict[str, dict[str, int]] = {
+    "method": {"bsdef": 3, "letkf": 2, "eakf": 2, "rhf": 2, "lpf": 2, "var4d": 2},
+    "model": {},
+}
 
 
 def revision(group: str, name: str) -> int:

@@ -17,7 +17,7 @@ from filters.core.run import Rows, RunState, advance, prior_time
 from models import Model
 from models.model import Twin, block_rows
 from models.numerics.arrays import Array
-from pipeline.cells.record import Record, Recorder, Scatter, Storage
+from pipeline.cells.record import GivingUp, Record, Recorder, Scatter, Storage
 from pipeline.data.series import Series
 
 Checkpoint = dict[str, Array]  # the belief's arrays, and the segment's own, whose names begin with "run."
@@ -25,7 +25,7 @@ _SCATTER = [f"run.{name}" for name in Scatter._fields]
 
 
 def can_pause(model: Model, method: Filter, needs_all_times: bool) -> bool:
-    """Smoothers and forecasts need all the times. A run on a layout may not fit in memory, so it is always paused."""
+    """Smoothers, forecasts and trials need all the times. A run on a layout may be too large to keep whole."""
     return not needs_all_times and (method.is_resumable or model.layout is not None)
 
 
@@ -60,6 +60,7 @@ class SeedRun:
     smooth: bool | int = False
     storage: Storage = Storage()  # noqa: RUF009  # it is immutable
     forecast: int = 0
+    giving_up: GivingUp | None = None  # if it is a trial
 
     def data(self, first: int, stop: int) -> tuple[Array | None, Array]:
         """The truth and the observations of these rows. A simulation goes on from where it stands, in whole blocks."""
@@ -83,7 +84,9 @@ class SeedRun:
     ) -> Segment:
         """The next one. With `is_whole` it is the whole run."""
         source = self.source
-        if is_whole or not can_pause(self.model, self.method, bool(self.smooth or self.forecast)):
+        if is_whole or not can_pause(
+            self.model, self.method, bool(self.smooth or self.forecast or self.giving_up)
+        ):
             state, block, deadline = self.first_state(), self._block(0, len(source.times), None), math.inf
         elif checkpoint:
             state, block = self._resumed(checkpoint)
@@ -96,9 +99,13 @@ class SeedRun:
         held_out = None
         if data:
             held_out = _part(data.held_out, block.first, block.stop)
-        recorder = Recorder(self.method, self.seed, block.truth, held_out, self.smooth, self.forecast)
+        recorder = Recorder(
+            self.method, self.seed, block.truth, held_out, self.smooth, self.forecast, self.giving_up
+        )
         rows = self.rows(block.first, block.observations)
-        outcome = advance(self.model.private(), self.method, state, rows, recorder.collectors, deadline)
+        outcome = advance(
+            self.model.private(), self.method, state, rows, recorder.collectors(self.model), deadline
+        )
         record = recorder.record(self.model, outcome, rows, data)
         if block.scatter:
             record["truth_std"] = block.scatter.std

@@ -40,7 +40,7 @@ def manage(words: Sequence[str]) -> int:
     if action == "drop":
         _drop(store, names)
         return 0
-    leaves = open_leaves(store)
+    leaves = open_leaves(store, with_trials=action != "export" or len(names) > 1)
     file = names.pop(0) if action == "export" else ""
     if action == "export":
         _export(Path(file).expanduser(), _chosen(leaves, names), leaves)
@@ -116,7 +116,7 @@ def _drop(store: Path | str, names: list[str]) -> None:
     listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
     dropped = [name for name in names if "/" not in name and name in listed]
     if rest := [name for name in names if name not in dropped]:
-        dropped += [leaf.name for leaf in _chosen(open_leaves(store), rest)]
+        dropped += [leaf.name for leaf in _chosen(open_leaves(store, with_trials=True), rest)]
     writer.check_writable()
     writer.drop(dropped)
     say(f"Dropped {len(dropped)} cell(s)" + "".join(f"\n  {name}" for name in dropped))

@@ -36,7 +36,7 @@ def _difference(writer: Writer, cell: Cell, guard: Guard) -> tuple[str, str] | N
     work: Work = WholeRun()
     if cell.fitting:
         work = WholeRun({"fit_estimate": stored["fit_estimate"]})
-    elif cell.seconds > _REPLAY_SECONDS:
+    elif cell.seconds > _REPLAY_SECONDS and not cell.giving_up:
         work = FirstRows(max(math.ceil(len(cell.times) * _REPLAY_SECONDS / cell.seconds), 2))
     result = guard.attempt(replace(cell, trained=load_trained(writer.path, cell.name)), seed, work).result
     if isinstance(result, Failed):
@@ -122,7 +122,8 @@ def _choose_versions(jobs: list[Job], writer: Writer, recompute: bool | None) ->
                 )
                 has_replayed, difference = True, _difference(writer, cell, guard)
                 if difference is None or recompute is False:
-                    job.cell, job.notes = cell, {"codes": [*notes[cell.name].get("codes", ()), code()]}
+                    job.cell = cell
+                    job.notes["codes"] = [*notes[cell.name].get("codes", ()), code()]
                     if difference:
                         job.notes["mixed"] = True
                     break
@@ -138,7 +139,7 @@ def _choose_versions(jobs: list[Job], writer: Writer, recompute: bool | None) ->
             "cells beside the old ones. Or add recompute=false to keep the stored runs, and mix them with new ones"
         )
     for job, group, _ in changed:
-        job.notes = {"base": job.cell.name, "edited": [group, code()]}
+        job.notes.update(base=job.cell.name, edited=[group, code()])
         job.cell = replace(job.cell, edited=(group, code()))
     if has_replayed and not recompute and not any(job.notes.get("mixed") for job in jobs):
         say("note: this code gives the same results there, so the stored runs are reused")

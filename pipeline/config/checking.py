@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +34,7 @@ from pipeline.dispatch.tasks import Failed, FirstRows
 from pipeline.fitting.objective import with_clock_of
 from pipeline.runtime.exits import say, say_once
 from pipeline.runtime.resources import require_memory
+from pipeline.tuning.budget import Problem, sized
 
 _TRIAL_SECONDS = 10.0  # a slower filter goes into the sweep untried
 
@@ -45,6 +46,8 @@ class Asked(NamedTuple):
     fitting: Fitting | None
     storage: Storage
     forecast: int
+    budget: int | None
+    fixed: Collection[str]  # the method's settings that the user has given
 
 
 class Unsuitable(InputError):
@@ -139,14 +142,17 @@ def checked_problem(
 
 def checked_cell(
     model_spec: Component,
-    model: Model,
+    problem: Problem,
     method_spec: Component,
-    data: Series | None,
-    truth: tuple[Truth, Model] | None,
+    truth: Truth | None,
     asked: Asked,
     local: bool,
 ) -> Cell:
-    target, (smooth, fitting, storage, forecast) = method_spec.target(), asked
+    target, (smooth, fitting, storage, forecast, budget, _) = method_spec.target(), asked
+    model, data = problem.model, problem.data
+    cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
+    if budget:
+        method_spec = _within_budget(method_spec, problem, asked, cannot)
     with method_spec.blamed():
         method = make_method(target, method_spec.settings)
         method = with_presets(method, model, method_spec.presets.get("_by_model_"))
@@ -162,7 +168,6 @@ def checked_cell(
                 require_own_likelihood(method)
         except InputError as error:
             refusal = error
-    cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if refusal:
         raise Unsuitable(f"{cannot}: {refusal}")
     if data is None:
@@ -172,7 +177,7 @@ def checked_cell(
     if data:
         channels = data.values.shape[1]
     else:
-        simulated = truth[1] if truth else model.source or model
+        simulated = problem.truth or model.source or model
         channels = simulated.sensor.channels or 0
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
     others.update({"axis": len(model.layout.axes)} if model.layout else {}, lead=forecast)
@@ -185,13 +190,14 @@ def checked_cell(
         1e-9 * method.work(model) * len(times),
         method.memory(model),
         directly_observed(model, channels),
-        truth[0] if truth else None,
+        truth,
         smooth,
         fitting,
         state_angles=() if model.state_angles is None else tuple(model.state_angles.tolist()),
         storage=storage,
         forecast=forecast,
-        weights=(model.weights, truth[1].weights if truth else ""),
+        weights=(model.weights, problem.truth.weights if problem.truth else ""),
+        budget=budget,
         is_expensive=is_expensive(model),
         trains=trains(method),
         layout=model.layout.describe() if model.layout else None,
@@ -212,9 +218,31 @@ def checked_cell(
     if fitting:
         _check_bounds(model_spec, model, fitting)
     require_memory(cell.memory, title, local=local)
-    if not (method_spec.is_shipped or cell.trains) and (lacking := _lacking(cell, model)):
-        raise Unsuitable(f"{cannot}: {lacking}")
     return cell
+
+
+def require_supported(cell: Cell, model: Model) -> None:
+    """A method that does not come with filterbench may ask for something that this model does not have."""
+    if not (cell.method.is_shipped or cell.trains) and (lacking := _lacking(cell, model)):
+        raise Unsuitable(f"method={cell.method.name} cannot run on model={cell.model.name}: {lacking}")
+
+
+def _within_budget(spec: Component, problem: Problem, asked: Asked, cannot: str) -> Component:
+    assert asked.budget is not None
+    target = spec.target()
+    with spec.blamed():
+        make_method(target, spec.settings)  # a bad setting is an error, and no refusal
+        try:
+            more = sized(
+                lambda more: make_method(target, {**spec.settings, **more}),
+                problem,
+                asked.budget,
+                asked.fixed,
+            )
+            return replace(spec, settings={**spec.settings, **more})
+        except InputError as error:
+            refusal = error
+    raise Unsuitable(f"{cannot}: {refusal}")
 
 
 def _backward_kernel_bytes(method: Any, model: Model) -> float:

@@ -90,7 +90,8 @@ _KEYS: dict[str, tuple[Any, bool]] = {
 class Line:
     """One product of choices. A plain sweep is one line with no experiment.
 
-    `general` holds the keys that a file sets for all its models and methods.
+    `general` holds the keys that a file sets for all its models and methods. `tuned_by_hand` holds a file's settings
+    of the method, which give way to a search that the command line asks for.
     """
 
     choices: Choices
@@ -100,6 +101,7 @@ class Line:
     published: list[dict[str, Any]] = field(default_factory=list)
     skip_unsuitable: bool = False
     record: dict[str, Any] | None = None
+    tuned_by_hand: set[str] = field(default_factory=set)
 
 
 def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
@@ -116,11 +118,28 @@ def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
         line.general |= added.keys()
     for group in ("model", "method"):
         lines = _narrowed(lines, group, list(given.pop(group, [])))
+    for line in lines:
+        _make_way(line, given)
     has_dim = ["dim" in line.choices for line in lines]
     for line, own_dim in zip(lines, has_dim, strict=True):
         # Of several studies, those whose model has a fixed size keep it.
         _lay_over(line, {k: v for k, v in given.items() if k != "dim" or own_dim or not any(has_dim)})
     return lines
+
+
+def _make_way(line: Line, given: Choices) -> None:
+    """An experiment's settings suit one size of the method. They go if the user gives a budget, or wants a search."""
+    of_method = {
+        key for key in line.choices if key.startswith("method.") and key != "method.path"
+    } - given.keys()
+    if any(given.get("budget", ())):
+        sizes = {"method.samples", "method.budget"}
+        dropped = {key for key in of_method if key not in line.general or key in sizes}
+        line.choices = {key: values for key, values in line.choices.items() if key not in dropped}
+    if any(given.get("trials", ())):
+        line.tuned_by_hand = of_method
+    if any(given.get("budget", ())) or line.tuned_by_hand:
+        line.published = []
 
 
 def _lay_over(line: Line, changes: Choices) -> None:

@@ -12,7 +12,7 @@ from pipeline.config.compose import Groups, read
 from pipeline.config.experiments import choices_of, lines_of
 from pipeline.config.folders import Folders
 from pipeline.config.overrides import Choices, head, parse, referred_to
-from pipeline.config.planner import WHOLE_SWEEP, Planner
+from pipeline.config.planner import WHOLE_SWEEP, Planner, Tuning
 from pipeline.dispatch.clusters import Cluster, Local
 from pipeline.store.root import located
 
@@ -30,6 +30,7 @@ class Plan:
     recompute: bool | None
     shown: dict[str, Any]  # the keys of the whole sweep, as --cfg prints them
     may_skip_cluster: bool  # whether nothing was asked of the cluster
+    tunings: list[tuple[Job, Tuning]]  # the jobs whose settings are still to be searched for
 
 
 def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Plan:
@@ -70,7 +71,12 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
         cluster == Local() and not shown["time_limit"] and not any(head(key) == "cluster" for key in given)
     )
     jobs = list(planner.jobs.values())
-    return Plan(jobs, store, cluster, shown["time_limit"], shown["report"], recompute, shown, is_usual)
+    tunings = [
+        (planner.jobs[name], tuning) for name, tuning in planner.tunings.items() if name in planner.jobs
+    ]
+    return Plan(
+        jobs, store, cluster, shown["time_limit"], shown["report"], recompute, shown, is_usual, tunings
+    )
 
 
 def _check_counts(choices: Choices) -> None:

@@ -1,17 +1,18 @@
 """Each combination of choices as a job. It keeps track of the keys that nothing used."""
 
+import functools
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from models import InputError, Model
-from models.arguments.settings import Range, check
+from models.arguments.settings import Count, Range, check
 from models.numerics.arrays import Array
 from pipeline.cells.cell import NO_BURN_IN, Cell, Job, Leads, Smooth, Truth
-from pipeline.cells.components import Component
+from pipeline.cells.components import Component, make_method
 from pipeline.cells.record import Storage
 from pipeline.config.checking import (
     Asked,
@@ -22,6 +23,7 @@ from pipeline.config.checking import (
     checked_problem,
     checked_truth,
     read_data,
+    require_supported,
     with_estimated,
     with_priors,
 )
@@ -30,9 +32,11 @@ from pipeline.config.experiments import Line
 from pipeline.config.folders import COMPONENTS
 from pipeline.config.overrides import MOST_VALUES, Choices, References, head
 from pipeline.runtime.exits import say, say_once
+from pipeline.tuning.budget import Problem
+from pipeline.tuning.trials import Space, space_of
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "recompute", "cluster")
-_SECTIONS = (*COMPONENTS, "data", "truth", "fit", "fitting", "unknown")
+_SECTIONS = (*COMPONENTS, "data", "truth", "fit", "fitting", "unknown", "search")
 _TOP_KEYS = (
     *COMPONENTS,
     "truth",
@@ -43,6 +47,9 @@ _TOP_KEYS = (
     "burn_in",
     "smooth",
     "forecast",
+    "budget",
+    "trials",
+    "tuning",
     *Storage._fields,
     "time_limit",
     "recompute",
@@ -51,6 +58,15 @@ _TOP_KEYS = (
 )
 _USUAL_SEEDS = 50  # as in Archibald and Bao's table
 Values = dict[str, Any]
+Trials = Annotated[int, Range(0, 1000)]
+
+
+class Tuning(NamedTuple):
+    """What the search for one job's settings needs. `cell_with` makes the job's cell with some of them."""
+
+    space: Space
+    problem: Problem
+    cell_with: Callable[[Values], Cell]
 
 
 class Planner:
@@ -64,6 +80,7 @@ class Planner:
     ) -> None:
         self.groups, self.defaults, self.replaced = groups, defaults, replaced
         self.jobs: dict[str, Job] = {}
+        self.tunings: dict[str, Tuning] = {}  # by the name of the job's cell before its search
         self._references = References()
         self._used: set[str] = set()
         self._refusals: dict[str, str] = {}
@@ -130,7 +147,7 @@ class Planner:
         for combination in _combinations(line.choices):
             values = self._values(combination)
             try:
-                cells = self._cells(values, combination)
+                cells = self._cells(values, combination, line.tuned_by_hand)
             except Unsuitable as error:
                 if not line.skip_unsuitable:
                     raise
@@ -149,10 +166,10 @@ class Planner:
             for cell in cells:
                 self._add_job(line, cell, values)
 
-    def _cells(self, values: Values, given: Values) -> list[Cell]:
+    def _cells(self, values: Values, given: Values, tuned_by_hand: Collection[str]) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
-        self._resolve(values, [*Storage._fields, "forecast"])
+        self._resolve(values, [*Storage._fields, "forecast", "budget", "trials", "search", "tuning"])
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
@@ -170,19 +187,73 @@ class Planner:
             spec, model = self._once(with_priors, spec, unknown, truth is not None, self._local)
         key = repr((spec, _section(values, "data"), truth and truth[0]))
         if key not in self._made:
-            self._made[key] = checked_problem(spec, model, data, truth[1] if truth else None)
+            source = truth[1] if truth else None
+            self._made[key] = [Problem(*each, source) for each in checked_problem(spec, model, data, source)]
         self._resolve(values, ["method"])
         method = self._component("method", values, given)
         smooth = check("smooth", Smooth | None, values.get("smooth")) or False
         leads = check("forecast", Leads | None, values.get("forecast")) or 0
-        asked = Asked(smooth, fitting, Storage.checked(values), leads)
-        cells = [
-            checked_cell(spec, of_model, method, series, truth, asked, self._local)
-            for of_model, series in self._made[key]
-        ]
+        budget = check("budget", Count | None, values.get("budget"))
+        fixed = [name for name in _section(given, "method") if method.settings.get(name) is not None]
+        asked = Asked(smooth, fitting, Storage.checked(values), leads, budget, fixed)
+        cells = []
+        for problem in self._made[key]:
+            make = functools.partial(checked_cell, spec, problem, truth=truth and truth[0], local=self._local)
+            cells.append(self._cell(make, method, problem, asked, values, tuned_by_hand))
+            require_supported(cells[-1], problem.model)
         if fitting and fitting.pooled and len(cells) > 1:
-            cells = [replace(cell, pool=tuple(series for _, series in self._made[key])) for cell in cells]
+            cells = [replace(cell, pool=tuple(problem.data for problem in self._made[key])) for cell in cells]
         return cells
+
+    def _cell(
+        self,
+        make: Callable[..., Cell],
+        method: Component,
+        problem: Problem,
+        asked: Asked,
+        values: Values,
+        tuned_by_hand: Collection[str],
+    ) -> Cell:
+        """With its `Tuning` noted, if trials are asked for and the method has anything to search."""
+        trials = check("trials", Trials | None, values.get("trials"))
+        if not trials:
+            return make(method, asked=asked)
+        if asked.fitting:
+            raise InputError(
+                "trials goes with no fit: search first, and then give the best settings to the fit"
+            )
+        ranges = self._ranges(method, values)
+        fixed = [name for name in asked.fixed if f"method.{name}" not in tuned_by_hand]
+        with method.blamed():
+            space = space_of(make_method(method.target(), method.settings), problem, ranges, fixed)
+        if asked.budget and space.keys() & {"samples", "budget"}:
+            raise InputError("the budget decides the samples, so they cannot be searched beside it")
+        if not space:
+            say_once(f"note: method={method.name} has nothing to search, so it keeps its settings")
+            return make(method, asked=asked)
+        from_file = self.groups.config("method", values["method"])
+        usual = {name: value for name, value in method.settings.items() if name not in space}
+        usual.update({name: from_file[name] for name in space if name in from_file})
+
+        def cell_with(settings: Values) -> Cell:
+            return replace(make(replace(method, settings={**usual, **settings}), asked=asked), trials=trials)
+
+        cell = cell_with({})
+        self.tunings[cell.name] = Tuning(space, problem, cell_with)
+        return cell
+
+    def _ranges(self, method: Component, values: Values) -> Values:
+        """The `search` keys that name a setting of this method."""
+        ranges = {}
+        for name, given in _section(values, "search").items():
+            if method.takes(name):
+                self._used.add(f"search.{name}")
+                ranges[name] = given
+            else:
+                valid = ", ".join(method.setting_names()) or "none"
+                message = f"search.{name} is not a setting of method={method.name}: valid ones are {valid}"
+                self._refusals.setdefault(f"search.{name}", message)
+        return ranges
 
     def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:
         name, given, other = values.get("truth"), _section(values, "truth"), None
@@ -218,6 +289,8 @@ class Planner:
                 raise InputError(f"burn_in={burn_in:g} is not valid: the last time is {cell.times[-1]:g}")
         if line.experiment:
             notes = {**line.notes, **self._outside_scores(line, cell), "burn_in": values["burn_in"]}
+            if check("tuning", bool | None, values.get("tuning")) is not None:
+                notes["tuning"] = values["tuning"]
             job.experiments[line.experiment] = notes
 
     def _outside_scores(self, line: Line, cell: Cell) -> Values:
@@ -246,6 +319,8 @@ class Planner:
             if head(key) not in (_SECTIONS if "." in key else _TOP_KEYS) and not is_variable:
                 valid = ", ".join([*_TOP_KEYS, "data", "experiment", *(f"{s}.NAME" for s in _SECTIONS)])
                 raise InputError(f"{key} is not a key: valid ones are {valid}")
+            if head(key) == "search" and key not in self._used | self._refusals.keys():
+                raise InputError(f"{key} needs a search: give trials=24")
         for key, message in self._refusals.items():
             if key in self._used:
                 continue

@@ -65,7 +65,7 @@ def _run_of(cell: Cell, seed: int) -> SeedRun:
     model, method, truth = built_parts(cell)
     if cell.trains:
         method = with_trained(method, cell.trained or training(method, model))
-    asked = cell.smooth, cell.storage, cell.forecast
+    asked = cell.smooth, cell.storage, cell.forecast, cell.giving_up
     if cell.data:
         return SeedRun(cell.data.observed_by(model), method, seed, cell.data, *asked)
     twin = Twin(model, seed, source=truth)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from pipeline.store.reader import Leaf, telling_keys
 
 _Key = TypeVar("_Key", bound=Hashable)
-_OF_PROBLEM = ("model", "dim", "obs", "data", "truth", "unknown")
+_OF_PROBLEM = ("model", "dim", "obs", "data", "truth", "unknown", "budget")
 
 
 def grouped(leaves: Iterable[Leaf], key: Callable[[Leaf], _Key]) -> dict[_Key, list[Leaf]]:
@@ -53,12 +53,22 @@ def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
     )
 
 
+def _role(leaf: Leaf) -> tuple[str, ...]:
+    if "trials" in leaf.config:
+        return ("tuned",)
+    if leaf.is_trial:
+        return ("trial",)
+    return ()
+
+
 def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf, str]:
     """The method, with its settings and its model's that tell it from the others on the same problem."""
     names = {}
     assumed = {cells[0].problem: telling_keys(cells, prefix=("model",)) for cells in by_problem(leaves)}
-    for siblings in grouped(leaves, lambda leaf: (leaf.problem, leaf.method, leaf.version)).values():
-        keys = telling_keys(siblings, prefix=("method.", "smooth", "fit"))
+    for siblings in grouped(
+        leaves, lambda leaf: (leaf.problem, leaf.method, leaf.version, _role(leaf))
+    ).values():
+        keys = telling_keys(siblings, prefix=("method.", "smooth", "fit", "trials"))
         usual = {}
         for key in keys if len(keys) > 1 else []:
             value, count = Counter(leaf.settings.get(key) for leaf in siblings).most_common(1)[0]
@@ -75,6 +85,12 @@ def method_names(leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> dict[Leaf,
                 f"{short(k)}={shown(leaf.assumed[k])}" for k in assumed[leaf.problem] if k in leaf.assumed
             ]
             names[leaf] = " ".join(
-                [leaf.method, *parts, *wrong, *[f"({leaf.version})"] * (leaf.version != "current")]
+                [
+                    leaf.method,
+                    *_role(leaf),
+                    *parts,
+                    *wrong,
+                    *[f"({leaf.version})"] * (leaf.version != "current"),
+                ]
             )
     return names

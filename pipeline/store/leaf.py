@@ -15,7 +15,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from models.numerics.arrays import Array
-from pipeline.cells.cell import Cell
+from pipeline.cells.cell import Cell, named_settings
 from pipeline.cells.record import (
     OF_DATA,
     OF_KERNELS,
@@ -34,6 +34,17 @@ from pipeline.runtime.version import __version__, code, fingerprint
 # What a leaf remembers for the report, apart from its results.
 
 Notes = dict[str, Any]
+_NOT_OF_PROBLEM = (
+    "method",
+    "method_version",
+    "smooth",
+    "fit",
+    "forecast",
+    "budget",
+    "trials",
+    "trial",
+    *Storage._fields,
+)
 
 
 def first_notes(cell: Cell, order: int) -> Notes:
@@ -69,12 +80,10 @@ def _origin(paths: list[Path]) -> str:
 
 def problem_of(config: dict[str, Any]) -> str:
     """Equal for cells that meet the same truths and observations. They share one burn-in, so that they compare."""
-    model = {key: value for key, value in config["model"].items() if key not in assumed_only(config)}
-    config = {key: value for key, value in config.items() if key not in (*Storage._fields, "forecast")}
-    return json.dumps(
-        {**config, "model": model, "method": None, "method_version": None, "smooth": None, "fit": None},
-        sort_keys=True,
-    )
+    model = named_settings(config["model"])
+    model = {key: value for key, value in model.items() if key not in assumed_only(config)}
+    of_problem = {key: value for key, value in config.items() if key not in _NOT_OF_PROBLEM}
+    return json.dumps({**of_problem, "model": model}, sort_keys=True)
 
 
 def versionless(config: dict[str, Any]) -> str:

@@ -52,6 +52,7 @@ class Leaf:
         if "group" in config:
             flat["data.group"] = config["group"]
         flat["version"] = self.version
+        flat.update({key: config[key] for key in ("budget", "trials") if key in config})
         if "unknown" in config:
             flat["unknown"] = _ranges(config["unknown"])
         if "fit" in config:
@@ -97,9 +98,18 @@ class Leaf:
         return str(self.config["method"]["name"])
 
     @cached_property
-    def problem(self) -> str:
+    def task(self) -> str:
         """Equal for cells that meet the same truths and observations, and score the same times."""
         return f"{problem_of(self.config)} {self.burn_in_steps}"
+
+    @property
+    def problem(self) -> str:
+        """Equal for cells that have the same `task` and the same budget, and so are compared."""
+        return f"{self.task} {self.config.get('budget')}"
+
+    @property
+    def is_trial(self) -> bool:
+        return "trial" in self.config
 
     @property
     def has_truth(self) -> bool:
@@ -191,8 +201,10 @@ class Leaf:
         return self.dataset[name].variable[slice(rows[0], rows[-1] + 1) if whole else rows].to_numpy()
 
 
-def open_leaves(store: str | os.PathLike, options: dict[str, Any] | None = None) -> list[Leaf]:
-    """`options` are fsspec's, for a store that is a URL."""
+def open_leaves(
+    store: str | os.PathLike, options: dict[str, Any] | None = None, with_trials: bool = False
+) -> list[Leaf]:
+    """`options` are fsspec's, for a store that is a URL. The trials of searches are no results, and are left out."""
     path = located(store)
     if (text := read_root(path, options)) is None:
         raise InputError(f"there is no store at {path}")
@@ -204,8 +216,22 @@ def open_leaves(store: str | os.PathLike, options: dict[str, Any] | None = None)
     )
     dates = xr.coders.CFDatetimeCoder(time_unit="us")  # nanoseconds reach only from 1678 to 2262
     checked: Any = CheckedStore(files, nodes, str(path))
+    configs = {
+        name: node.get("attributes", {}).get("config") for name, node in nodes.items() if "/" not in name
+    }
+    names = [
+        name
+        for name, config in configs.items()
+        if config and (with_trials or "trial" not in json.loads(config))
+    ]
     try:
-        groups = xr.open_groups(checked, engine="zarr", cache=False, decode_times=dates)
+        if len(names) == len(configs):
+            groups = xr.open_groups(checked, engine="zarr", cache=False, decode_times=dates)
+        else:  # there may be many more trials than results
+            groups = {
+                name: xr.open_dataset(checked, engine="zarr", group=name, cache=False, decode_times=dates)
+                for name in names
+            }
     except ValueError as error:  # xarray gives its own words to an error that it meets in the dates
         raise error.__cause__ if isinstance(error.__cause__, InputError) else error from None
     leaves = [
@@ -236,6 +262,8 @@ def telling_keys(
             "data",
             "method",
             "version",
+            "budget",
+            "trials",
             *(key for leaf in leaves for key in leaf.settings),
         ]
     )

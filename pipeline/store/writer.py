@@ -206,6 +206,13 @@ class Writer:
             name: self._array(cell, name)[rows[0]] for name in stored_names
         }
 
+    def records(self, job: Job, names: Sequence[str]) -> list[Record]:
+        """Some variables of the runs of a job that has been computed."""
+        rows = self._rows(job.cell, job.seeds)
+        stored = [name for name in names if f"{job.cell.name}/{name}" in self._nodes]
+        arrays = {name: self._array(job.cell, name).oindex[rows] for name in stored}
+        return [{name: array[index] for name, array in arrays.items()} for index in range(len(rows))]
+
     def drop(self, names: Collection[str]) -> None:
         with self._locked():
             self._drop(names)

@@ -39,7 +39,7 @@ def test_neighbours_wrap_only_on_a_periodic_axis_and_stay_in_their_variable():
         lambda x: x, layout=xr.Dataset({"u": grid, "v": grid}), periodic={"x": 5}, obs_std=1.0
     )
     assert isinstance(model.layout, Layout)
-    north, south, east, west = ensemble_kernel._neighbours(model.layout)
+    north, south, east, west = model.geometry.neighbours
     assert (north[19], south[0], east[4], west[20], north[20]) == (19, 0, 0, 24, 25)
 
 
@@ -77,4 +77,4 @@ def test_a_field_whose_neighbours_are_not_alike_is_not_averaged():
 
 def test_a_point_among_constant_ones_gets_no_copy_in_any_units():
     forecast = Subspace(np.zeros(3), np.array([[0.0, 0.0], [1e9, -1e9], [0.0, 0.0]]))
-    assert not ensemble_kernel._moved(forecast, [np.array([1, 2, 2]), np.array([0, 0, 1])], 0).any()
+    assert not ensemble_kernel.moved_copy(forecast, [np.array([1, 2, 2]), np.array([0, 0, 1])], 0).any()
