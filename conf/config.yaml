@@ -25,7 +25,7 @@ burn_in: null
 budget: null
 
 # Search for each method's settings with so many trials, on seeds that are never scored. search.NAME=[low,high] gives or
-# replaces one range.
+# replaces one range. `recorded` takes the leaderboard's settings for an experiment, with no search.
 trials: null
 
 # Also estimate each state from all the observations (true), or from those up to so many later.

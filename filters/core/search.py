@@ -20,7 +20,7 @@ class Search:
         log: Whether trials are spread evenly over the logarithm.
         origin: With `log`, the logarithm is that of the value less this. It is 1 for an inflation.
         off: For a device that may do harm, the value that turns it off. The first trials leave it off, and so do
-            half of the later ones until it has helped.
+            most of the later ones until it has helped.
         whole: Whether the values are whole numbers. An annotation of `int` says so too.
 
     Examples:

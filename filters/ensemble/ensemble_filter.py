@@ -1,7 +1,7 @@
 """What the ensemble methods share: forecast, analyse, inflate."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -59,9 +59,8 @@ class EnsembleFilter(SamplingFilter, MakesStates):
         geometry = model.geometry if radius else None
         factor = 1.0
         if not observation.missing:
-            factor = step.diagnostics.get("adapted_inflation", self.inflation) * step.diagnostics.get(
-                "relaxation", 1.0
-            )
+            inflation: Any = step.diagnostics.get("adapted_inflation", self.inflation)
+            factor = inflation * step.diagnostics.get("relaxation", 1.0)
         kernel = EnsembleBackwardKernel(
             belief.points.T, forecast.T, step.belief.points.T, factor, geometry, radius
         )

@@ -71,8 +71,7 @@ class LocalGainFormFilter(LocalEnsembleFilter):
             raise InputError("it needs two members outside each group: give more samples or more groups")
 
     def search_space(self, model: Model) -> dict[str, Search]:
-        space = super().search_space(model)
-        return {**space, "inflation": replace(space["inflation"], off=1.0), "rtps": Search(0.0, 0.6, off=0.0)}
+        return {**super().search_space(model), "rtps": Search(0.02, 0.8, log=True, off=0.0)}
 
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float

@@ -13,7 +13,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from filters.core.beliefs import Ensemble
-from filters.core.search import INFLATIONS, Search
+from filters.core.search import Search
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import Prediction, inflated, predict
 from filters.local.blending import Blend
@@ -63,7 +63,7 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
         (5, 12)
     """
 
-    inflation: Annotated[Positive, INFLATIONS] = None  # type: ignore[assignment]  # for_model fills it in
+    inflation: Positive = None  # type: ignore[assignment]  # for_model fills it in
     lag: Annotated[Count, Search(1, 8, log=True)] = 1
     iterations: Annotated[Count, Search(1, 4, log=True)] = 3
     usual_inflation: ClassVar[Positive] = 1.02

@@ -11,7 +11,7 @@ from scipy import sparse
 from filters.core.beliefs import Ensemble
 from filters.core.needs import require_separate_channels
 from filters.core.protocol import Filter
-from filters.core.search import INFLATIONS, Search
+from filters.core.search import Search
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import EnsembleFilter, Prediction, inflated, predict
 from filters.local.blending import Blend, archived, mean_correction
@@ -35,7 +35,7 @@ _FIELD_RTPS = 0.5  # the middle of the range that is published for the flows
 class LocalEnsembleFilter(EnsembleFilter):
     """A subclass defines `update`."""
 
-    inflation: Annotated[Inflation, INFLATIONS] = None  # type: ignore[assignment]  # for_model fills these in
+    inflation: Inflation = None  # type: ignore[assignment]  # for_model fills these in
     radius: Positive | Literal["auto"] = None  # type: ignore[assignment]
     rotate: bool = True
     rtps: NonNegative = None  # type: ignore[assignment]
@@ -73,7 +73,10 @@ class LocalEnsembleFilter(EnsembleFilter):
 
     def search_space(self, model: Model) -> dict[str, Search]:
         space, geometry = super().search_space(model), model.geometry
-        space.update(rtps=Search(0.0, 0.9, off=0.0), hybrid=Search(0.02, 0.8, log=True, off=0.0))
+        # The relaxation restores the spread where the analysis has taken it, so it leads and the inflation may help.
+        space["rtps"] = Search(0.0, 0.95, log=True, origin=-0.3)
+        space["inflation"] = Search(1.003, 1.15, log=True, origin=1.0, off=1.0)
+        space["hybrid"] = Search(0.02, 0.6, log=True, off=0.0)
         if geometry is None or np.isnan(geometry.states).any():
             return space
         extent, points = geometry.longest_side()
@@ -83,7 +86,7 @@ class LocalEnsembleFilter(EnsembleFilter):
         space["radius"] = Search(0.6 * extent / points, extent / 2, log=True)
         if geometry.is_large_grid:
             space["radius"] = Search(0.6 * extent / points, max(extent / 6, 4 * extent / points), log=True)
-            space["rtps"] = Search(0.0, 0.95)
+            space["rtps"] = Search(0.1, 0.95)
         if geometry.is_large_grid and geometry.neighbours:
             space.update(averaging=Search(0.1, 0.7, off=0.0), large_scale=Search(1.3, 3.0, log=True, off=1.0))
         if model.layout and (vertical := model.layout.vertical):
@@ -109,7 +112,7 @@ class LocalEnsembleFilter(EnsembleFilter):
             return super().inflated_analysis(model, members, carried, observation, rng)
         forecast = inflated(members.copy(), np.sqrt(carried.get("inflation", 1.0)))
         step = super().inflated_analysis(model, members, carried, observation, rng)
-        radius = step.diagnostics.get("chosen_radius", self.radius)
+        radius: Any = step.diagnostics.get("chosen_radius", self.radius)
         return self.blended(
             self.with_vertical_radius(model, radius), step, forecast, carried, observation, radius
         )

@@ -16,7 +16,8 @@ from models.numerics.arrays import Array
 
 Inflation = Positive | Literal["adaptive"]
 _PRIOR_STD = 0.1  # of the factor's logarithm; chosen by hand, so that the factor can double in seven steps
-# Of a place's change, that its own channels decide. On Lorenz-96, 0 is 10% worse with a void, and 1 is 3% worse without.
+# Of a place's change, that its own channels decide. On Lorenz-96, 0 is 10% worse with a void, and 1 is 3% worse
+# without one.
 _LOCAL_SHARE = 0.5
 _FADING = 0.1  # of the logarithm in a step, where no channel is in reach; it is DART's usual damping
 

@@ -35,7 +35,9 @@ from models.arguments.shapes import is_affine
 from models.numerics.arrays import Array
 
 _SETTLED = 1e-3  # squared length of a step, in posterior deviations
-_RANK = 1e-8  # of the correlations' largest eigenvalue; in a thinner direction the smoother would amplify the curvature
+# Shares of the correlations' largest eigenvalue, under which the smoother drops a direction. With no process noise,
+# going back along a thin one amplifies the model's curvature: on Lorenz-63, 1e-6 gave 50 times the filter's error.
+_RANK, _RANK_IF_CURVED = 1e-12, 3e-3
 _MOST_FULL_RANK = 200  # components, up to which the ensemble has one member more than that by default
 _USUAL_INFLATION = 1.03  # within 5% of the best on Lorenz-96 with intervals from 0.05 to 0.2
 
@@ -101,6 +103,7 @@ class _BackwardKernel(NamedTuple):
     forecast: State
     cross: Array
     after: Mixture
+    rank: float
 
     def last(self, rng: Stream) -> Mixture:
         return self.after
@@ -108,7 +111,7 @@ class _BackwardKernel(NamedTuple):
     def back(self, state: Mixture, rng: Stream) -> Mixture:
         cov = self.forecast.root @ self.forecast.root.T
         std = _deviations(self.forecast.root)
-        gain = self.cross @ (np.linalg.pinv(cov / std / std.T, _RANK, hermitian=True) / std / std.T)
+        gain = self.cross @ (np.linalg.pinv(cov / std / std.T, self.rank, hermitian=True) / std / std.T)
         mean = self.earlier.means[0] + gain @ (state.means[0] - self.forecast.mean)
         root = root_of(self.earlier.covs[0] + gain @ (state.covs[0] - cov) @ gain.T)
         return Mixture.gaussian(mean, root @ root.T)
@@ -246,7 +249,11 @@ class Var4D(ClimateFilter):
         earlier = State(before.means[0], root_of(before.covs[0]))
         mean, root = _with_noise(earlier, interval)
         cross = earlier.root @ _flowed(earlier, *interval).root.T
-        return _BackwardKernel(before, State(mean, factor * root), cross, after)
+        cache = {} if interval.model.cache is None else interval.model.cache
+        if "is_curved" not in cache:
+            cache["is_curved"] = interval.model.is_deterministic and not _is_linear(interval.model)
+        rank = _RANK_IF_CURVED if cache["is_curved"] else _RANK
+        return _BackwardKernel(before, State(mean, factor * root), cross, after, rank)
 
     def work(self, model: Model) -> float:
         return 1e5 + 30.0 * (self.lag + 1) * self.samples * model.dim * (model.substeps + self.samples / 10)

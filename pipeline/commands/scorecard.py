@@ -1,54 +1,28 @@
 """`filterbench scorecard`: methods over several presets, each with about the same number of model runs."""
 
-import warnings
-from dataclasses import replace
-
 import pandas as pd
 
-from filters.core.run import Rows, RunState, advance, prior_time
 from models import InputError, Model
-from models.arguments.settings import Count, check
-from models.model import with_scenario
-from pipeline.cells.cell import Cell, Job
-from pipeline.commands.sweep import compute_missing, show_config
+from pipeline.cells.cell import Job
+from pipeline.commands.sweep import compute_missing, say_failures, show_config
 from pipeline.config.checking import Unsuitable
 from pipeline.config.compose import Groups
-from pipeline.config.overrides import Choices, parse
-from pipeline.config.plan import make_plan
-from pipeline.report.formats import Table, as_csv, as_latex, as_markdown, as_text
+from pipeline.config.experiments import lines_of
+from pipeline.config.overrides import parse
+from pipeline.config.plan import joined, make_plan
+from pipeline.report.formats import Table, as_text, write_table
 from pipeline.report.tables import number
 from pipeline.runtime.exits import say
-from pipeline.runtime.resources import one_thread
 from pipeline.scoring.comparisons import leaders
 from pipeline.scoring.totals import is_suspect, totals_of
 from pipeline.store.reader import Leaf, open_leaves
 
-_TRIAL_SEED, _TRIAL_STEPS = 2**62, 30  # a seed that is not scored, and enough steps for a lag to fill
+_USUAL_BUDGET = 100
 
 
 def _steps_of_one_run(model: Model) -> int:
     """The integrator steps of one point through all the observations."""
     return model.steps * model.schedule(0.0, model.dt)[1]
-
-
-def _sized(cell: Cell, budget: int) -> Choices:
-    """The setting with which the method runs the model about `budget` times for each observation."""
-    if "budget" in cell.method.settings and cell.layout:
-        return {"method.budget": [budget]}
-    if "samples" not in cell.method.settings:
-        return {}
-    model = cell.model.build()
-    model = with_scenario(model, steps=min(model.steps, _TRIAL_STEPS))
-    simulation, runs = model.simulate(_TRIAL_SEED), float(budget)
-    method = replace(cell.method, settings={**cell.method.settings, "samples": budget}).build()
-    if not cell.trains:
-        rows = Rows(simulation.observations, simulation.times, simulation.inputs)
-        first = RunState.first(method, 0, prior_time(model, rows.times[0]))
-        with one_thread(), warnings.catch_warnings(action="ignore"):
-            state = advance(simulation.model, method, first, rows).state
-        if not state.breakdown:
-            runs = state.model_steps / _steps_of_one_run(model)
-    return {"method.samples": [max(round(budget * min(budget / (runs or budget), 1)), 2)]}
 
 
 def _table(jobs: dict[tuple[str, str], Job], leaves: dict[str, Leaf], budget: int) -> Table:
@@ -73,48 +47,47 @@ def _table(jobs: dict[tuple[str, str], Job], leaves: dict[str, Leaf], budget: in
     )
     table.notes = [
         "* The best, or one that a paired test cannot tell from it. † Has runs that diverged. ‡ Has suspect runs.",
-        f"The samples were chosen for {budget} model runs. A method that has none, or a least number, may differ.",
+        f"Each method was sized to at most {budget} model runs. A dash marks one that cannot run within them.",
     ]
     return table
 
 
 def scorecard(groups: Groups, words: list[str], command: str, is_dry: bool) -> int:
-    """Each method keeps the settings that an experiment has tuned for it, apart from its size."""
+    """Each method has its defaults, or with `trials` the settings that the search finds at this budget."""
     given = parse(words)
-    budget = check("budget", Count, given.pop("budget", [100])[0])
     if not given.keys() >= {"experiment", "method"}:
         raise InputError(
             "a scorecard needs experiment= and method=, as in experiment=hard method=etkf,mine.py"
         )
-    suite = make_plan(groups, {key: values for key, values in given.items() if key != "method"})
-    jobs = {}
-    for name in dict.fromkeys(name for job in suite.jobs for name in job.experiments):
+    budget, *others = given.setdefault("budget", [_USUAL_BUDGET])
+    if others or len(given.get("trials", ())) > 1:
+        raise InputError("a scorecard has one budget and one number of trials. A plain sweep takes several")
+    given.setdefault("trials", [0])  # so that no experiment tunes some of the methods alone
+    plans = {}
+    for name in dict.fromkeys(
+        line.experiment for line in lines_of(groups, {}, {"experiment": given["experiment"]})
+    ):
         for method in groups.expand("method", given["method"]):
-            choices: Choices = {**given, "experiment": [name], "method": [method]}
             try:
-                first, *others = make_plan(groups, choices).jobs
+                plan = make_plan(groups, {**given, "experiment": [name], "method": [method]})
             except Unsuitable as error:
                 say(f"skipped: {error}")
                 continue
-            if any(
-                (job.cell.model, job.cell.truth) != (first.cell.model, first.cell.truth) for job in others
-            ):
+            if len(plan.jobs) > 1:
                 raise InputError(
-                    f"experiment={name} has several problems, but a scorecard has one in each row"
+                    f"experiment={name} has several problems or settings, but a scorecard has one in each row"
                 )
-            sized = {} if is_dry else _sized(first.cell, budget)
-            jobs[name, str(method)] = make_plan(groups, {**choices, **sized}).jobs[0]
-    plan = replace(suite, jobs=list(jobs.values()))
+            plans[name, str(method)] = plan
+    if not plans:
+        raise InputError("none of these methods can run on these experiments within the budget")
+    plan = joined(next(iter(plans.values())), list(plans.values()))
     if is_dry:
         return show_config(plan, None)
     failures = compute_missing(plan, command)
+    jobs = {key: each.jobs[0] for key, each in plans.items()}
     table = _table(jobs, {leaf.name: leaf for leaf in open_leaves(plan.store)}, budget)
     print(f"\n{as_text(table)}")
     stem = plan.store.with_name(plan.store.name.removesuffix(".zarr") + ".scorecard")
-    data = as_csv(table.data.columns, table.data.itertuples(index=False))
-    for kind, text in {"md": as_markdown(table), "tex": as_latex(table), "csv": data}.items():
-        stem.with_name(f"{stem.name}.{kind}").write_text(text, encoding="utf-8")
-    say(f"Scorecard: {stem}.md, .tex and .csv" + f". {failures.total()} run(s) failed" * bool(failures))
-    if failures:
-        return 1
-    return 0
+    write_table(table, stem)
+    say(f"Scorecard: {stem}.md, .tex and .csv")
+    return say_failures(failures)

@@ -55,6 +55,11 @@ def run_sweep(plan: Plan, command: str = "") -> int:
     """Returns the exit status. The `command` is noted for the report."""
     failures = compute_missing(plan, command)
     _show_results(plan)
+    return say_failures(failures)
+
+
+def say_failures(failures: Failures) -> int:
+    """Returns the exit status."""
     for (cell, reason), count in failures.most_common(_FAILURES_SHOWN):
         say(f"failed: {count} run(s) of {cell}: {reason}")
     if failures:

@@ -6,7 +6,7 @@ A file's own values are kept apart from those of the model, method and cluster t
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from models import InputError
+from pipeline.cells.components import Component
 from pipeline.config.folders import COMPONENTS, GROUPS, Folders
 
 _PRIMARY, _EMPTY = "_filterbench_", "_empty_"
@@ -141,6 +142,13 @@ class Groups:
                 raise InputError(f"{group}={name} is not valid: expected one of {', '.join(options)}")
             self.files[group, name] = read(self.folders, f"{group}/{name}")
         return copy.deepcopy(self.files[group, name])
+
+    def component(self, group: str, name: Any, given: Mapping[str, Sequence[Any]]) -> Component:
+        """One option as its file has it. `given` may hold the path that the option `file` needs."""
+        config = self.config(group, name)
+        if name == "file" and f"{group}.path" in given:
+            config["path"] = given[f"{group}.path"][0]
+        return Component.from_config(group, str(name), config)
 
     def config(self, group: str, name: Any) -> dict[str, Any]:
         """The settings of one model, method or cluster."""

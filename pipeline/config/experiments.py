@@ -136,7 +136,7 @@ def _make_way(line: Line, given: Choices) -> None:
         sizes = {"method.samples", "method.budget"}
         dropped = {key for key in of_method if key not in line.general or key in sizes}
         line.choices = {key: values for key, values in line.choices.items() if key not in dropped}
-    if any(given.get("trials", ())):
+    if any(isinstance(trials, int) and trials for trials in given.get("trials", ())):
         line.tuned_by_hand = of_method
     if any(given.get("budget", ())) or line.tuned_by_hand:
         line.published = []

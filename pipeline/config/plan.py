@@ -1,7 +1,8 @@
 """The whole sweep, checked before anything runs or is written."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,6 +78,18 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
     return Plan(
         jobs, store, cluster, shown["time_limit"], shown["report"], recompute, shown, is_usual, tunings
     )
+
+
+def joined(first: Plan, plans: Sequence[Plan]) -> Plan:
+    """The jobs of the `plans`, with the store and the cluster of the `first`. A shared cell runs once."""
+    jobs: dict[str, Job] = {}
+    for plan in plans:
+        for index, job in enumerate(plan.jobs):
+            known = plan.jobs[index] = jobs.setdefault(job.cell.name, job)
+            known.notes.update(job.notes)
+            known.experiments.update(job.experiments)
+    tunings = [(job, tuning) for plan in plans for job, tuning in plan.tunings if jobs[job.cell.name] is job]
+    return replace(first, jobs=list(jobs.values()), tunings=tunings)
 
 
 def _check_counts(choices: Choices) -> None:

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from pipeline.config.folders import COMPONENTS
 from pipeline.config.overrides import MOST_VALUES, Choices, References, head
 from pipeline.runtime.exits import say, say_once
 from pipeline.tuning.budget import Problem
+from pipeline.tuning.recorded import recorded_settings
 from pipeline.tuning.trials import Space, space_of
 
 WHOLE_SWEEP = ("store", "report", "time_limit", "recompute", "cluster")
@@ -147,7 +148,7 @@ class Planner:
         for combination in _combinations(line.choices):
             values = self._values(combination)
             try:
-                cells = self._cells(values, combination, line.tuned_by_hand)
+                cells = self._cells(values, combination, line)
             except Unsuitable as error:
                 if not line.skip_unsuitable:
                     raise
@@ -166,7 +167,7 @@ class Planner:
             for cell in cells:
                 self._add_job(line, cell, values)
 
-    def _cells(self, values: Values, given: Values, tuned_by_hand: Collection[str]) -> list[Cell]:
+    def _cells(self, values: Values, given: Values, line: Line) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
         self._resolve(values, [*Storage._fields, "forecast", "budget", "trials", "search", "tuning"])
@@ -199,7 +200,7 @@ class Planner:
         cells = []
         for problem in self._made[key]:
             make = functools.partial(checked_cell, spec, problem, truth=truth and truth[0], local=self._local)
-            cells.append(self._cell(make, method, problem, asked, values, tuned_by_hand))
+            cells.append(self._cell(make, method, problem, asked, values, line))
             require_supported(cells[-1], problem.model)
         if fitting and fitting.pooled and len(cells) > 1:
             cells = [replace(cell, pool=tuple(problem.data for problem in self._made[key])) for cell in cells]
@@ -212,10 +213,12 @@ class Planner:
         problem: Problem,
         asked: Asked,
         values: Values,
-        tuned_by_hand: Collection[str],
+        line: Line,
     ) -> Cell:
         """With its `Tuning` noted, if trials are asked for and the method has anything to search."""
-        trials = check("trials", Trials | None, values.get("trials"))
+        trials = check("trials", Trials | Literal["recorded"] | None, values.get("trials"))
+        if trials == "recorded":
+            return make(_as_recorded(method, line.experiment, asked), asked=asked)
         if not trials:
             return make(method, asked=asked)
         if asked.fitting:
@@ -223,7 +226,7 @@ class Planner:
                 "trials goes with no fit: search first, and then give the best settings to the fit"
             )
         ranges = self._ranges(method, values)
-        fixed = [name for name in asked.fixed if f"method.{name}" not in tuned_by_hand]
+        fixed = [name for name in asked.fixed if f"method.{name}" not in line.tuned_by_hand]
         with method.blamed():
             space = space_of(make_method(method.target(), method.settings), problem, ranges, fixed)
         if asked.budget and space.keys() & {"samples", "budget"}:
@@ -328,6 +331,18 @@ class Planner:
                 raise InputError(message)
             say(f"note: left out, because {message}")
         return top, cluster
+
+
+def _as_recorded(method: Component, experiment: str, asked: Asked) -> Component:
+    """With the settings that the leaderboard's search has found for this experiment and budget."""
+    found = recorded_settings(experiment, asked.budget, method.name) if method.is_shipped else None
+    if found is None:
+        say_once(
+            f"note: method={method.name} has no recorded search for this experiment and budget. trials=24 makes one"
+        )
+        return method
+    searched = {name: value for name, value in found.items() if name not in asked.fixed}
+    return replace(method, settings={**method.settings, **searched})
 
 
 def _section(values: Mapping[str, Any], group: str) -> Values:

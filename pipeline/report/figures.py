@@ -1,6 +1,7 @@
 """Which figures a section gets."""
 
 import io
+import math
 import multiprocessing
 import os
 import re
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from pipeline.report.calibration_plots import plot_checks, plot_ranks, plot_space_time, plot_spread
 from pipeline.report.fit_plots import plot_parameters, plot_profiles
 from pipeline.report.maps import animation, has_maps, plot_fields, plot_spectra
+from pipeline.report.race_plots import plot_budget, plot_search
 from pipeline.report.score_plots import (
     has_forecasts,
     plot_cost,
@@ -35,7 +37,7 @@ from pipeline.report.state_plots import (
     with_kernels,
 )
 from pipeline.runtime.exits import end_with_parent
-from pipeline.scoring.comparisons import is_race
+from pipeline.scoring.comparisons import is_race, maps_of, size_of, winners
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.summary import fitted_runs
 from pipeline.scoring.totals import totals_of
@@ -43,6 +45,10 @@ from pipeline.store.reader import Leaf
 
 _MOST_SWEEPS = 4  # figures; the tables hold the rest
 _LARGE = 16  # components; with more, three curves say little of the state
+_GRID = (
+    4  # settings of one method at one size, from which on a map shows them, and other figures only the best
+)
+_MOST_LINES = 4  # along one key of a grid
 _MOST_CURVES = 20  # a legend with more cannot be read
 
 
@@ -71,6 +77,18 @@ def drawings_of(section: Section) -> list[Drawing]:
         if "draws" in fitted[0].config["fit"]:
             caption = "The posterior for the first problem and its lowest finished seed."
             drawings.append(Drawing("posterior", caption, partial(plot_parameters, leaves, "posterior")))
+    maps = [] if section.is_smoothed else maps_of(leaves, _GRID)
+    is_grid = any("trials" not in each.leaf.config for each in maps)
+    best = winners(leaves) if is_grid else leaves
+    lines = grouped(best, lambda leaf: (leaf.task, leaf.method)).values()
+    is_tuned = bool(maps) or any("budget" in leaf.config for leaf in leaves)
+    if is_tuned and any(len(set(map(size_of, line))) > 1 for line in lines):
+        caption = "Each method's best score at each size, with 95% intervals. Hollow markers have lost runs."
+        drawings.append(Drawing("budget", caption, partial(plot_budget, leaves)))
+    if maps:
+        drawings.append(
+            Drawing("search", "The error of each setting that was tried.", partial(plot_search, leaves))
+        )
     most = max(map(len, by_problem(leaves)))
     race = any(map(is_race, by_problem(leaves)))
     if on_truth:
@@ -79,9 +97,9 @@ def drawings_of(section: Section) -> list[Drawing]:
             "bands. Diverged runs are left out, and counted as lost."
         )
         shown = leaves
-        if race and most > _MOST_CURVES:
+        if (race and most > _MOST_CURVES) or (is_grid and most > 2 * _GRID):
             shown = [leaf for cells in by_problem(leaves) for leaf in representatives(cells)]
-            caption += " Each method is shown with its most samples."
+            caption += " Each method is shown with its most samples and best setting."
         drawings.append(Drawing("error", caption, partial(plot_error, shown)))
     if not section.is_smoothed and any(map(has_forecasts, leaves)):
         target = "the truth" if on_truth else "the later observations"
@@ -89,16 +107,21 @@ def drawings_of(section: Section) -> list[Drawing]:
         drawings.append(Drawing("forecasts", caption, partial(plot_forecasts, leaves)))
     if most > 1:
         caption = "Accuracy against CPU time, with 95% intervals. Hollow markers have lost runs."
-        drawings.append(Drawing("cost", caption, partial(plot_cost, leaves)))
+        drawings.append(Drawing("cost", caption, partial(plot_cost, best)))
     if race:
         caption = "Accuracy against model steps, which is the cost when the model is expensive."
-        drawings.append(Drawing("steps", caption, partial(plot_cost, leaves, "model_steps")))
+        drawings.append(Drawing("steps", caption, partial(plot_cost, best, "model_steps")))
     if most > 4:
         drawings.append(
             Drawing("ranking", "Cells from best to worst, with 95% intervals.", partial(plot_scores, leaves))
         )
     one_model = len({leaf.settings["model"] for leaf in leaves}) == 1
-    for key in swept_keys(leaves)[:_MOST_SWEEPS] if one_model or not section.experiment else []:
+    keys = [
+        key
+        for key in swept_keys(leaves, _MOST_LINES if is_grid else math.inf)
+        if key not in ("budget", "trials")
+    ]
+    for key in keys[:_MOST_SWEEPS] if one_model or not section.experiment else []:
         if on_truth:
             caption = f"The score along {key}."
         else:
@@ -111,7 +134,9 @@ def drawings_of(section: Section) -> list[Drawing]:
     if one_model or not section.experiment:
         drawings += _of_one_run(section)
     # The first of these that there is leads the section.
-    leading = ["maps"] + ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
+    leading = (
+        ["budget", "maps"] + ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
+    )
     leading += [each.name for each in drawings if each.name.startswith("by_model")] + ["estimates"]
     main = next((each for name in leading for each in drawings if each.name == name), None)
     return sorted(drawings, key=lambda each: each is not main)

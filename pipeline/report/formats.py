@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from models import InputError
 from pipeline.cells.record import SMOOTHED
 from pipeline.store.labelled import fields
 from pipeline.store.reader import Leaf
@@ -22,7 +23,16 @@ _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": "{`}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "†": r"$^\dagger$", "‡": r"$^\ddagger$", "–": "--", "−": "$-$"},
+    **{
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+        "†": r"$^\dagger$",
+        "‡": r"$^\ddagger$",
+        "–": "--",
+        "←": r"$\leftarrow$",
+        "−": "$-$",
+    },
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
@@ -164,6 +174,19 @@ def as_csv(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
     return text.getvalue()
+
+
+def write_table(table: Table, stem: Path) -> None:
+    """As Markdown, LaTeX and CSV, in three files that begin with the `stem`."""
+    data = as_csv(table.data.columns, table.data.itertuples(index=False))
+    try:
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        for kind, text in {"md": as_markdown(table), "tex": as_latex(table), "csv": data}.items():
+            stem.with_name(f"{stem.name}.{kind}").write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{stem}.{{md,tex,csv}} cannot be written: {error.strerror}. The store is intact"
+        ) from None
 
 
 # A filter's estimates on a user's data, with the user's own times: as CSV, or as NetCDF if they are fields.

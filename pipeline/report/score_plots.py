@@ -23,8 +23,8 @@ from pipeline.report.style import (
     label,
     log_if_wide,
     lost_note,
+    method_styles,
     share_scale,
-    style,
     styles_of,
     text,
 )
@@ -227,6 +227,7 @@ def plot_scores(source: Source, *, ax: Where = None) -> Figure:
     """
     leaves = leaves_of(source)
     names, most = method_names(leaves), min(max(map(len, by_problem(leaves)), default=1), 40)
+    styles = method_styles(leaves)
     frame, places = problem_panels(leaves, ax, columns=1, height=0.8 + 0.16 * most, is_wide=True)
     for panel, cells in places:
         name, ranked = headline(cells[0]), sorted(cells, key=badness)[:most]
@@ -242,15 +243,15 @@ def plot_scores(source: Source, *, ax: Where = None) -> Figure:
                 }
                 panel.text(0.5, row, f"{_OFF_SCALE}: {values[row]:.3g}", **where)  # type: ignore[arg-type]
                 values[row] = np.nan
-            panel.errorbar(values[row], row, xerr=bars[:, [row]], **style(leaf.method))
+            panel.errorbar(values[row], row, xerr=bars[:, [row]], **styles[leaf.method])
         panel.set_yticks(range(len(ranked)), [label(names[leaf] + lost_note(leaf), 48) for leaf in ranked])
         panel.set(xlabel=TITLES[name], ylim=(len(ranked) - 0.4, -0.6))
         log_if_wide(panel, "x", values.tolist(), 4.0)
     return frame.figure
 
 
-def swept_keys(leaves: list[Leaf]) -> list[str]:
-    """The keys along which some line of cells runs, with all else held."""
+def swept_keys(leaves: list[Leaf], most_lines: float = math.inf) -> list[str]:
+    """The keys along which some lines of cells run, with all else held."""
     keys = [
         key
         for key in telling_keys(leaves)
@@ -267,7 +268,9 @@ def swept_keys(leaves: list[Leaf]) -> list[str]:
             "method.source",
         )
     ]
-    return [key for key in keys if any(len(line) > 1 for line in _lines(leaves, key).values())]
+    return [
+        key for key in keys if 0 < sum(len(line) > 1 for line in _lines(leaves, key).values()) <= most_lines
+    ]
 
 
 def _lines(leaves: list[Leaf], key: str) -> dict[tuple, list[Leaf]]:

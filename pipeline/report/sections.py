@@ -94,7 +94,9 @@ def _smoothed(section: Section, taken: set[str]) -> list[Section]:
 # What a paper calls the built-in methods and models.
 
 _PROPER = {
-    **{name: name.upper() for name in ("bsdef", "apf", "pf", "etkf", "letkf", "eakf", "ekf", "ukf")},
+    **{
+        name: name.upper() for name in ("bsdef", "apf", "pf", "etkf", "letkf", "lgetkf", "eakf", "ekf", "ukf")
+    },
     **{"lienks": "Local iEnKS", "rhf": "RHF", "lpf": "Local PF"},
     **{"qg": "QG ocean", "sqg": "SQG turbulence", "kolmogorov": "Kolmogorov flow"},
     **{"bsdef_paper": "BSDEF as printed", "enkf": "EnKF", "ienks": "iEnKS", "engmf": "EnGMF", "ensf": "EnSF"},

@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -41,11 +41,25 @@ _STYLES = {
     "var3d": ("#997700", "x"),
     "var4d": ("#004488", "4"),
     "lienks": ("#661100", "1"),
+    "lgetkf": ("#EE3377", "s"),
     "rhf": ("#EE7733", "2"),
     "lpf": ("#6699CC", "3"),
     "climatology": ("#888888", "+"),
 }
 _SPARE_COLOURS = ("#661100", "#117733", "#CC6677", "#6699CC", "#997700", "#004488", "#888888")
+_PALETTE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#000000",
+    "#56B4E9",
+    "#882255",
+    "#999933",
+    "#888888",
+)
+_ALIKE = 0.33  # the distance between two colours under which they are hard to tell apart in a thin line
 _SPARE_MARKERS = "dH8x+"
 _VARIANT_MARKERS = "osv^DP*"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -53,10 +67,11 @@ MOST_PANELS = 12
 _FAR = 30.0  # times the usual score; a filter that has lost track is at about 20
 
 
-def style(method: str, variant: int = 0, variants: int = 1) -> dict[str, Any]:
+def style(method: str, variant: int = 0, variants: int = 1, hue: str | None = None) -> dict[str, Any]:
     """Variants of one method share its hue, from light to dark, and differ in their dashes and markers."""
     code = zlib.crc32(method.encode())
     colour, marker = _STYLES.get(method, (_SPARE_COLOURS[code % 7], _SPARE_MARKERS[code % 5]))
+    colour = hue or colour
     if variants == 1:
         return {"color": colour, "marker": marker}
     tone = 0.5 - 0.9 * variant / (variants - 1)
@@ -69,11 +84,32 @@ def style(method: str, variant: int = 0, variants: int = 1) -> dict[str, Any]:
     }
 
 
+def _apart(first: str, second: str) -> float:
+    """Light and dark count for half, since two shades of one hue are read as one method."""
+    change = np.subtract(to_rgb(first), to_rgb(second))
+    return float(np.linalg.norm(change - change.mean() / 2))
+
+
+def method_styles(methods: Iterable[Leaf | str]) -> dict[str, dict[str, Any]]:
+    """For one figure. Each method keeps its own colour, unless an earlier one has a like colour."""
+    styles: dict[str, dict[str, Any]] = {}
+    for method in dict.fromkeys(each if isinstance(each, str) else each.method for each in methods):
+        colours = style(method)["color"], *_PALETTE
+        gaps = [
+            min((_apart(colour, used["color"]) for used in styles.values()), default=1.0)
+            for colour in colours
+        ]
+        styles[method] = style(method, hue=colours[0] if gaps[0] > _ALIKE else colours[int(np.argmax(gaps))])
+    return styles
+
+
 def styles_of(names: dict[Leaf, str]) -> dict[Leaf, dict[str, Any]]:
-    styles = {}
+    styles, of_methods = {}, method_styles(names)
     for leaf, name in names.items():
         variants = list(dict.fromkeys(other for cell, other in names.items() if cell.method == leaf.method))
-        styles[leaf] = style(leaf.method, variants.index(name), len(variants))
+        styles[leaf] = style(
+            leaf.method, variants.index(name), len(variants), of_methods[leaf.method]["color"]
+        )
         if len(variants) == len(set(names.values())) > 1:  # with no other method, the hues are free
             styles[leaf]["color"] = colormaps["viridis"](
                 0.85 * (1 - variants.index(name) / (len(variants) - 1))

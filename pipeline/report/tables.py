@@ -27,7 +27,9 @@ from pipeline.scoring.totals import COSTS, FEWEST_SEEDS, badness, headline, is_s
 from pipeline.store.reader import Leaf, telling_keys
 
 _REASONS_SHOWN = 3  # each takes some lines of a terminal
-_CORRECTED = "The verdicts are corrected for the number of pairs, by Holm's method. The intervals are not."
+_CORRECTED = (
+    "Verdicts among the settings of one method are corrected for their number. The intervals are not."
+)
 TITLES = {
     "accumulated_rmse": "accumulated RMSE",
     "rmse": "mean RMSE",
@@ -153,6 +155,12 @@ def _notes(leaves: list[Leaf]) -> list[str]:
         )
     if any(leaf.has_truth and 0 < totals_of(leaf).groups < FEWEST_SEEDS for leaf in leaves):
         notes.append(f"A score has no interval if fewer than {FEWEST_SEEDS} of its runs have finished.")
+    if any(
+        len(cells) > 1 and max(totals_of(leaf).groups for leaf in cells) < FEWEST_SEEDS
+        for cells in by_problem(leaves)
+        if cells[0].has_truth
+    ):
+        notes.append("There are too few seeds to tell which method is better.")
     if counts["failed"] or counts["pending"]:
         notes.append(f"Unfinished: {counts['pending']} run(s) are pending and {counts['failed']} failed.")
     if any(leaf.version != "current" for leaf in leaves):
@@ -225,7 +233,9 @@ def tables_of(section: Section) -> list[Table]:
         tables.append(
             _table(section, "scores", "Error and calibration, with 95% intervals over seeds", columns)
         )
-    others = (groups_table(section), frontier_table(section), paired_table(section), tuning_table(section))
+    others = [
+        make(section) for make in (groups_table, frontier_table, paired_table, search_table, tuning_table)
+    ]
     return tables + [table for table in others if table]
 
 
@@ -307,6 +317,29 @@ def paired_table(section: Section) -> Table | None:
     header = ["problem", "first", "second", "score", "verdict", "first − second [95%]", "seeds", "diverged"]
     note = "Each pair is compared on the seeds that both finished; diverged counts shared seeds left out."
     return Table("paired", "Paired differences", header, rows, 5, data, [note, _CORRECTED])
+
+
+def search_table(section: Section) -> Table | None:
+    """What each search has chosen."""
+    names, records, notes = method_names(section.leaves), [], []
+    for leaf in section.leaves:
+        if section.is_smoothed or not (search := leaf.notes.get("search")):
+            continue
+        problem = problem_name(leaf, section.leaves)
+        best = " ".join(f"{name}={shown(leaf.settings[f'method.{name}'])}" for name in search["space"])
+        stopped = sum(error is None for _, error in search["trials"])
+        records.append((problem, names[leaf], best, len(search["trials"]), stopped))
+        notes += [f"{names[leaf]} ({problem}): {warning}." for warning in search["warnings"]]
+    if not records:
+        return None
+    data = pd.DataFrame(records, columns=["problem", "method", "best settings", "trials", "stopped"])
+    notes.insert(
+        0,
+        "The trials ran on seeds that are never scored. A trial is stopped when it cannot win, or diverges.",
+    )
+    return Table(
+        "search", "The searches", list(data.columns), [list(map(str, row)) for row in records], 3, data, notes
+    )
 
 
 def tuning_table(section: Section) -> Table | None:

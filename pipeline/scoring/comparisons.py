@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,9 @@ from pipeline.scoring.naming import by_problem, grouped, method_names, problem_n
 from pipeline.scoring.totals import (
     FEWEST_SEEDS,
     SCORES,
+    Statistic,
     badness,
     headline,
-    holm,
     interval,
     is_suspect,
     p_value,
@@ -26,11 +26,12 @@ from pipeline.scoring.totals import (
     totals_of,
     why_no_interval,
 )
-from pipeline.store.reader import Leaf
+from pipeline.store.reader import Leaf, telling_keys
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _ALL_PAIRS_UP_TO = 5  # cells, which make ten rows
-_LEVEL = 0.05  # the chance that any verdict of one table is false
+_LEVEL = 0.05  # the chance that one verdict is false, or any among the settings of one method
+_NOISE, _TOO_FEW = "within the noise", "too few seeds to tell"
 _LOWER_IS_BETTER = {
     "accumulated_rmse": True,
     "rmse": True,
@@ -52,7 +53,38 @@ def _on(leaf: Leaf, seeds: Array) -> Leaf:
     return leaf.only(seeds)
 
 
-def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -> dict[str, Any]:
+def _p_value(difference: Statistic, groups: int, size: float) -> float:
+    """That two cells are equally good, from the `difference` of their scores, which have about this `size`.
+
+    One very bad run blunts Student's test. So a cell that is behind on every seed gets the sign test's value, if that
+    is less.
+    """
+    value, low, high = interval(difference, groups)
+    if groups >= FEWEST_SEEDS and abs(value) < 1e-9 * abs(size):  # rounding
+        return 1.0
+    found = p_value(value, low, high, groups)
+    with np.errstate(all="ignore"):
+        signs = np.sign(difference(np.eye(groups)))
+    if groups >= FEWEST_SEEDS and (signs == np.sign(value)).all():
+        return min(found, 2.0 ** (1 - groups))
+    return found
+
+
+def verdict_of(differences: Array, size: float) -> str:
+    """ "better", "worse" or why neither, from one cell's error less another's on each seed. It is `compare`'s test."""
+    if len(differences) < FEWEST_SEEDS:
+        return _TOO_FEW
+    if _p_value(lambda counts: counts @ differences / counts.sum(axis=1), len(differences), size) > _LEVEL:
+        return _NOISE
+    if differences.mean() < 0:
+        return "better"
+    return "worse"
+
+
+def _difference(
+    first: Leaf, second: Leaf, score: str, cells: list[Leaf], names: dict[Leaf, str]
+) -> dict[str, Any]:
+    """The one verdict on a pair among the `cells` of its problem. Tables, bold type and findings all use it."""
     seeds, tried = _shared([first, second], (DONE,)), _shared([first, second], (DONE, DIVERGED))
     a, b = (totals_of(_on(leaf, seeds)) for leaf in (first, second))
 
@@ -60,49 +92,51 @@ def _difference(first: Leaf, second: Leaf, score: str, names: dict[Leaf, str]) -
         return a.statistic(score)(counts) - b.statistic(score)(counts)
 
     value, low, high = supported_interval(difference, a.groups, is_mean=score != "accumulated_rmse")
-    if (value < 0) == _LOWER_IS_BETTER[score]:
-        winner = first
-    else:
-        winner = second
-    is_rounding = abs(value) < 1e-9 * abs(a.score(score)[0])
+    chance = _p_value(difference, a.groups, a.score(score)[0])
+    if first.method == second.method:  # among many settings of one method, some differ by chance
+        chance = min(chance * math.comb(sum(leaf.method == first.method for leaf in cells), 2), 1.0)
+    winner = first if (value < 0) == _LOWER_IS_BETTER[score] else second
     if np.isnan(value):
         verdict = "no shared score"
     elif len(seeds) < FEWEST_SEEDS:
-        verdict = "too few seeds to tell"
-    else:  # `compare` takes this back if it may be chance
+        verdict = _TOO_FEW
+    elif chance > _LEVEL:
+        verdict = _NOISE
+    elif is_suspect(_on(winner, seeds)):
+        verdict = f"{names[winner]} is better, but suspect"
+    else:
         verdict = f"{names[winner]} is better"
-        if is_suspect(_on(winner, seeds)):
-            verdict += ", but suspect"
     return {
-        **{"first": names[first], "second": names[second], "score": score, "seeds": len(seeds)},
-        **{
-            "difference": value,
-            "low": low,
-            "high": high,
-            "verdict": verdict,
-            "diverged": len(tried) - len(seeds),
-        },
-        "p_value": 1.0
-        if is_rounding and len(seeds) >= FEWEST_SEEDS
-        else p_value(*interval(difference, a.groups), len(seeds)),
-        **{"first_cell": first.notes.get("cell", ""), "second_cell": second.notes.get("cell", "")},
+        "first": names[first],
+        "second": names[second],
+        "score": score,
+        "seeds": len(seeds),
+        "difference": value,
+        "low": low,
+        "high": high,
+        "verdict": verdict,
+        "diverged": len(tried) - len(seeds),
+        "p_value": chance,
+        "first_cell": first.notes.get("cell", ""),
+        "second_cell": second.notes.get("cell", ""),
     }
 
 
 def compare(source: Source, score: str | None = None, *, every_pair: bool = True) -> pd.DataFrame:
-    """Compare the methods on each problem in pairs, on the seeds that both finished.
+    """Compare the methods on each problem and budget in pairs, on the seeds that both finished.
 
     Args:
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
             list of them.
         score: A column of `scores`, such as "crps" or "smoothed_rmse". By default the headline score.
-        every_pair: If false, a problem with more than five cells has each compared with the best one only.
+        every_pair: If false, a problem with more than five cells has each compared with the best one. If it has at
+            most five methods, their best cells are also compared with each other.
 
     Returns:
         A table with a row for each pair. It has the `difference` first − second, its 95% interval from `low`
-        to `high`, and a `verdict`. That rests on the `p_value`, which is corrected for the number of pairs.
-        `diverged` counts the shared seeds that are left out because either
-        diverged.
+        to `high`, and a `verdict`. That rests on the `p_value`, which other methods and problems do not change.
+        Among the settings of one method it is corrected for their number. `diverged` counts the shared seeds that are
+        left out because either diverged.
 
     Examples:
         >>> pipeline.compare("outputs/results.zarr").loc[0, ["first", "second"]].tolist()
@@ -120,37 +154,87 @@ def compare(source: Source, score: str | None = None, *, every_pair: bool = True
         pairs = list(itertools.combinations(cells, 2))
         if len(cells) > _ALL_PAIRS_UP_TO and not every_pair:
             best, *others = sorted(cells, key=badness)
+            # Each method's winner also meets every other's.
             pairs = [(other, best) for other in others]
+            firsts = [leaf for leaf in winners(cells) if leaf is not best]
+            pairs += itertools.combinations(firsts, 2) if len(firsts) < _ALL_PAIRS_UP_TO else ()
         problem = problem_name(cells[0], leaves)
-        rows += [{"problem": problem, **_difference(a, b, score or headline(a), names)} for a, b in pairs]
-    if not (table := pd.DataFrame(rows)).empty:
-        # Choosing the best cell to compare with is itself a look at every pair.
-        count = sum(math.comb(len(cells), 2) for cells in by_problem(leaves)) - int(
-            table.p_value.isna().sum()
-        )
-        table["p_value"] = holm(table.p_value.to_numpy(), count)
-        table.loc[table.p_value > _LEVEL, "verdict"] = "within the noise"
-    return table
+        rows += [
+            {"problem": problem, **_difference(a, b, score or headline(a), cells, names)} for a, b in pairs
+        ]
+    return pd.DataFrame(rows)
 
 
 def leaders(cells: list[Leaf], score: str | None = None) -> list[Leaf]:
-    """Of one problem: the best cell, and those that a paired test cannot tell from it. None without enough seeds."""
+    """Of one problem: the best cell, and those whose verdict against it is noise. None without enough seeds."""
     best, *others = sorted(cells, key=lambda leaf: badness(leaf, score))
     if not others or totals_of(best).groups < FEWEST_SEEDS or badness(best)[0] == math.inf:
         return []
-    others, names = [leaf for leaf in others if badness(leaf)[0] == badness(best)[0]], method_names(cells)
-    values = np.array(
-        [_difference(leaf, best, score or headline(best), names)["p_value"] for leaf in others], float
-    )
-    corrected = holm(values, math.comb(len(cells), 2))
-    tied = [leaf for leaf, value in zip(others, corrected, strict=True) if value > _LEVEL]
-    # A few very bad runs blunt the test, so that a far worse cell would pass for a tie.
-    return [best, *(leaf for leaf in tied if not _lie_apart(leaf, best, score or headline(best)))]
+    names, tied = method_names(cells), []
+    for leaf in others:
+        is_as_safe = badness(leaf)[0] == badness(best)[0]
+        if is_as_safe and _difference(leaf, best, score or headline(best), cells, names)["verdict"] == _NOISE:
+            tied.append(leaf)
+    return [best, *tied]
 
 
-def _lie_apart(first: Leaf, second: Leaf, score: str) -> bool:
-    (_, low, high), (_, other_low, other_high) = (totals_of(leaf).score(score) for leaf in (first, second))
-    return low > other_high or other_low > high
+def size_of(leaf: Leaf) -> int:
+    """Its budget, or else its number of samples, or else 0."""
+    return leaf.config.get("budget") or leaf.settings.get("method.samples") or 0
+
+
+def _rivals(leaves: Sequence[Leaf]) -> list[list[Leaf]]:
+    """The cells of one method, at one size on one problem."""
+    held = ("method", "method.source", "smooth", "fit", "version")
+
+    def key(leaf: Leaf) -> tuple[Any, ...]:
+        return leaf.problem, size_of(leaf), *map(leaf.settings.get, held), *leaf.assumed.values()
+
+    return list(grouped(leaves, key).values())
+
+
+def winners(leaves: Sequence[Leaf]) -> list[Leaf]:
+    """For each method, size and problem: the cell that a search has tuned, or else the best one."""
+    return [
+        min(cells, key=lambda leaf: ("trials" not in leaf.config, badness(leaf))) for cells in _rivals(leaves)
+    ]
+
+
+class Map(NamedTuple):
+    """A search or a swept grid: the `names` of its settings, and each trial's settings with its `score` or None."""
+
+    leaf: Leaf
+    names: list[str]
+    trials: list[tuple[dict[str, Any], float | None]]
+    best: dict[str, Any]
+    score: str
+
+
+def maps_of(leaves: Sequence[Leaf], fewest: int) -> list[Map]:
+    """Of the searches, and of the grids of numbers that have at least so many cells."""
+    maps = []
+    for leaf in leaves:
+        if search := leaf.notes.get("search"):
+            space = search["space"]
+            names = sorted(space, key=lambda name: space[name]["off"] is not None)
+            score = "mean RMSE" if leaf.has_truth else "error of the forecasts"
+            maps.append(Map(leaf, names, search["trials"], search["best"], score))
+    for cells in _rivals([leaf for leaf in leaves if "trials" not in leaf.config]):
+        names = [key.removeprefix("method.") for key in telling_keys(cells, prefix=("method.",))]
+        settings = {leaf: {name: leaf.settings.get(f"method.{name}") for name in names} for leaf in cells}
+        are_numbers = all(
+            type(value) in (int, float) for each in settings.values() for value in each.values()
+        )
+        if names and len(cells) >= fewest and are_numbers:
+            score, best = headline(cells[0]), min(cells, key=badness)
+            trials = [(settings[leaf], None if badness(leaf)[0] else badness(leaf)[1]) for leaf in cells]
+            title = (
+                "minus the log-likelihood"
+                if score == "loglik"
+                else score.replace("_", " ").replace("rmse", "RMSE")
+            )
+            maps.append(Map(best, names, trials, settings[best], title))
+    return maps
 
 
 def tune(source: Source) -> pd.DataFrame:
@@ -173,10 +257,7 @@ def tune(source: Source) -> pd.DataFrame:
     """
     leaves = leaves_of(source)
     names, rows = method_names(leaves), []
-    held = ("method", "method.samples", "method.source", "smooth", "fit", "version")
-    for rivals in grouped(
-        leaves, lambda leaf: (leaf.problem, *map(leaf.settings.get, held), *leaf.assumed.values())
-    ).values():
+    for rivals in _rivals([leaf for leaf in leaves if "trials" not in leaf.config]):
         seeds = _shared(rivals, (DONE, DIVERGED))
         if len(rivals) < 2 or len(seeds) < 2:
             continue

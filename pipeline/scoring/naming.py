@@ -41,11 +41,11 @@ def problem_keys(leaves: Sequence[Leaf]) -> list[str]:
     return telling_keys(leaves, always, _OF_PROBLEM, assumed=False)
 
 
-def problem_name(leaf: Leaf, leaves: Sequence[Leaf]) -> str:
+def problem_name(leaf: Leaf, leaves: Sequence[Leaf], hide: Sequence[str] = ()) -> str:
     keys = [
         key
         for key in problem_keys(leaves)
-        if key not in ("model", "dim", "truth.model", *leaf.assumed) and key in leaf.settings
+        if key not in ("model", "dim", "truth.model", *leaf.assumed, *hide) and key in leaf.settings
     ]
     extras = [f"{short(key)}={shown(leaf.settings[key])}" for key in keys]
     return ", ".join(

@@ -40,15 +40,6 @@ def p_value(value: float, low: float, high: float, groups: int) -> float:
     return float(2 * special.stdtr(freedom, -special.stdtrit(freedom, 0.975) * abs(value) / reach))
 
 
-def holm(p_values: Array, count: int) -> Array:
-    """Adjusted by Holm's (1979) method, for `count` comparisons of which these may be some."""
-    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
-    adjusted[order] = np.minimum(
-        np.maximum.accumulate((count - np.arange(len(order))) * p_values[order]), 1.0
-    )
-    return adjusted
-
-
 def supported_interval(statistic: Statistic, groups: int, is_mean: bool) -> tuple[float, float, float]:
     """`interval`, but within the range of the scores that single runs and resamples of them have.
 

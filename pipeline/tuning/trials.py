@@ -1,7 +1,7 @@
 """The search for a method's settings, as rounds of trials. The trials of one round are independent.
 
-The first trial has the method's defaults. The others follow one Sobol' sequence: half of them cover the whole space,
-and two more rounds cover boxes round the best so far. The best three then get more seeds, since the best of many on one
+The first trial has the method's defaults. The others follow one Sobol' sequence: first over the whole space,
+then over ever smaller boxes round the best so far. The best three then get more seeds, since the best of many on one
 seed is often a setting that was lucky. Each round depends only on the errors of the earlier ones.
 """
 
@@ -28,13 +28,14 @@ Settings = dict[str, Any]
 Space = dict[str, Search]
 _FIRST_SEED = PILOT_SEED + 1
 # The share of the trials that has been made after each round, and the width of that round's box in each setting.
-_ROUNDS = ((1 / 6, None), (1 / 2, None), (3 / 4, 0.5), (1.0, 0.25))
+_ROUNDS = ((1 / 6, None), (5 / 12, None), (7 / 12, 0.45), (19 / 24, 0.3), (1.0, 0.2))
 _FINALISTS, _FINAL_SEEDS = 3, 2  # the second is a multiple of a trial's seeds
 _SCORED_NUMBERS, _MOST_SEEDS = 5000, 8  # a short or small problem gets several seeds for each trial
 _HOPELESS = 1.25  # a run stops once its summed error is sure to end above so many times the best trial's
 _OVER_BUDGET = (
     1.1  # a pilot can miss how often a method iterates; a trial that spends more than this does not count
 )
+_MOST_OFF = 0.75  # of the trials that try devices, for any one of them
 _EDGE = 0.05  # of the range
 _MOST_DRAWS = 1024  # in a round; a small space of whole numbers runs out of new points
 
@@ -112,7 +113,7 @@ def searching(space: Space, count: int, problem: Problem, first_scored: int) -> 
     for share, width in _ROUNDS:
         new: list[Settings] = [] if tried else [{}]
         means = [each.mean() for each in errors]
-        new += design.draw(math.ceil(share * count) - len(tried) - len(new), width, means[1:])
+        new += design.draw(math.ceil(share * count - 1e-9) - len(tried) - len(new), width, means[1:])
         if new:
             limit = _limit(errors)
             errors += yield [Trial(settings, seeds, limit) for settings in new]
@@ -150,7 +151,7 @@ def _limit(errors: list[Array]) -> float | None:
 
 
 class _Design:
-    """Points of the unit cube, as settings. A device that can be off is so in the lower half of its side."""
+    """Points of the unit cube, as settings. A device that can be off is so in the lower part of its side."""
 
     def __init__(self, space: Space) -> None:
         from scipy.stats import qmc
@@ -158,6 +159,8 @@ class _Design:
         # A Sobol' sequence is most even in its first coordinates, so those go to the settings that are always on.
         self._space = dict(sorted(space.items(), key=lambda item: item[1].off is not None))
         self._can_be_off = np.array([search.off is not None for search in self._space.values()])
+        # The more devices there are, the more seldom each is on, so that most trials try one at a time.
+        self._off_shares = self._can_be_off * min(1 - 1 / (1 + self._can_be_off.sum()), _MOST_OFF)
         self._sequence = qmc.Sobol(len(space), scramble=False).fast_forward(1)  # the first point is a corner
         self._points: list[Array] = []
 
@@ -173,8 +176,8 @@ class _Design:
             with warnings.catch_warnings(action="ignore"):  # that the count is no power of 2
                 (point,) = self._sequence.random(1)
             if centre is not None and width:
-                near = np.clip(centre + width * (point - 0.5), 0.5 * self._can_be_off, 1.0)
-                point = np.where(self._can_be_off & (centre < 0.5), point, near)
+                near = centre + width * (1 - self._off_shares) * (point - 0.5)
+                point = np.where(centre < self._off_shares, point, np.clip(near, self._off_shares, 1.0))
             elif width is None and not self._can_be_off.all():
                 point = np.where(self._can_be_off, 0.0, point)
             if (settings := self._settings(point)) not in taken + new:
@@ -184,13 +187,11 @@ class _Design:
 
     def _settings(self, point: Array) -> Settings:
         settings = {}
-        for (name, search), share in zip(self._space.items(), point.tolist(), strict=True):
-            if search.off is None:
-                settings[name] = search.at(share)
-            elif share < 0.5:
+        for (name, search), share, off in zip(self._space.items(), point, self._off_shares, strict=True):
+            if share < off:
                 settings[name] = search.off
             else:
-                settings[name] = search.at(2 * share - 1)
+                settings[name] = search.at(float((share - off) / (1 - off)))
         return settings
 
 

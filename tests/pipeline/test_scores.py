@@ -4,13 +4,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.stats.multitest import multipletests
 
 import models
 import pipeline
-from pipeline.scoring.totals import Totals, holm, interval
+from pipeline.scoring.totals import Totals, interval
 
 LINEAR = "model=linear dim=2 model.steps=12"
 FLAKY = """
@@ -218,12 +217,6 @@ def test_many_equal_methods_are_not_told_apart(cli, h):
     table = pipeline.compare("s.zarr", "rmse")
     assert ((table.low > 0) | (table.high < 0)).any()
     assert set(table.verdict) == {"within the noise"}
-
-
-@settings(max_examples=15)  # statsmodels collects garbage in each call
-@given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
-def test_holms_correction_is_that_of_statsmodels(p_values):
-    assert holm(np.array(p_values), len(p_values)) == pytest.approx(multipletests(p_values, method="holm")[1])
 
 
 @given(st.lists(st.floats(0.01, 100), min_size=5, max_size=12))
