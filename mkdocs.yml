@@ -8,6 +8,7 @@ use_directory_urls: false
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
+  tables.py
   __pycache__/
 validation:
   anchors: warn
@@ -34,7 +35,8 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Running sweeps: [configuration.md, scores.md, clusters.md, store.md]
+  - leaderboard.md
+  - Running sweeps: [configuration.md, tuning.md, scores.md, clusters.md, store.md]
   - Your own work: [own-model.md, own-filter.md, own-data.md, fields.md, outside-models.md, learning.md, python.md]
   - After filtering: [smoothing.md, forecasts.md, fitting.md]
   - Methods and results: [methods.md, results.md, flows.md, bsdef.md, paper.md, speed.md]

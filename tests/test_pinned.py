@@ -59,7 +59,7 @@ CASES = [
     ("ienks", "lorenz63"),
     ("ensf", "noisy"),
     ("bsdef", "ring"),
-    *((method, "field") for method in ("letkf", "eakf", "lienks", "rhf", "lpf", "ensf")),
+    *((method, "field") for method in ("letkf", "lgetkf", "eakf", "lienks", "rhf", "lpf", "ensf")),
 ]
 
 

@@ -86,14 +86,14 @@ def search(
     def made_with(searched: Settings) -> Filter:
         return fitted_to(problem.model, name, make(complete(searched)))
 
-    made_with({})  # so that a refusal is raised
+    most_steps = problem.most_steps(made_with({}), budget)
     space = space_of(make(settings), problem, ranges or {}, settings)
     if not space:
         raise InputError(
             f"method={name} has nothing to search: annotate a setting with filters.Search, or give ranges="
         )
     rounds, errors = searching(space, count, problem, first_scored), None
-    errors_of = functools.partial(_errors, made_with, problem, first_scored, budget)
+    errors_of = functools.partial(_errors, made_with, problem, first_scored, most_steps)
     with one_thread():
         while True:
             try:
@@ -117,7 +117,7 @@ def _problem(model: Model, observations: Any, times: Any, inputs: Any, truth: An
     return Problem(model, truth=truth)
 
 
-def _errors(made_with: Any, problem: Problem, first_scored: int, budget: int | None, trial: Trial) -> Any:
+def _errors(made_with: Any, problem: Problem, first_scored: int, most_steps: float, trial: Trial) -> Any:
     """On each of the trial's seeds."""
     errors = np.full(len(trial.seeds), math.inf)
     try:
@@ -129,5 +129,5 @@ def _errors(made_with: Any, problem: Problem, first_scored: int, budget: int | N
         model, source = problem.source(seed)
         giving_up = GivingUp(first_scored, trial.limit)
         run = SeedRun(model, method, seed, source, forecast=int(not has_truth), giving_up=giving_up)
-        errors[index] = trial_errors(run.segment(is_whole=True).record, first_scored, problem, budget)
+        errors[index] = trial_errors(run.segment(is_whole=True).record, first_scored, most_steps)
     return errors

@@ -51,7 +51,7 @@ class _Search:
     def _errors(self, trial: Trial, job: Job | None, records_of: Callable[[Job], list[Record]]) -> Array:
         if job is None:
             return np.full(len(trial.seeds), math.inf)
-        scoring = self._first_scored, self.tuning.problem, self.job.cell.budget
+        scoring = self._first_scored, self.tuning.most_steps
         return np.array([trial_errors(record, *scoring) for record in records_of(job)])
 
 

@@ -67,6 +67,7 @@ class Tuning(NamedTuple):
 
     space: Space
     problem: Problem
+    most_steps: float
     cell_with: Callable[[Values], Cell]
 
 
@@ -242,7 +243,9 @@ class Planner:
             return replace(make(replace(method, settings={**usual, **settings}), asked=asked), trials=trials)
 
         cell = cell_with({})
-        self.tunings[cell.name] = Tuning(space, problem, cell_with)
+        with method.blamed():
+            most_steps = problem.most_steps(make_method(method.target(), cell.method.settings), asked.budget)
+        self.tunings[cell.name] = Tuning(space, problem, most_steps, cell_with)
         return cell
 
     def _ranges(self, method: Component, values: Values) -> Values:

@@ -57,6 +57,7 @@ _METHODS = {
     "var4d": "Courtier, Thépaut and Hollingsworth (1994). A strategy for operational implementation of 4D-Var, using "
     "an incremental approach. Q. J. R. Meteorol. Soc.",
     "lienks": "Bocquet (2016). Localization and the iterative ensemble Kalman smoother. Q. J. R. Meteorol. Soc.",
+    "lgetkf": "Buehner (2020). Local ensemble transform Kalman filter with cross validation. Mon. Wea. Rev.",
     "rhf": "Anderson (2010). A non-Gaussian ensemble filter update for data assimilation. Mon. Wea. Rev.",
     "lpf": "Tödter and Ahrens (2015). A second-order exact ensemble square root filter for nonlinear data "
     "assimilation. Mon. Wea. Rev.",

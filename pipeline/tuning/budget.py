@@ -1,4 +1,7 @@
-"""Size a method to a number of model runs for each observation. One run takes one point over one interval."""
+"""Size a method to a number of model runs for each observation. One run takes one point over one interval.
+
+Runs before the first observation, such as those for a climate, are free: they do not grow with the length of the data.
+"""
 
 import functools
 import math
@@ -22,6 +25,7 @@ from pipeline.runtime.resources import one_thread
 PILOT_SEED = 2**62 + 2**40  # a sweep's seeds end at 2⁶², and those of training follow them
 _PILOT_ROWS, _PILOT_ROWS_OF_FIELD = 40, 10  # the later half counts, when a lag has filled
 _FIRST_SAMPLES = 20  # of the first pilot, which shows what one sample costs
+_OVERSPENT = 1.1  # a pilot can miss how often a method iterates; a trial that spends more does not count
 _SLACK = 1.02  # a pilot's count is no more exact than this
 
 
@@ -53,10 +57,6 @@ class Problem:
         pairs = zip(starts, self.times.tolist(), strict=True)
         return np.cumsum([self.model.schedule(start, stop)[1] for start, stop in pairs])
 
-    def runs_for(self, model_steps: Any) -> Any:
-        """The model runs for each observation, of a whole run that took so many steps."""
-        return model_steps / max(self.steps_of_one_run[-1], 1)
-
     @functools.cached_property
     def _pilot(self) -> tuple[Model, Rows]:
         model, source = self.source(PILOT_SEED)
@@ -72,16 +72,29 @@ class Problem:
             return each * samples
         if trains(method):  # it cannot run yet
             return samples or 1
-        model, rows = self._pilot
-        summaries, counts = Summaries(), _StepCounts()
-        first = RunState.first(method, PILOT_SEED, prior_time(model, rows.times[0]))
-        with one_thread():
-            advance(model.private(), method, first, rows, [summaries, HealthCheck(summaries), counts])
-        steps, one_run = counts.steps, np.append(0, self.steps_of_one_run)
+        steps, one_run = self._steps_in_pilot(method), np.append(0, self.steps_of_one_run)
         last, middle = len(steps) - 1, (len(steps) - 1) // 2
         if one_run[last] == one_run[middle]:  # it broke down at once
             return samples or 1
-        return self.runs_for(steps[0]) + (steps[last] - steps[middle]) / (one_run[last] - one_run[middle])
+        return (steps[last] - steps[middle]) / (one_run[last] - one_run[middle])
+
+    def most_steps(self, method: Filter, budget: int | None) -> float:
+        """The model steps that a whole run may take."""
+        if budget is None:
+            return math.inf
+        at_start = 0
+        if not trains(method):
+            at_start = self._steps_in_pilot(method.for_model(self.model), count=1)[0]
+        return at_start + _OVERSPENT * budget * max(self.steps_of_one_run[-1], 1)
+
+    def _steps_in_pilot(self, method: Filter, count: int | None = None) -> list[int]:
+        model, rows = self._pilot
+        summaries, counts = Summaries(), _StepCounts()
+        first = RunState.first(method, PILOT_SEED, prior_time(model, rows.times[0]))
+        rows = rows._replace(values=rows.values[:count], times=rows.times[:count])
+        with one_thread():
+            advance(model.private(), method, first, rows, [summaries, HealthCheck(summaries), counts])
+        return counts.steps
 
 
 class _StepCounts(Collector):

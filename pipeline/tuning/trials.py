@@ -32,12 +32,13 @@ _ROUNDS = ((1 / 6, None), (5 / 12, None), (7 / 12, 0.45), (19 / 24, 0.3), (1.0, 
 _FINALISTS, _FINAL_SEEDS = 3, 2  # the second is a multiple of a trial's seeds
 _SCORED_NUMBERS, _MOST_SEEDS = 5000, 8  # a short or small problem gets several seeds for each trial
 _HOPELESS = 1.25  # a run stops once its summed error is sure to end above so many times the best trial's
-_OVER_BUDGET = (
-    1.1  # a pilot can miss how often a method iterates; a trial that spends more than this does not count
-)
 _MOST_OFF = 0.75  # of the trials that try devices, for any one of them
 _EDGE = 0.05  # of the range
 _MOST_DRAWS = 1024  # in a round; a small space of whole numbers runs out of new points
+
+
+class _GivenRange(Search):
+    """One that the user gives. The default may lie outside it, so the first trial takes its middle instead."""
 
 
 class Trial(NamedTuple):
@@ -72,7 +73,7 @@ def space_of(method: Filter, problem: Problem, ranges: Mapping[str, Any], fixed:
             raise InputError(f"{name} is both given and searched: leave out one of the two")
         else:
             whole = is_whole(kinds[name]) if name in kinds else type(settings[name]) is int
-            space[name] = _given_range(name, given, space.get(name), whole)
+            space[name] = _GivenRange(**vars(_given_range(name, given, space.get(name), whole)))
     return {name: search for name, search in space.items() if name not in fixed}
 
 
@@ -90,11 +91,9 @@ def _given_range(name: str, given: Any, declared: Search | None, whole: bool) ->
     return Search(low, high, declared.log and low > declared.origin, declared.origin, whole=whole)
 
 
-def trial_errors(record: Record, first_scored: int, problem: Problem, budget: int | None) -> float:
+def trial_errors(record: Record, first_scored: int, most_steps: float) -> float:
     """The mean error of one run, or infinity if it does not count. Without a truth it is that of the forecasts."""
-    if record["status"] != DONE or (
-        budget and problem.runs_for(record["model_steps"]) > _OVER_BUDGET * budget
-    ):
+    if record["status"] != DONE or record["model_steps"] > most_steps:
         return math.inf
     if "rmse" in record:
         candidates = [record["rmse"]]
@@ -110,8 +109,9 @@ def searching(space: Space, count: int, problem: Problem, first_scored: int) -> 
     """So many trials, of which the times from number `first_scored` on are scored."""
     seeds = _FIRST_SEED + np.arange(_seeds_for_each(problem, first_scored))
     design, tried, errors = _Design(space), list[Settings](), list[Array]()
+    first = {name: search.at(0.5) for name, search in space.items() if isinstance(search, _GivenRange)}
     for share, width in _ROUNDS:
-        new: list[Settings] = [] if tried else [{}]
+        new = [] if tried else [first]
         means = [each.mean() for each in errors]
         new += design.draw(math.ceil(share * count - 1e-9) - len(tried) - len(new), width, means[1:])
         if new:

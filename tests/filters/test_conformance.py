@@ -15,13 +15,13 @@ INCONSISTENT = {"bsdef_paper", "ensf", "var3d", "climatology"}  # more work does
 EXACT = {"kalman", "ekf", "ukf", "grid", "var4d"}
 WITHOUT_SAMPLES = {"kalman", "ekf", "ukf", "var3d", "var4d", "climatology"}
 ANY_LIKELIHOOD = {"bsdef", "bsdef_paper", "pf", "apf", "ensf", "grid", "climatology"}
-WITHOUT_LOGLIK = {"letkf", "lienks", "rhf", "lpf", "ensf", "bsdef_paper"}
+WITHOUT_LOGLIK = {"letkf", "lgetkf", "lienks", "rhf", "lpf", "ensf", "bsdef_paper"}
 BY_CHANNEL = {
     "rhf",
     "lpf",
 }  # they refuse correlated noise, and test_fields.py compares them with the Kalman filter
 PLENTY = {"bsdef": 4000, "grid": 6400, "letkf": 4000, "etkf": 10_000, "engmf": 100_000}
-PLENTY.update(lienks=600, rhf=4000, lpf=600)
+PLENTY.update(lgetkf=600, lienks=600, rhf=4000, lpf=600)
 DRIFT, NOISE = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.4]])
 SENSOR, OBS_COV = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([[0.3, 0.1], [0.1, 0.4]])
 TIMES = np.array([0.2, 0.4, 0.5, 1.1, 1.3, 1.5, 1.9, 2.0, 2.2, 2.4])

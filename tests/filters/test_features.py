@@ -124,8 +124,8 @@ NOT_GAUSSIAN = {"state noise", "simulator", "any prior"}
 BAYESIAN = {"bsdef", "pf", "apf", "grid"}
 ROUGH = {"bsdef_paper", "ensf", "var3d", "climatology", "engmf"}
 PLENTY = {"letkf": 1500, "etkf": 3000, "eakf": 3000, "ienks": 3000, "grid": 400, "bsdef": 2000}
-LOCAL = ("letkf", "lienks", "rhf", "lpf")  # they have no log-likelihood
-PLENTY.update(lienks=700, rhf=3000, lpf=700)
+LOCAL = ("letkf", "lgetkf", "lienks", "rhf", "lpf")  # they have no log-likelihood
+PLENTY.update(lgetkf=700, lienks=700, rhf=3000, lpf=700)
 
 
 def documented():

@@ -31,6 +31,7 @@ def drifting(shape=(6, 8), **more):
     ("method", "settings", "tolerance"),
     [
         ("letkf", {"rtps": 0}, 0.2),
+        ("lgetkf", {"groups": 3}, 0.2),
         ("lienks", {"rtps": 0, "inflation": 1}, 0.2),
         ("eakf", {"rtps": 0, "inflation": 1}, 0.2),
         ("rhf", {"rtps": 0, "inflation": 1}, 0.2),

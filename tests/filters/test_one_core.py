@@ -143,7 +143,7 @@ def test_a_state_of_format_3_loads_with_its_earlier_readings():
 
 
 @pytest.mark.parametrize("radius", [3.0, "auto"])
-@pytest.mark.parametrize("name", ["letkf", "eakf", "rhf", "lpf", "lienks"])
+@pytest.mark.parametrize("name", ["letkf", "lgetkf", "eakf", "rhf", "lpf", "lienks"])
 def test_a_ring_gives_the_same_results_as_positions_and_as_a_layout(name, radius):
     run = models.lorenz96(24, "identity", diffusion=0, obs_std=1, dt=0.05, steps=6).simulate(0)
 

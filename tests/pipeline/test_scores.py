@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import models
 import pipeline
+from pipeline.scoring.comparisons import leaders, verdict_of
 from pipeline.scoring.totals import Totals, interval
+from pipeline.store.reader import open_leaves
 
 LINEAR = "model=linear dim=2 model.steps=12"
 FLAKY = """
@@ -217,6 +219,28 @@ def test_many_equal_methods_are_not_told_apart(cli, h):
     table = pipeline.compare("s.zarr", "rmse")
     assert ((table.low > 0) | (table.high < 0)).any()
     assert set(table.verdict) == {"within the noise"}
+
+
+def test_other_cells_do_not_change_a_verdict_and_bold_type_follows_it(cli):
+    common = "model=linear dim=2 model.steps=30 seeds=6"
+    cli(f"{common} method=kalman,enkf method.samples=4")
+    (alone,) = pipeline.compare("s.zarr").itertuples()
+    assert alone.verdict == "kalman is better"
+    cli(f"{common} model.obs_std=0.3,0.4,0.6,0.7 method=kalman,ukf,ekf")
+    among = pipeline.compare("s.zarr").query(
+        "first_cell == @alone.first_cell and second_cell == @alone.second_cell"
+    )
+    assert among.p_value.tolist() == [alone.p_value]
+    cells = [leaf for leaf in open_leaves("s.zarr") if leaf.method in ("kalman", "enkf")]
+    assert [leaf.method for leaf in leaders(cells)] == ["kalman"]
+
+
+def test_a_loss_on_every_seed_is_a_loss_however_uneven():
+    differences = np.array([0.01, 0.02, 0.01, 0.03, 0.01, 2.0])
+    assert verdict_of(differences, 0.2) == "worse"
+    assert verdict_of(-differences, 0.2) == "better"
+    assert verdict_of(differences * [1, -1, 1, -1, 1, 1], 0.2) == "within the noise"
+    assert verdict_of(differences[:4], 0.2) == "too few seeds to tell"
 
 
 @given(st.lists(st.floats(0.01, 100), min_size=5, max_size=12))
