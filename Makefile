@@ -45,5 +45,5 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.runtime
 
 $(VENV)/.frameworks: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --editable '.[torch,jax]' torch==2.13.0
+	$(BIN)/python -m pip install --quiet --editable '.[torch,jax]' torch==2.13.0 equinox
 	touch $@

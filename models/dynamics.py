@@ -147,13 +147,13 @@ class Dynamics:
 
 # The dynamics of discrete time: a map, or any simulator.
 
-_OFF_CLOCK = 0.1  # of a step: rounded stamps and the months' lengths stay within it
+OFF_CLOCK = 0.1  # of a step: rounded stamps and the months' lengths stay within it
 
 
 def whole_steps(start: float, stop: float, dt: float) -> int:
     """The transitions between two distinct times, by the clock."""
     ratio = (stop - start) / dt
-    if abs(ratio - max(round(ratio), 1)) > _OFF_CLOCK:
+    if abs(ratio - max(round(ratio), 1)) > OFF_CLOCK:
         raise InputError(
             f"from time {start:.12g} to {stop:.12g} is {ratio:.3g} steps of dt={dt:g}, but a discrete model that "
             "goes by the clock needs a whole number of them: check dt, prior_time and the unit of time"

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from models.numerics.arrays import Array
 
 _HOMES = {"torch": "torch", "jax": "jax", "jaxlib": "jax", "flax": "jax", "equinox": "jax"}
 _LATEST_SINGLE = 1e4  # a later time loses over 0.001 in single precision
+_ONE_GENERATOR = threading.RLock()  # PyTorch's belongs to the whole process
 _LIBRARIES = (*_HOMES, "numpy", "scipy", "numba", "xarray", "pandas", "models")
 
 
@@ -28,6 +30,16 @@ def _home(value: Any) -> str:
         return value.__name__.partition(".")[0]
     owner = value if inspect.isroutine(value) else type(value)
     return str(getattr(owner, "__module__", "")).partition(".")[0]
+
+
+def _is_own(module: Any) -> bool:
+    """Whether it is neither installed nor a part of Python."""
+    path = getattr(module, "__file__", None) or ""
+    return (
+        bool(path)
+        and "-packages" not in path
+        and _home(module) not in (*_LIBRARIES, *sys.stdlib_module_names)
+    )
 
 
 def _parts(value: Any) -> list[Any]:
@@ -50,9 +62,22 @@ def _parts(value: Any) -> list[Any]:
             with contextlib.suppress(ValueError):  # it is still empty
                 cells.append(cell.cell_contents)
         imported = [sys.modules.get(name) for name in names if name.partition(".")[0] in _HOMES]
-        return [*cells, *map(value.__globals__.get, names), *imported, value.__defaults__ or ()]
+        found = [*cells, *map(value.__globals__.get, names)]
+        for each in found:  # a module of the user's own may hold the network, or another such module
+            if inspect.ismodule(each) and _is_own(each):
+                known = set(map(id, found))
+                found += [
+                    vars(each)[name]
+                    for name in names
+                    if name in vars(each) and id(vars(each)[name]) not in known
+                ]
+        return [*found, *imported, value.__defaults__ or ()]
     if hasattr(type(value), "named_parameters"):  # a PyTorch module
+        if any(kind.__name__ == "ScriptModule" for kind in type(value).__mro__):  # it holds nothing in Python
+            return [*value.parameters(), *value.buffers(), *value.children()]
         return list(vars(value).values())
+    if any(kind.__module__.startswith("equinox") for kind in type(value).__mro__):
+        return [*vars(value).values(), vars(type(value)).get("__call__")]
     if _home(value) in _LIBRARIES or inspect.ismodule(value) or inspect.isclass(value):
         if _home(value) in _HOMES and callable(value):
             return [getattr(value, "__wrapped__", None)]
@@ -101,6 +126,10 @@ class Framework:
     def jvp(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
         raise NotImplementedError
 
+    def seeded(self, seed: int) -> Any:
+        """A context in which the framework's own draws follow from the seed. It gives its generator or key."""
+        raise NotImplementedError
+
     def evaluating(self) -> Any:
         """The context in which the function is called."""
         raise NotImplementedError
@@ -138,16 +167,21 @@ class Torch(Framework):
         return self._torch.func.jvp(function, (x,), (direction,))
 
     @contextlib.contextmanager
+    def seeded(self, seed: int) -> Iterator[Any]:
+        with _ONE_GENERATOR, self._torch.random.fork_rng(devices=[]):
+            yield self._torch.manual_seed(seed)
+
+    @contextlib.contextmanager
     def evaluating(self) -> Iterator[None]:
-        training = [module for module in self._modules if module.training]
+        training = [module for module in self._modules if getattr(module, "training", False)]
         try:
             for module in training:
-                vars(module)["training"] = False
+                module.training = False
             with self._torch.no_grad():
                 yield
         finally:
             for module in training:
-                vars(module)["training"] = True
+                module.training = True
 
 
 class Jax(Framework):
@@ -173,6 +207,9 @@ class Jax(Framework):
 
     def jvp(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
         return self._jax.jvp(function, (x,), (direction,))
+
+    def seeded(self, seed: int) -> Any:
+        return contextlib.nullcontext(self._jax.random.key(seed))
 
     def evaluating(self) -> Any:
         if self.is_single:
@@ -208,7 +245,8 @@ class FrameworkFunction:
 
     def __init__(self, name: str, function: Any, framework: Framework, layout: Layout | None) -> None:
         functools.update_wrapper(self, getattr(function, "forward", function), updated=())
-        self.framework, self._function, self._layout, self._way = framework, function, layout, ""
+        self.framework, self._function, self._way = framework, function, ""
+        self._masked, self._layout = layout, layout and layout.unmasked
         self._name, self._is_move = name, name in ("drift", "transition")
         self._place = named(name, self, "x", input_dim=1).roles.index("")
 
@@ -284,10 +322,16 @@ class FrameworkFunction:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Array:
         x = np.asarray(arguments[self._place])
-        points = x.reshape(-1, x.shape[-1])
+        points = self._with_land(x.reshape(-1, x.shape[-1]))
         self._way = self._way or self._chosen_way(points, arguments, keywords)
-        values = self._values(points, arguments, keywords, self._way)
+        values = self._without_land(self._values(points, arguments, keywords, self._way))
         return values.reshape(*x.shape[:-1], *values.shape[1:])
+
+    def _with_land(self, x: Array) -> Array:
+        return self._masked.with_land(x) if self._masked else x
+
+    def _without_land(self, values: Array) -> Array:
+        return self._masked.without_land(values) if self._masked and self._is_move else values
 
     @property
     def is_single(self) -> bool:
@@ -297,9 +341,66 @@ class FrameworkFunction:
         """From states and directions side by side (n, 2d), their values and derivatives side by side."""
         framework = self.framework
         with framework.evaluating():
-            x, directions = map(framework.array, np.split(arguments[self._place], 2, axis=1))
+            x, directions = (
+                framework.array(self._with_land(each)) for each in np.split(arguments[self._place], 2, axis=1)
+            )
             results = framework.jvp(self._of_states(arguments, keywords, self._way), x, directions)
-            return np.hstack([framework.to_numpy(each) for each in results])
+            return np.hstack([self._without_land(framework.to_numpy(each)) for each in results])
+
+
+class FrameworkSimulator:
+    """A `sample_transition` whose framework draws the noise, from a seed that the run's generator gives.
+
+    It is tried with NumPy's arrays and generator, then with the framework's arrays, and then with its generator too.
+    """
+
+    def __init__(self, function: Any, framework: Framework) -> None:
+        functools.update_wrapper(self, getattr(function, "forward", function), updated=())
+        self.framework, self._function, self._way = framework, function, -1
+        roles = named("sample_transition", self, "x, rng", input_dim=1).roles
+        self._state, self._rng = (index for index, role in enumerate(roles) if not role)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if self._way >= 0:
+            return self._drawn(arguments, keywords, self._way)
+        errors, rng = [], arguments[self._rng]
+        position = rng.bit_generator.state
+        for way in range(3):
+            rng.bit_generator.state = position
+            try:
+                result = self._drawn(arguments, keywords, way)
+            except Exception as error:
+                errors.append(error)
+                continue
+            self._way = way
+            return result
+        raise errors[-1]
+
+    def _drawn(self, arguments: tuple[Any, ...], keywords: dict[str, Any], way: int) -> Any:
+        framework, given, rng = self.framework, list(arguments), arguments[self._rng]
+        # A function that draws from NumPy's generator gets the numbers that it would get without a framework.
+        position = rng.bit_generator.state
+        seed = int(rng.integers(2**31))
+        if way == 0:
+            rng.bit_generator.state, given[self._state] = position, _mapped(np.copy, given[self._state])
+        with framework.evaluating(), framework.seeded(seed) as generator:
+            if way > 0:
+                given = [each if each is rng else _mapped(framework.array, each) for each in given]
+                keywords = {key: framework.array(value) for key, value in keywords.items()}
+            if way > 1:
+                given[self._rng] = generator
+            result = self._function(*given, **keywords)
+        if rng.bit_generator.state == position:
+            rng.integers(2**31)
+        return _mapped(
+            lambda each: each if isinstance(each, np.ndarray) else framework.to_numpy(each), result
+        )
+
+
+def _mapped(function: Callable[[Any], Any], fields: Any) -> Any:
+    if isinstance(fields, Mapping):
+        return {name: function(each) for name, each in fields.items()}
+    return function(fields)
 
 
 def _check_shapes(name: str, result: Any, fields: dict[str, Any]) -> None:

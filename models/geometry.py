@@ -33,12 +33,18 @@ def tapers_between(centres: Any, others: Any, radius: float) -> sparse.csr_array
     return sparse.csr_array((tapers, (pairs["i"], pairs["j"])), shape=(centres.n, others.n))
 
 
+def _by_place(places: Array) -> tuple[Array, Array]:
+    """The numbers of those that have one, and of those that have none."""
+    is_free = np.isnan(places).any(axis=1)
+    return np.flatnonzero(~is_free), np.flatnonzero(is_free)
+
+
 @functools.lru_cache(maxsize=4)
 def _rescaled(layout: Layout, scale: float) -> tuple[Layout, int, float]:
     """The layout with this vertical scale, the vertical's column among the positions, and the factor on it."""
     assert layout.vertical is not None
     index = layout.axes.index(layout.vertical)
-    column = -1 if layout.is_sphere else index
+    column = -1 if layout.is_on_globe else index
     return replace(layout, vertical_scale=scale), column, scale / layout.scales[index]
 
 
@@ -51,6 +57,7 @@ class Geometry:
         channels: Those of the channels, (r, k). If the channels move, a step gets those of its own time.
         period: One for all the coordinates, or else one for each, with 0 for those that do not wrap.
         layout: The variables and their grid, if the components are those of a grid.
+        has_earlier: Whether the last components are the layout's fields again, as they were one step before.
         cache: What has been worked out from the `states` alone, and so holds when the channels move.
     """
 
@@ -59,6 +66,7 @@ class Geometry:
     period: float | Array | None = None
     layout: Layout | None = None
     cache: dict[str, Any] = field(default_factory=dict, repr=False)
+    has_earlier: bool = False
 
     def with_channels(self, places: Array) -> "Geometry":
         return replace(self, channels=places)
@@ -68,21 +76,44 @@ class Geometry:
         """Whether a component has so many neighbours that local analyses are made on a coarser grid."""
         if self.layout is None:
             return False
-        return len(self.layout.axes) > 1 or len(self.states) > _LONGEST_FINE_LINE
+        return len(self.layout.axes) > 1 or self.layout.is_mesh or len(self.states) > _LONGEST_FINE_LINE
+
+    @property
+    def grid_numbers(self) -> Array:
+        """For each component, that of the layout at whose place it lies. It is −1 for a parameter."""
+        assert self.layout is not None
+        numbers, size = np.full(len(self.states), -1), self.layout.dim
+        numbers[:size] = np.arange(size)
+        if self.has_earlier:
+            numbers[-size:] = np.arange(size)
+        return numbers
 
     @property
     def variables(self) -> list[slice]:
         """The parts of the state that have units of their own."""
         if self.layout is None:
             return [slice(None)]
-        return list(self.layout.slices.values())
+        parts = list(self.layout.slices.values())
+        if self.has_earlier:
+            first = len(self.states) - self.layout.dim
+            parts += [slice(first + part.start, first + part.stop) for part in parts]
+        return parts + [slice(index, index + 1) for index in np.flatnonzero(self.grid_numbers < 0)]
 
     @property
     def neighbours(self) -> list[Array]:
         """For each direction on a grid or a line, every component's neighbour (d,). One at an edge is its own."""
         if "neighbours" not in self.cache:
-            self.cache["neighbours"] = self.layout.neighbours() if self.layout else self._neighbours_on_line()
+            self.cache["neighbours"] = (
+                self._neighbours_on_grid() if self.layout else self._neighbours_on_line()
+            )
         return self.cache["neighbours"]
+
+    def _neighbours_on_grid(self) -> list[Array]:
+        assert self.layout is not None
+        own, numbers = np.arange(len(self.states)), self.grid_numbers
+        return [
+            np.where(numbers < 0, own, own - numbers + each[numbers]) for each in self.layout.neighbours()
+        ]
 
     def _neighbours_on_line(self) -> list[Array]:
         if self.states.shape[1] > 1 or np.isnan(self.states).any():
@@ -103,12 +134,13 @@ class Geometry:
         states, channels = self.states.copy(), self.channels.copy()
         states[:, column] *= factor
         channels[:, column] *= factor
-        return Geometry(states, channels, layout.periods, layout)
+        cache = self.cache.setdefault(f"vertical scale {scale}", {})
+        return Geometry(states, channels, layout.periods, layout, cache, self.has_earlier)
 
     def longest_side(self) -> tuple[float, int]:
         """The extent of the direction that has the most points, and their number."""
         if self.layout is not None:
-            return self.layout.main_axis.extent, len(self.layout.main_axis.values)
+            return self.layout.longest_side()
         sides = []
         for column, period in zip(self.states.T, self._periods, strict=True):
             sides.append((float(period or np.ptp(column)), len(np.unique(column))))
@@ -133,9 +165,16 @@ class Geometry:
 
     def tapers(self, centres: Array, others: Array, radius: float) -> sparse.csr_array:
         """The tapers (m, r) between centres (m, k) and other places (r, k)."""
-        if math.isnan(centres.sum() + others.sum()):
-            return sparse.csr_array(self.in_reach(centres, others, radius)[1])
-        return tapers_between(self.tree(centres), self.tree(others), radius)
+        if not math.isnan(centres.sum() + others.sum()):
+            return tapers_between(self.tree(centres), self.tree(others), radius)
+        (rows, free_rows), (columns, free_columns) = _by_place(centres), _by_place(others)
+        placed = self.tapers(centres[rows], others[columns], radius).tocoo()
+        of_free_rows = np.meshgrid(free_rows, np.arange(len(others)))
+        of_free_columns = np.meshgrid(rows, free_columns)
+        parts = zip((rows[placed.row], columns[placed.col]), of_free_rows, of_free_columns, strict=True)
+        first, second = (np.concatenate([each.ravel() for each in part]) for part in parts)
+        tapers = np.append(placed.data, np.ones(len(first) - len(placed.data)))
+        return sparse.csr_array((tapers, (first, second)), shape=(len(centres), len(others)))
 
     def in_reach(self, centres: Array, others: Array, radius: float) -> tuple[Array, Array]:
         """For each centre (m, k), the indices of the nearest `others` and their tapers: (m, most) each."""

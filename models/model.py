@@ -18,7 +18,7 @@ from models.noise import Noise, StateNoise
 from models.numerics.angles import nearest
 from models.numerics.arrays import Array, Field
 from models.numerics.bounds import Bounds
-from models.numerics.counters import UNCOUNTED, Counters
+from models.numerics.counters import MOST_FAILED, UNCOUNTED, Counters
 from models.numerics.draws import Stream, normals
 from models.priors import Prior
 from models.released import takes_released_fields
@@ -131,6 +131,13 @@ class Model:
     def dim(self) -> int:
         """The number d of components of the state."""
         return len(self.initial.mean)
+
+    @property
+    def shown_dim(self) -> int:
+        """The number of components that results show. Copies that serve reports between the steps are left out."""
+        if self.geometry and self.geometry.layout and self.geometry.has_earlier:
+            return self.dim - self.geometry.layout.dim
+        return self.dim
 
     def times(self, count: int) -> Array:
         """List evenly spaced observation times.
@@ -417,6 +424,7 @@ class ModelInUse(Model):
         cache: A place for what the method has worked out about the model. It lasts for some part of the run.
         shared_flow: Takes the place of `dynamics.flow`, to share the points among workers.
         on_advance: Is shown the points, the times and the result of each `advance`.
+        replaces_failed: Whether `advance` draws the members that are not finite anew from the others.
     """
 
     u: Array | None = None  # type: ignore[misc]
@@ -424,12 +432,31 @@ class ModelInUse(Model):
     cache: dict[Any, Any] | None = None  # type: ignore[misc]
     shared_flow: Callable[..., Array] | None = None  # type: ignore[misc]
     on_advance: Callable[[Array, float, float, Array], None] | None = None
+    replaces_failed: bool = False
 
     def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
         moved = super().advance(x, start, stop, rng)
+        if self.replaces_failed and moved.ndim == 2 and not math.isfinite(moved.sum()):
+            moved = self._mended(moved, rng)
         if self.on_advance:
             self.on_advance(x, start, stop, moved)
         return moved
+
+    def _mended(self, members: Array, rng: np.random.Generator) -> Array:
+        """With draws from the Gaussian of the others. Too many failures stay as they are, and so stop the run."""
+        has_failed = ~np.isfinite(members).all(axis=1)
+        count, others = int(has_failed.sum()), members[~has_failed]
+        if count > MOST_FAILED * len(members):
+            self.counters.failure = f"the model's step was not finite for {count} of {len(members)} members"
+            return members
+        members, mean = members.copy(order="K"), others.mean(axis=0)
+        members[has_failed] = mean + rng.standard_normal((count, len(others))) @ (others - mean) / math.sqrt(
+            len(others)
+        )
+        self.counters.replaced += count
+        if self.bounds:
+            return self.bounds.folded(members)
+        return members
 
 
 def in_use(model: Model, **fields: Any) -> ModelInUse:

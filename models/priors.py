@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from models.arguments.settings import InputError, SettingError
 from models.noise import Noise, gaussian_noise, numbers
@@ -129,3 +130,23 @@ def gathered_prior(sampler: Sampler, angles: Array) -> Prior:
         )
     centre = circular_mean(sampler(_DRAWS, np.random.default_rng(0)))
     return sampled_prior(lambda count, rng: nearest(sampler(count, rng), centre, angles))
+
+
+def augmented(prior: Prior, mean: Array, std: Array) -> Prior:
+    """With further components, which are independent and Gaussian."""
+    plain, sampler = prior.sampler, None
+
+    def widened(noise: Noise) -> Noise:
+        return Noise(
+            np.append(noise.root, std) if noise.root.ndim == 1 else block_diag(noise.root, np.diag(std))
+        )
+
+    if isinstance(plain, Kernels):
+        means = np.hstack([plain.means, np.tile(mean, (len(plain.means), 1))])
+        sampler = Kernels(plain.weights, means, tuple(map(widened, plain.noises)))
+    elif plain is not None:
+
+        def sampler(count: int, rng: np.random.Generator) -> Array:  # type: ignore[misc]
+            return np.hstack([plain(count, rng), mean + std * rng.standard_normal((count, len(mean)))])
+
+    return Prior(np.append(prior.mean, mean), widened(prior.noise), sampler, prior.time)

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import functools
 import json
+import logging
 import os
 import shutil
 import signal
@@ -20,7 +21,9 @@ import numpy as np
 from models.arguments.settings import InputError
 from models.layout import Layout
 from models.numerics.arrays import Array
+from models.numerics.counters import MOST_FAILED
 
+_UNWRITTEN = 9.969209968386869e36
 _MESSAGE_BYTES = 1500  # about the last twenty lines
 
 
@@ -43,7 +46,10 @@ def _resolved(command: Any) -> list[str]:
 
 
 class Program:
-    """A function of flat states and of `t`. It is too costly to be tried when the model is built."""
+    """A function of flat states and of `t`. A few members that fail become NaN.
+
+    It is too costly to be tried when the model is built.
+    """
 
     is_program = True
 
@@ -55,7 +61,14 @@ class Program:
 
     def __call__(self, x: Array, t: float) -> Array:
         members = x.reshape(-1, x.shape[-1])
-        moved = [self._advanced(member, index, t) for index, member in enumerate(members)]
+        moved, failures = np.full(members.shape, np.nan), 0
+        for index in np.flatnonzero(np.isfinite(members).all(axis=1)).tolist():
+            try:
+                moved[index] = self._advanced(members[index], index, t)
+            except ProgramError as error:
+                if (failures := failures + 1) > MOST_FAILED * len(members):
+                    raise
+                logging.getLogger("filterbench").warning("note: a member is left out, because %s", error)
         return np.reshape(moved, x.shape)
 
     def _advanced(self, state: Array, member: int, start: float) -> Array:
@@ -115,10 +128,13 @@ class Program:
         fields = {
             name: (self._layout.variables[name], each) for name, each in self._layout.split(state).items()
         }
-        # The classic format, which every NetCDF library reads.
-        xr.Dataset(
-            fields, {axis.name: axis.coordinates for axis in self._layout.all_axes.values()}
-        ).to_netcdf(path, engine="scipy")
+        coords: dict[str, Any] = {axis.name: axis.coordinates for axis in self._layout.all_axes.values()}
+        if surface := self._layout.surface:
+            along = [axis.name for axis in surface.axes]
+            coords.update(zip(surface.names, ((along, surface.lat), (along, surface.lon)), strict=True))
+        xr.Dataset(fields, coords).to_netcdf(
+            path, engine="scipy"
+        )  # the format that every NetCDF library reads
 
     def _read(self, path: str, dim: int) -> Array:
         if not os.path.exists(path):
@@ -135,8 +151,12 @@ class Program:
             raise ProgramError(f"its output cannot be read ({type(error).__name__}: {error})") from None
         if state.size != dim or dim not in (*state.shape, 1):
             raise ProgramError(f"its output has shape {state.shape}, but the state has {dim} component(s)")
+        if unwritten := np.count_nonzero(np.isclose(state, _UNWRITTEN, rtol=1e-6)):
+            raise ProgramError(
+                f"it left {unwritten} cell(s) of its output unwritten, with NetCDF's fill value"
+            )
         if not np.isfinite(state).all():
-            raise ProgramError("its output is not finite")
+            raise ProgramError("its output is not finite, or has cells that were not written")
         return state.ravel()
 
 
@@ -146,6 +166,8 @@ def _end_group(leader: int) -> None:
 
 
 def _last_messages(path: Path) -> str:
+    if not path.exists():
+        return "It has deleted the file with its messages"
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _MESSAGE_BYTES, 0))
         text = file.read().decode(errors="replace").strip()

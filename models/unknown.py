@@ -23,7 +23,7 @@ from models.noise import Noise, StateNoise
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array
 from models.numerics.counters import UNCOUNTED, Counters
-from models.priors import Kernels, Prior
+from models.priors import augmented
 from models.sensors.sensor import Sensor
 
 _REACH = (
@@ -84,8 +84,8 @@ def with_unknown(
             raise InputError(
                 f"{name} has no effect on the model's drift, sensor or noises, so no filter can learn it"
             )
-    if base.layout:
-        raise InputError("unknown parameters cannot be added to a model with a layout")
+    if base.instrument:
+        sensor = _for_reports(base, parts, len(mean))
     model = replace(
         base,
         dynamics=parts.dynamics(walk),
@@ -93,7 +93,7 @@ def with_unknown(
         sensor=sensor,
         has_additive_noise=base.has_additive_noise and parts.is_additive,
         geometry=base.geometry and _everywhere(base.geometry, len(mean)),
-        initial=_augmented_prior(base.initial, mean, std),
+        initial=augmented(base.initial, mean, std),
         scenario=replace(base.scenario, to_state=None),
         compile=False,
     )
@@ -113,9 +113,7 @@ def with_unknown(
             origin, guessed = (base.prior_mean, source)
         if guessed is source:
             return np.concatenate([origin, true]), model
-        return np.concatenate([origin, true]), replace(
-            model, initial=_augmented_prior(guessed.initial, mean, std)
-        )
+        return np.concatenate([origin, true]), replace(model, initial=augmented(guessed.initial, mean, std))
 
     return with_scenario(model, start=start if source.start else None, source=source)
 
@@ -172,23 +170,16 @@ def _ranges(family: Family, base: Model, mean: Array, std: Array, most: float) -
     return low, high
 
 
-def _augmented_prior(prior: Prior, mean: Array, std: Array) -> Prior:
-    plain, sampler = prior.sampler, None
-
-    def widened(noise: Noise) -> Noise:
-        return Noise(
-            np.append(noise.root, std) if noise.root.ndim == 1 else block_diag(noise.root, np.diag(std))
-        )
-
-    if isinstance(plain, Kernels):
-        means = np.hstack([plain.means, np.tile(mean, (len(plain.means), 1))])
-        sampler = Kernels(plain.weights, means, tuple(map(widened, plain.noises)))
-    elif plain is not None:
-
-        def sampler(count: int, rng: np.random.Generator) -> Array:  # type: ignore[misc]
-            return np.hstack([plain(count, rng), mean + std * rng.standard_normal((count, len(mean)))])
-
-    return Prior(np.append(prior.mean, mean), widened(prior.noise), sampler, prior.time)
+def _for_reports(base: Model, parts: "_Parts", count: int) -> Sensor:
+    """The model's own sensor, which leaves the parameters alone."""
+    if any(
+        not each.is_constant for each in parts.interpolants if each.what in ("sensor", "observation noise")
+    ):
+        raise InputError("with reports, an unknown parameter can act on the dynamics and their noise only")
+    instrument = replace(base.instrument, parameters=count)
+    if base.sensor.at is None:
+        return instrument.fixed(base.sensor.sites)
+    return instrument.moving(lambda time: _sensor_at(time, None, base).sites, float(base.times(1)[0]))
 
 
 def _everywhere(geometry: Geometry, count: int) -> Geometry:

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from pipeline.report.state_plots import plot_estimates, plot_kernels
     from pipeline.scoring.comparisons import compare, tune
     from pipeline.scoring.summary import fits, scores
-    from pipeline.store.labelled import fields, load
+    from pipeline.store.fields import fields
+    from pipeline.store.labelled import load
     from pipeline.suites.rows import leaderboard
 
 pinning.install()
@@ -39,7 +40,8 @@ _HOMES = {
     "report.state_plots": ["plot_estimates", "plot_kernels"],
     "scoring.comparisons": ["compare", "tune"],
     "scoring.summary": ["fits", "scores"],
-    "store.labelled": ["fields", "load"],
+    "store.fields": ["fields"],
+    "store.labelled": ["load"],
 }
 __all__ = [
     "Experiment",

@@ -23,6 +23,7 @@ from filters.numerics.gaussians import centre, rotated
 from filters.numerics.patches import Patches, grid_patches, information_sums
 from filters.numerics.subspace import Linearised, Subspace, Update, basis, gauss_newton, moved_copy
 from models import Model, Observation, Stream
+from models.model import in_use
 from models.noise import GAUSSIAN
 from models.numerics.arrays import Array, rows
 
@@ -188,7 +189,6 @@ def averaged_mean(
     """The posterior mean and the copies' share. None if the copies are not affordable, or do not help."""
     geometry, size = model.geometry, forecast.anomalies.shape[1]
     assert geometry is not None
-    assert geometry.layout is not None
     neighbours = geometry.neighbours
     if (copies := min(_MOST_COLUMNS // size - 1, len(neighbours))) < 1:
         return None
@@ -205,7 +205,7 @@ def averaged_mean(
     share, ridge = min(errors, key=errors.__getitem__)
     if not share:
         return None
-    patches, predicted = grid_patches(geometry.layout, radius), predicted * factors(share)
+    patches, predicted = grid_patches(geometry, radius), predicted * factors(share)
     tapers = patches.tapers(geometry, observation.seen, radius)
     weights = _weights(tapers, channels._replace(anomalies=predicted), ridge * size)
     return forecast.mean + patches.mix(weights * factors(share)[:, None], anomalies)[:, 0], share
@@ -315,7 +315,8 @@ class EnsembleKernel(Stages):
 
     def run(self, proposal: Proposal) -> Array:
         start, stop = self.observation.start, self.observation.time
-        return np.array(self.model.advance(proposal.members.T, start, stop, self.rng).T, order="C")
+        model = in_use(self.model, replaces_failed=True)
+        return np.array(model.advance(proposal.members.T, start, stop, self.rng).T, order="C")
 
     def weigh(self, paths: Array, learned: Learned | None) -> Weighed:
         return Weighed(paths, None if self.observation.missing else weighed(paths, self.observation))
@@ -335,7 +336,7 @@ class EnsembleKernel(Stages):
             forms = [moments.equivalent(prior, least).scaled(inflation) for least in binding]
             arrived = arrived.scaled(inflation)
             choice = cross_validated(geometry, seen, arrived, forms, _RIDGES, calibration.radius)
-            channels, patches = forms[choice.form], grid_patches(self.model.layout, choice.radius)
+            channels, patches = forms[choice.form], grid_patches(geometry, choice.radius)
         tapers = patches.tapers(geometry, seen, choice.radius)
         update = gauss_newton(tapers, channels, former, choice.ridge, calibration.sampling_share)
         # At the observation's time the update is linear, so it needs no model run.

@@ -75,6 +75,7 @@ class BackwardSDEFilter(Settings):
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
     is_resumable: ClassVar[bool] = True
+    replaces_members: ClassVar[bool] = False
 
     def stages(self, model: Model) -> type[Stages]:
         """The representation of the kernels."""

@@ -97,6 +97,7 @@ class PrintedBackwardSDEFilter(KernelFilter):
     initial_width: Positive = None  # type: ignore[assignment]
     keeps_bounds: ClassVar[bool] = False
     is_resumable: ClassVar[bool] = True
+    replaces_members: ClassVar[bool] = False
     # The settings of Archibald and Bao (arXiv 2201.10600) on their own problems.
     by_model: ClassVar[Sequence[Mapping[str, Any]]] = (
         {"model": "lorenz96", "dim": 10, "samples": 800, "kernels": 10},

@@ -20,6 +20,8 @@ from models import Model, Observation, Stream
 from models.arguments.settings import Unsupported
 from models.numerics.angles import nearest
 from models.numerics.arrays import Array, last_rows
+from models.sensors.reports import PointOperator
+from models.sensors.sensor import Sensor
 
 _MERGED = 3  # particles; their spread says nothing
 _MERGED_PATHS = "the smoother's paths have merged into a few. Give more samples, or smooth with a short lag"
@@ -40,6 +42,8 @@ def _summary(belief: Belief, model: Model, truths: Array | None, row: int) -> Ar
     belief, truth = reported(belief, model), None
     if truths is not None:
         truth = truths[row]
+        if len(truth) < model.dim:
+            truth = np.append(truth, np.full(model.dim - len(truth), np.nan))
         if model.state_angles is not None:
             truth = nearest(truth, belief.mean, model.state_angles)
     summary = belief._ranked_summary(truth)
@@ -47,7 +51,7 @@ def _summary(belief: Belief, model: Model, truths: Array | None, row: int) -> Ar
         raise Diverged("the estimate is no longer finite")
     if model.bounds:  # quantiles come from a histogram, whose last bin may reach beyond
         summary[2:4] = np.clip(summary[2:4], *model.bounds)
-    return summary
+    return summary[:, : model.shown_dim]
 
 
 class Summaries(Collector):
@@ -63,7 +67,7 @@ class Summaries(Collector):
 
     def begin(self, run: Run) -> None:
         count = len(run.rows.times)
-        self.values = np.full((6, count, run.model.dim), np.nan)
+        self.values = np.full((6, count, run.model.shown_dim), np.nan)
         self.diagnostics = {"loglik": np.full(count, np.nan)}
         self.latest: dict[str, float] = {}  # the last row's diagnostics
 
@@ -151,7 +155,7 @@ class Smoothing(Collector):
         self._lag, self._seed, self._summaries, self._health = lag, seed, summaries, health
 
     def begin(self, run: Run) -> None:
-        count, dim = len(run.rows.times), run.model.dim
+        count, dim = len(run.rows.times), run.model.shown_dim
         self._smoother = Smoother(self._lag, self._seed, last_rows(run.rows.times))
         self.values = np.full((6, count, dim), np.nan)
         self.paths = np.full((count, getattr(run.method, "keep_paths", 0), dim), np.nan)
@@ -174,7 +178,9 @@ class Smoothing(Collector):
             if not isinstance(belief, Ensemble):
                 continue
             if belief.weights is None:
-                self.paths[row] = nearest(belief.points[: self.paths.shape[1]], 0.0, model.state_angles)
+                self.paths[row] = nearest(
+                    belief.points[: self.paths.shape[1], : model.shown_dim], 0.0, model.state_angles
+                )
             elif len(belief.points) <= _MERGED < getattr(run.method, "samples", 0) / 10:
                 self._health.evidence.warnings.setdefault(row, _MERGED_PATHS)
 
@@ -206,7 +212,9 @@ class Forecasts(Collector):
                 observation = Observation(model.sensor, rows.values[later], time, time, inputs)
                 self.scores[:, row, lead] = self._against(observation, points)
             else:
-                self.scores[:, row, lead] = _forecast_scores(points, self._truth[later], model.state_angles)
+                self.scores[:, row, lead] = _forecast_scores(
+                    points[:, : model.shown_dim], self._truth[later], model.state_angles
+                )
 
     def _points(self, model: Model, belief: Belief) -> Array:
         most = min(max(_FORECAST_NUMBERS // model.dim, _FEWEST_POINTS), _MOST_POINTS)
@@ -262,11 +270,46 @@ class HeldOutErrors(Collector):
         time, values = analysis.observation.time, self._values[row]
         observation = Observation(run.model.sensor, values, time, time)
         if not observation.missing:
-            predicted = reported(run.belief, run.model).expect(observation.sensor.observe)
+            predicted = _prediction(reported(run.belief, run.model), observation.sensor)
             self.errors[row] = math.sqrt(np.nanmean(np.square(predicted - values)))
 
     def end(self, run: Run, count: int) -> None:
         self.errors = self.errors[:count]
+
+
+class Departures(Collector):
+    """`values` (3, row, r) are the observations less the forecast's prediction and the analysis's, and their noise."""
+
+    needs_forecast = True
+
+    def begin(self, run: Run) -> None:
+        self.values = np.full((3, *run.rows.values.shape), np.nan)
+
+    def add(self, run: Run, row: int, analysis: Analysis) -> None:
+        observation, model = analysis.observation, analysis.model
+        if observation.missing:
+            return
+        sensor, forecast = observation.sensor, analysis.forecast
+        if forecast is None and not model.is_simulator:
+            mean = analysis.former.mean[None]
+            forecast = (
+                model.flow(mean, observation.start, *model.schedule(observation.start, observation.time)),
+                None,
+            )
+        if forecast is not None:
+            self.values[0, row] = observation.values - _prediction(Ensemble(*forecast), sensor)
+        self.values[1, row] = observation.values - _prediction(reported(run.belief, model), sensor)
+        assert sensor.noise is not None
+        self.values[2, row] = np.where(observation.seen, sensor.noise.std, np.nan)
+
+    def end(self, run: Run, count: int) -> None:
+        self.values = self.values[:, :count]
+
+
+def _prediction(belief: Belief, sensor: Sensor) -> Array:
+    if isinstance(sensor.observe, PointOperator) and sensor.observe.function is None:
+        return sensor.observe(belief.mean)
+    return np.asarray(belief.expect(sensor.observe))
 
 
 class Kernels(Collector):
@@ -276,7 +319,7 @@ class Kernels(Collector):
         self._most = most
 
     def begin(self, run: Run) -> None:
-        shape, dim = (len(run.rows.times), self._most), run.model.dim
+        shape, dim = (len(run.rows.times), self._most), run.model.shown_dim
         self.weights = np.zeros(shape)
         self.means, self.covs = np.full((*shape, dim), np.nan), np.full((*shape, dim, dim), np.nan)
 
@@ -285,8 +328,9 @@ class Kernels(Collector):
         if isinstance(mixture, Mixture):
             used = row, slice(len(mixture.weights))
             self.weights[used] = mixture.weights
-            self.means[used] = mixture.means
-            self.covs[used] = mixture.covs
+            dim = run.model.shown_dim
+            self.means[used] = mixture.means[:, :dim]
+            self.covs[used] = mixture.covs[:, :dim, :dim]
 
     def end(self, run: Run, count: int) -> None:
         self.weights, self.means, self.covs = self.weights[:count], self.means[:count], self.covs[:count]

@@ -47,6 +47,8 @@ class Filter:
     - `keeps_bounds`: True if its beliefs stay within a model's bounds, and False to refuse such a model. With
       None, a belief that leaves them makes the run suspect.
     - `is_resumable`: True if the belief holds all that the next step needs, so that a long run can be paused.
+    - `replaces_members`: False if it gives no weight to a point whose step has failed. Else `model.advance` draws
+      such a point anew from the others.
     - `by_model`: Published settings for named models, as in [{"model": "lorenz96", "dim": 10, "samples": 800}].
 
     `keeps_bounds`, `is_resumable`, `step_many` and `runs_for_each_sample` speak of one `step`. A subclass with a
@@ -66,6 +68,7 @@ class Filter:
     has_smoother: ClassVar[bool] = False
     keeps_bounds: ClassVar[bool | None] = None
     is_resumable: ClassVar[bool] = False
+    replaces_members: ClassVar[bool] = True
     by_model: ClassVar[Sequence[Mapping[str, Any]]] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:

@@ -140,6 +140,7 @@ class Analysis:
         step: The last one, which took in the observation.
         diagnostics: The step's, and the run's own.
         warning: A reason to distrust the run.
+        forecast: The points and weights before the observation, if the step has shown them.
         backward_kernels: One for each step. A discrete model may take several between two rows.
     """
 
@@ -149,6 +150,7 @@ class Analysis:
     step: Step
     diagnostics: Diagnostics
     warning: str
+    forecast: tuple[Array, Array | None] | None
     backward_kernels: list[Any] = field(default_factory=list)
 
 
@@ -156,6 +158,7 @@ class Collector:
     """Gathers something that a run reports. `begin` starts it afresh, because rows may be taken again."""
 
     smooths = False  # whether the steps must give backward kernels
+    needs_forecast = False  # whether it reads `Analysis.forecast`
     takes_many = False  # whether it has `add_many`
 
     def begin(self, run: "Run") -> None:
@@ -212,13 +215,14 @@ class Run:
         self.method, self.state, self.rows, self._collectors = method, state, rows, collectors
         self.error: Exception | None = None
         self._counters, self._smooths = Counters(), any(each.smooths for each in collectors)
+        self._needs_forecast = any(each.needs_forecast for each in collectors)
         self._time = state.time  # of the row that is being taken
         if isinstance(model.dynamics, Simulator) and isinstance(method, MakesStates):
             model = replace(model, dynamics=replace(model.dynamics, rounds=True))
         if not state.may_compile:
             model = replace(model, compile=False)
         model, self.note = compiled_model(model)
-        self.model = in_use(model, counters=self._counters, cache={})
+        self.model = in_use(model, counters=self._counters, cache={}, replaces_failed=method.replaces_members)
         if state.belief is None:
             state.belief = checked_belief(self.metered(method.start, self.model, state.rng), model)
 
@@ -256,6 +260,8 @@ class Run:
             yield
         except _BREAKDOWNS as error:
             self.state.breakdown, self.error = f"at time {self._time:g}: {error}", error
+            if self._counters.failure:
+                self.state.breakdown += f", after {self._counters.failure}"
 
     def _take_until(self, deadline: float) -> int:
         times = self.rows.times
@@ -318,6 +324,8 @@ class Run:
             analysis.warning = dropped_samples(self.model, counters) or analysis.warning
             if dropped >= 1:
                 diagnostics["invalid"] = max(diagnostics.get("invalid", 0), dropped)
+        if counters.replaced:
+            diagnostics["replaced"] = counters.replaced
         if self.model.sensor.reject:
             reported = int(np.count_nonzero(values == values))
             diagnostics["rejected"] = rejected = reported - analysis.observation.count
@@ -359,7 +367,7 @@ class Run:
         )
         model, given = _at_observation(self.model, observation), WritableObservation(observation)
         watched, watch = model, None
-        if isinstance(former, Ensemble) and not state.shows_forecast:
+        if isinstance(former, Ensemble) and (self._needs_forecast or not state.shows_forecast):
             watch = _ForecastWatch(former, observation)
             watched = in_use(model, on_advance=watch)
         result = self.metered(self.method.step, watched, former, given, state.rng)
@@ -369,15 +377,26 @@ class Run:
             state.shows_forecast = step.innovations is not None or step.forecast is not None
         elif "loglik" in diagnostics:
             diagnostics["loglik"] = 0.0
-        if watch and not state.shows_forecast:
-            step = replace(step, forecast=watch.forecast)
+        forecast = step.forecast
+        if watch and forecast is None:
+            forecast = watch.forecast
+            if not state.shows_forecast:
+                step = replace(step, forecast=forecast)
         warning = step.doubt
         if model.bounds and not (warning or self.method.keeps_bounds or _is_within_bounds(belief, model)):
             warning = "the filter's belief reaches outside the model's bounds"
         if isinstance(belief, Ensemble):  # a mixture's method may carry its kernels in another form
             belief = on_one_turn(belief, model.state_angles)
         state.belief, state.time, state.is_at_prior = belief, time, False
-        return Analysis(model, former, observation, step, diagnostics, warning)
+        return Analysis(
+            model,
+            former,
+            observation,
+            step,
+            diagnostics,
+            warning,
+            forecast,
+        )
 
 
 class _ForecastWatch:

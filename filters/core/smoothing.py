@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ from filters.numerics.roots import Gaussian, triangular
 from filters.numerics.weights import resample, take
 from models import Model, Observation, Stream
 from models.geometry import Geometry
-from models.layout import Layout
 from models.noise import Noise
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
@@ -119,30 +118,97 @@ class GaussianBackwardKernel(NamedTuple):
 _RANK = 1e-6  # singular values under this share of the largest are rounding error, or nearly so
 
 
+# A local regression has about as many neighbours as there are members, so it would fit their noise. Its ridge is the
+# one with which the members best predict each other, and its residuals are those of that prediction. So they hold
+# the line's own error too.
+_RIDGES = (0.01, 0.1, 0.5, 2.0, 8.0, 32.0, 128.0, 512.0)  # in members
+
+
 @functools.lru_cache(maxsize=4)
 def _neighbours(geometry: Geometry, radius: float) -> tuple[Array, Array]:
     return geometry.in_reach(geometry.states, geometry.states, radius)
 
 
-@functools.lru_cache(maxsize=4)
-def _grid_tapers(layout: Layout, radius: float) -> Any:
-    """Of the components, for each patch. They are kept by the layout, because the channels may move."""
-    states = layout.positions(layout.places)
-    geometry = Geometry(states, states[:0], layout.periods)
-    return geometry.tapers(grid_patches(layout, radius).centres, states, radius)
+def _best_ridge(earlier: Array, left_out: Callable[[float], Array]) -> tuple[float, Array]:
+    """With its residuals (d, N). `left_out` gives those of a ridge, when each member in turn is left out of the fit."""
+    variances = np.square(earlier).sum(axis=1)
+    weights, best = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0), None
+    for ridge in _RIDGES:
+        residuals = left_out(ridge)
+        error = np.square(residuals).sum(axis=1) @ weights
+        if best is not None and error > best[0]:
+            break
+        best = error, ridge, residuals
+    assert best is not None
+    return best[1], best[2] - best[2].mean(axis=1, keepdims=True)
 
 
-class _GridRegression:
+class _WholeRegression:
+    """Each of these regresses the centred `earlier` members (d, N) on the `later` ones, which are also scaled."""
+
+    def __init__(self, earlier: Array, later: Array) -> None:
+        left, values, right = np.linalg.svd(later, full_matrices=False)
+        kept = values > _RANK * values[0]
+        self._slopes, self._directions = earlier @ right[kept].T / values[kept], left[:, kept].T
+        self.residuals = earlier - self.line(later)
+
+    def line(self, later: Array) -> Array:
+        return self._slopes @ (self._directions @ later)
+
+
+class _NearRegression:
+    """Of each component on those in its reach."""
+
+    def __init__(self, earlier: Array, later: Array, geometry: Geometry, radius: float) -> None:
+        self._near, tapers = _neighbours(geometry, radius)
+        local = later[self._near] * tapers[..., None]
+        values, vectors = np.linalg.eigh(local @ local.mT)
+        along = vectors.mT @ local  # (d, directions, N)
+        products = (along @ earlier[..., None])[..., 0]
+
+        def left_out(ridge: float) -> Array:
+            gains = 1 / (np.maximum(values, 0) + ridge)
+            leverages = 1 / later.shape[1] + np.einsum("jk,jkn,jkn->jn", gains, along, along)
+            return (earlier - np.einsum("jk,jkn->jn", gains * products, along)) / (1 - leverages)
+
+        ridge, self.residuals = _best_ridge(earlier, left_out)
+        self._slopes = np.einsum("jik,jk->ji", vectors, products / (np.maximum(values, 0) + ridge)) * tapers
+
+    def line(self, later: Array) -> Array:
+        return np.einsum("jk,jkn->jn", self._slopes, later[self._near])
+
+
+class _PatchRegression:
     """In the members' span and for each patch, because a component of a grid has too many neighbours."""
 
-    def __init__(self, earlier: Array, later: Array, layout: Layout, radius: float) -> None:
-        self._earlier, self._later, self._patches = earlier, later, grid_patches(layout, radius)
-        self._tapers = _grid_tapers(layout, radius)
+    def __init__(self, earlier: Array, later: Array, geometry: Geometry, radius: float) -> None:
+        self._earlier, self._later, self._patches = earlier, later, grid_patches(geometry, radius)
+        self._geometry, self._radius, count = geometry, radius, later.shape[1]
+        values, vectors = np.linalg.eigh(information_sums(self._tapers(), later, np.ones(len(later))))
+
+        def left_out(ridge: float) -> Array:
+            shares = ridge / (np.maximum(values, 0) + ridge)
+            unexplained = (vectors * shares[:, None]) @ vectors.mT - 1 / count
+            return self._patches.mix(unexplained / np.einsum("pii->pi", unexplained)[:, None], earlier)
+
+        self._ridge, self.residuals = _best_ridge(earlier, left_out)
+
+    def _tapers(self) -> Any:
+        """Of the components, for each patch. Those of the last radius are kept, since they are large."""
+        cache, geometry = self._geometry.cache, self._geometry
+        if cache.get("smoothing", [None])[0] != self._radius:
+            cache["smoothing"] = (
+                self._radius,
+                geometry.tapers(self._patches.centres, geometry.states, self._radius),
+            )
+        return cache["smoothing"][1]
 
     def line(self, later: Array) -> Array:
         count = self._later.shape[1]
-        sums = information_sums(self._tapers, np.hstack([self._later, later]), np.ones(len(later)))
-        weights = np.linalg.solve(sums[:, :count, :count] + np.eye(count), sums[:, :count, count:])
+        sums = information_sums(self._tapers(), np.hstack([self._later, later]), np.ones(len(later)))
+        weights = np.linalg.solve(
+            sums[:, :count, :count] + self._ridge * np.eye(count), sums[:, :count, count:]
+        )
         return self._patches.mix(weights, self._earlier)
 
 
@@ -168,28 +234,15 @@ class EnsembleBackwardKernel:
         self._scale = np.sqrt(np.square(later).mean(axis=1))[:, None]
         self._scale[self._scale <= 1e-14 * np.abs(self._centre[:, None])] = np.inf
         later /= self._scale
-        self._near, self._on_grid = None, None
+        self._regression: _WholeRegression | _NearRegression | _PatchRegression
         if geometry is None:
-            left, values, right = np.linalg.svd(later, full_matrices=False)
-            kept = values > _RANK * values[0]
-            self._slopes: tuple[Array, ...] = earlier @ right[kept].T / values[kept], left[:, kept].T
+            self._regression = _WholeRegression(earlier, later)
         elif geometry.layout and (in_patches or geometry.is_large_grid):
-            self._on_grid = _GridRegression(earlier, later, geometry.layout, radius)
+            self._regression = _PatchRegression(earlier, later, geometry, radius)
         else:
-            self._near, tapers = _neighbours(geometry, radius)
-            local = later[self._near] * tapers[..., None]
-            # The ridge is that of one more member. Without it the tapers would cancel.
-            gram = local @ local.mT + np.eye(local.shape[1])
-            self._slopes = (np.linalg.solve(gram, local @ earlier[..., None])[..., 0] * tapers,)
-        self._damping = 1 / max(inflation, 1.0) ** 2
-        self._residuals = earlier - (1 - math.sqrt(1 - self._damping)) * self._line(later)
-
-    def _line(self, later: Array) -> Array:
-        if self._on_grid:
-            return self._on_grid.line(later)
-        if self._near is None:
-            return self._slopes[0] @ (self._slopes[1] @ later)
-        return np.einsum("jk,jkn->jn", self._slopes[0], later[self._near])
+            self._regression = _NearRegression(earlier, later, geometry, radius)
+        self._damping, residuals = 1 / max(inflation, 1.0) ** 2, self._regression.residuals
+        self._residuals = residuals + math.sqrt(1 - self._damping) * (earlier - residuals)
 
     def last(self, rng: Stream) -> Array:
         return self._after
@@ -197,7 +250,7 @@ class EnsembleBackwardKernel:
     def back(self, state: Array, rng: Stream) -> Array:
         # Shuffled, because what the line leaves must be independent of the later members.
         residuals = self._residuals.take(rng.permutation(state.shape[1]), axis=1)
-        line = self._line((state - self._centre[:, None]) / self._scale)
+        line = self._regression.line((state - self._centre[:, None]) / self._scale)
         return self._mean[:, None] + self._damping * line + residuals
 
     def belief(self, state: Array) -> Ensemble:

@@ -39,14 +39,15 @@ class _Probes(NamedTuple):
 
 def _probes(geometry: Geometry) -> _Probes:
     if "probes" not in geometry.cache:
-        states = geometry.states
+        placed = np.flatnonzero(~np.isnan(geometry.states[:, 0]))
+        states = geometry.states[placed]
         centres = states[np.random.default_rng(0).permutation(len(states))[:_PROBES]]
         nearest = list(range(1, min(_PROBE_SIZE, len(states)) + 1))
         _, components = geometry.tree(states).query(centres, k=nearest)
         extent, points = geometry.longest_side()
         finest, count = (extent or 1.0) / points, int(np.log(points) / np.log(_RATIO)) + 1
         geometry.cache["probes"] = _Probes(
-            centres, components, [finest * _RATIO**power for power in range(count)]
+            centres, placed[components], [finest * _RATIO**power for power in range(count)]
         )
     return geometry.cache["probes"]
 

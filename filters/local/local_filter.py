@@ -62,7 +62,7 @@ class LocalEnsembleFilter(EnsembleFilter):
     def check(self, model: Model) -> None:
         super().check(model)
         require_separate_channels(model)
-        if self.radius == "auto" and (model.geometry is None or np.isnan(model.geometry.states).any()):
+        if self.radius == "auto" and not _has_places(model.geometry):
             raise InputError(
                 "radius=auto needs a model with a layout or positions, and a place for each component"
             )
@@ -77,7 +77,7 @@ class LocalEnsembleFilter(EnsembleFilter):
         space["rtps"] = Search(0.0, 0.95, log=True, origin=-0.3)
         space["inflation"] = Search(1.003, 1.15, log=True, origin=1.0, off=1.0)
         space["hybrid"] = Search(0.02, 0.6, log=True, off=0.0)
-        if geometry is None or np.isnan(geometry.states).any():
+        if geometry is None or not _has_places(geometry):
             return space
         extent, points = geometry.longest_side()
         if points < 3:
@@ -186,6 +186,11 @@ class LocalEnsembleFilter(EnsembleFilter):
             members = rotated(members, rng)
         members += mean[:, None]
         return members
+
+
+def _has_places(geometry: Geometry | None) -> bool:
+    """Whether the radii to try can be told from it."""
+    return geometry is not None and (geometry.layout is not None or not np.isnan(geometry.states).any())
 
 
 @functools.lru_cache(maxsize=4)

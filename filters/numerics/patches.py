@@ -11,12 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from models import Model
+from models.axes import grid_points, interpolation
 from models.geometry import Geometry
-from models.layout import Layout, grid_points, interpolation
+from models.layout import Layout
 from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 
 _SPACING = 1.0  # radii between analyses; half of that gives the same scores on the flows
+_BLENDED = 4  # patches for each node of a mesh, as for a point of a grid
+_MOST_KEPT = 4  # radii whose patches are kept
 _BATCH_NUMBERS = 200_000  # 1.6 MB for each array of a batch, so that memory does not grow with d
 _LEAST_BATCH = 32  # patches, which `batched_eigh` takes in one pass
 
@@ -102,13 +105,50 @@ def _all_tapers(patches: Patches, geometry: Geometry, radius: float) -> sparse.c
     return geometry.tapers(patches.centres, geometry.channels, radius)
 
 
-@functools.lru_cache(maxsize=4)
-def grid_patches(layout: Layout, radius: float) -> Patches:
+def grid_patches(geometry: Geometry, radius: float) -> Patches:
+    """About one radius apart. The parameters share a patch that has no place."""
+    kept = geometry.cache.setdefault("patches", {})
+    if radius not in kept:
+        if len(kept) >= _MOST_KEPT:
+            del kept[next(iter(kept))]
+        assert geometry.layout is not None
+        make = _scattered if geometry.layout.is_mesh else _along_axes
+        centres, shares = make(geometry.layout, radius)
+        centres = np.vstack([centres, np.full(centres.shape[1], np.nan)])
+        shares = sparse.csr_array(sparse.block_diag([shares, [[1.0]]], format="csr"))[geometry.grid_numbers]
+        used = np.unique(shares.indices)  # not those on land
+        kept[radius] = Patches(centres[used], _with_columns(shares, used))
+    return kept[radius]
+
+
+def _with_columns(matrix: sparse.csr_array, used: Array) -> sparse.csr_array:
+    entries = matrix.data, np.searchsorted(used, matrix.indices).astype(matrix.indices.dtype), matrix.indptr
+    return sparse.csr_array(entries, shape=(matrix.shape[0], len(used)))
+
+
+def _along_axes(layout: Layout, radius: float) -> tuple[Array, sparse.csr_array]:
     axes = [
         axis.thinned(_SPACING * radius / scale)
         for axis, scale in zip(layout.axes, layout.scales, strict=True)
     ]
-    return Patches(layout.positions(grid_points(axes)), interpolation(axes, layout.places))
+    centres = layout.positions(layout.completed(grid_points(axes)))
+    return centres, interpolation(axes, layout.places[:, : len(axes)])
+
+
+def _scattered(layout: Layout, radius: float) -> tuple[Array, sparse.csr_array]:
+    """A mesh has one for each cube that holds nodes. A node blends the nearest, by Shepard's (1968) weights."""
+    from scipy.spatial import KDTree
+
+    states = layout.positions(layout.places)
+    _, cubes, counts = np.unique(
+        np.floor(states / (_SPACING * radius)), axis=0, return_inverse=True, return_counts=True
+    )
+    centres = np.column_stack([np.bincount(cubes.ravel(), column) / counts for column in states.T])
+    distances, nearest = KDTree(centres).query(states, k=list(range(1, min(_BLENDED, len(centres)) + 1)))
+    weights = 1 / (distances**2 + (1e-3 * radius) ** 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    entries = weights.ravel(), nearest.ravel(), nearest.shape[1] * np.arange(len(states) + 1)
+    return centres, sparse.csr_array(entries, shape=(len(states), len(centres)))
 
 
 def patches_for(model: Model, radius: float) -> Patches:
@@ -117,7 +157,7 @@ def patches_for(model: Model, radius: float) -> Patches:
     if geometry is None:
         return Patches(np.zeros((1, 1)), sparse.csr_array(np.ones((model.dim, 1))))
     if geometry.is_large_grid:
-        return grid_patches(geometry.layout, radius)
+        return grid_patches(geometry, radius)
     return _patch_for_each(geometry)
 
 

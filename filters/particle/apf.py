@@ -48,6 +48,7 @@ class AuxiliaryParticleFilter(SamplingFilter):
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
     is_resumable: ClassVar[bool] = True
+    replaces_members: ClassVar[bool] = False
     # The settings of Archibald and Bao (arXiv 2201.10600) on their own problems.
     by_model: ClassVar[Sequence[Mapping[str, Any]]] = (
         {"model": "lorenz96", "dim": 10, "samples": 2000},

@@ -182,6 +182,7 @@ class GridFilter(SamplingFilter):
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
     is_resumable: ClassVar[bool] = True
+    replaces_members: ClassVar[bool] = False
 
     def default_samples(self, model: Model) -> int:
         if model.dim == 1:

@@ -104,6 +104,7 @@ class ParticleFilter(SamplingFilter):
     has_smoother: ClassVar[bool] = True
     keeps_bounds: ClassVar[bool] = True
     is_resumable: ClassVar[bool] = True
+    replaces_members: ClassVar[bool] = False
 
     def check(self, model: Model) -> None:
         require_likelihood(model)

@@ -11,7 +11,7 @@ from models.building.assembly import assemble
 from models.building.on_layout import on_layout
 from models.building.specification import Beginning, Motion, Running, Sensing, Space, Specification, picked
 from models.dynamics import Integrator
-from models.frameworks import FrameworkFunction, framework_of
+from models.frameworks import FrameworkFunction, FrameworkSimulator, framework_of
 from models.layout import Layout
 from models.model import Model
 from models.noise import DistributionName
@@ -286,9 +286,11 @@ def _built(specification: Specification) -> Model:
     )
 
 
-def _framework_functions(specification: Specification, layout: Layout | None) -> dict[str, FrameworkFunction]:
+def _framework_functions(specification: Specification, layout: Layout | None) -> dict[str, Any]:
     functions = {**specification.functions(), "sensor": specification.sensing.sensor}
-    found = {}
+    found: dict[str, Any] = {}
+    if callable(draw := functions.get("sample_transition")) and (framework := framework_of(draw)):
+        found["sample_transition"] = FrameworkSimulator(draw, framework)
     for name in ("drift", "transition", "observe", "sensor"):
         function = functions.get(name)
         if callable(function) and (framework := framework_of(function)):

@@ -120,6 +120,9 @@ def _sampler(layout: Layout, source: Any) -> Callable[[int, np.random.Generator]
         raise InputError("sample_prior must be a function, an xarray ensemble, or the path of a NetCDF file")
     if hasattr(ensemble, "data_vars") and set(layout.variables) <= set(ensemble.data_vars):
         ensemble = ensemble[list(layout.variables)]
+    others = [dim for dim in ensemble.dims if dim not in layout.all_axes]
+    if len(others) > 1:  # such as the time of a restart file
+        ensemble = ensemble.squeeze([dim for dim in others if ensemble.sizes[dim] == 1], drop=True)
     sizes = tuple(size for dim, size in ensemble.sizes.items() if dim not in layout.all_axes)
     if len(sizes) != 1:
         raise InputError(
@@ -168,15 +171,16 @@ def _with_own_sensor(model: Model, layout: Layout, sensing: Sensing) -> Model:
         raise InputError("with a layout, give channels that move as network=, or as reports")
     if sensor.noise is None:
         return model
+    if where is None and layout.is_mesh:
+        raise InputError("on a mesh, observe needs channel_positions, with the nearest node of each channel")
     if where is None:
         places = _centres(model, layout)
     else:
         places = np.asarray(where, float)
     if places.shape != (sensor.channels, len(layout.axes)):
-        raise InputError(
-            f"channel_positions must have a row for each channel, with its {', '.join(layout.names)}"
-        )
-    return replace(model, sensor=replace(sensor, places=layout.positions(places)))
+        names = ", ".join(axis.name for axis in layout.axes)
+        raise InputError(f"channel_positions must have a row for each channel, with its {names}")
+    return replace(model, sensor=replace(sensor, places=layout.positions(layout.completed(places))))
 
 
 def _centres(model: Model, layout: Layout) -> Array:
@@ -184,7 +188,7 @@ def _centres(model: Model, layout: Layout) -> Array:
     rng = np.random.default_rng(0)
     point, step = model.sample_prior(1, rng), 1e-5 * (model.prior.std.mean() or 1.0)
     centres = []
-    for axis, column in zip(layout.axes, layout.places.T, strict=True):
+    for axis, column in zip(layout.axes, layout.places.T, strict=False):
         low, turn = axis.values.min(), axis.period or 1.5 * axis.extent or 1.0
         phases = 2 * np.pi * (column - low) / turn
         moves = np.array([0 * phases, 0 * phases + 1, np.cos(phases), np.sin(phases)])

@@ -7,6 +7,8 @@ import numpy as np
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
 
+MOST_FAILED = 0.25  # of the members in one step; the others would then no longer stand for the forecast
+
 
 @compiled
 def _has_nan(x: Array, log_likelihoods: Array) -> bool:
@@ -28,6 +30,8 @@ class Counters:
         weighed: Samples whose likelihood was asked for.
         nan_states: Those of them that were dropped because their state was NaN.
         nan_likelihoods: Those that were dropped because their likelihood was NaN at a finite state.
+        replaced: Members whose step failed, and that were drawn anew from the others.
+        failure: What happened, if too many failed for that.
     """
 
     model_steps: int = 0
@@ -35,6 +39,8 @@ class Counters:
     weighed: float = 0.0
     nan_states: float = 0.0
     nan_likelihoods: float = 0.0
+    replaced: int = 0
+    failure: str = ""
 
     def step(self, x: Array, count: int = 1) -> None:
         """Count so many steps of each of the points (..., d)."""
@@ -55,6 +61,7 @@ class Counters:
     def forget_samples(self) -> None:
         """Samples are counted for one observation at a time."""
         self.weighed = self.nan_states = self.nan_likelihoods = 0.0
+        self.replaced, self.failure = 0, ""
 
 
 UNCOUNTED = Counters()  # takes what is asked of a model outside any run; nothing reads it

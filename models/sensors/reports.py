@@ -8,16 +8,28 @@ import numpy as np
 from scipy import sparse
 
 from models.arguments.settings import InputError
-from models.layout import Axis, Layout
+from models.axes import Axis
+from models.layout import Layout
 from models.numerics.arrays import Array, Field
 
 
 class Sites(NamedTuple):
-    """Where r reports are made, (r, k), the number of each one's variable, and its standard deviation or NaN."""
+    """Where r reports are made, (r, k), the number of each one's variable, and its standard deviation or NaN.
+
+    `earlier` is the share of a model's step by which each comes before the time of its row.
+    """
 
     places: Array
     variables: Array
     std: Array
+    earlier: Array
+
+    @classmethod
+    def of(cls, places: Array, variables: Array, std: Array | float = np.nan) -> "Sites":
+        return cls(places, variables, np.broadcast_to(std, len(places)), np.zeros(len(places)))
+
+    def only(self, which: Any) -> "Sites":
+        return Sites(*(column[which] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +59,7 @@ class PointOperator:
 
 def whole_grid(layout: Layout) -> Sites:
     sizes = [part.stop - part.start for part in layout.slices.values()]
-    return Sites(layout.places, np.repeat(np.arange(len(sizes)), sizes), np.full(layout.dim, np.nan))
+    return Sites.of(layout.places, np.repeat(np.arange(len(sizes)), sizes))
 
 
 def variable_numbers(layout: Layout, names: Any, count: int, where: Callable[[int], str]) -> Array:
@@ -65,40 +77,78 @@ def variable_numbers(layout: Layout, names: Any, count: int, where: Callable[[in
     return np.array([known.index(name) for name in distinct], np.intp)[inverse]
 
 
-def _require_inside(axis: Axis, places: Array, rows: Array, where: Callable[[int], str]) -> None:
-    if len(missing := rows[np.isnan(places[rows])]):
-        raise InputError(
-            f"{where(int(missing[0]))}: {axis.direction} is missing, and every report needs a place"
-        )
-    if len(outside := rows[axis.is_outside(places[rows])]):
-        raise InputError(
-            f"{where(int(outside[0]))}: {axis.direction}={places[outside[0]]:g} is outside the grid, which goes from "
-            f"{axis.values.min():g} to {axis.values.max():g}. In all, {len(outside)} report(s) lie outside"
-        )
+class Placed(NamedTuple):
+    """The `sites` of some reports. Those that have no place or lie outside cannot be used; `why` names the first."""
+
+    sites: Sites
+    has_no_place: Array
+    is_outside: Array
+    why: str
 
 
-def checked_sites(
+def placed(
     layout: Layout, columns: Mapping[str, Array], variables: Array, where: Callable[[int], str]
-) -> Sites:
-    """From a column for each axis, and `std` if there is one. `where` names a row in a message."""
+) -> Placed:
+    """From a column for each coordinate, and `std` if there is one. `where` names a row in a message."""
     count = len(variables)
-    places = np.tile([axis.values[0] for axis in layout.axes], (count, 1))
-    for number, name in enumerate(layout.variables):
-        if not len(rows := np.flatnonzero(variables == number)):
-            continue
-        for index, axis in zip(layout.columns_of(name), layout.axes_of(name), strict=True):
-            if axis.direction not in columns:
-                raise InputError(
-                    f"{where(0)}: there is no column {axis.direction}, which the model's layout has"
-                )
-            places[rows, index] = np.broadcast_to(columns[axis.direction], count)[rows]
-            _require_inside(axis, places[:, index], rows, where)
-    std = np.broadcast_to(np.asarray(columns.get("std", np.nan), float), count)
+    columns = {name: np.broadcast_to(np.asarray(column, float), count) for name, column in columns.items()}
+    std = columns.get("std", np.full(count, np.nan))
     if (is_bad := (std <= 0) | np.isinf(std)).any():
         raise InputError(
             f"{where(int(is_bad.argmax()))}: std={std[is_bad][0]:g} is not a positive standard deviation"
         )
-    return Sites(places, variables, std)
+    along, located = np.tile(layout.origin, (count, 1)), _located(layout, columns)
+    has_no_place, is_outside, reasons = np.zeros(count, bool), np.zeros(count, bool), []
+    for number, name in enumerate(layout.variables):
+        rows = np.flatnonzero(variables == number)
+        for index, axis in (
+            zip(layout.columns_of(name), layout.axes_of(name), strict=True) if len(rows) else ()
+        ):
+            given = [axis.direction]
+            if axis.direction in located:
+                given = ["lat", "lon"]
+            elif axis.direction not in columns:
+                raise InputError(
+                    f"{where(0)}: there is no column {_wanted(layout, axis)}, which the model's layout has"
+                )
+            along[rows, index] = {**columns, **located}[axis.direction][rows]
+            is_missing = np.isnan(sum(columns[key][rows] for key in given))
+            is_beyond = layout.is_outside(axis, along[rows, index]) & ~is_missing
+            has_no_place[rows[is_missing]], is_outside[rows[is_beyond]] = True, True
+            reasons += [(row, f"{' or '.join(given)} is missing") for row in rows[is_missing][:1]]
+            for row in rows[is_beyond][:1]:
+                reason = ", ".join(f"{key}={columns[key][row]:g}" for key in given) + " is outside the grid"
+                if axis.direction not in located:
+                    reason += f", which goes from {axis.values.min():g} to {axis.values.max():g}"
+                reasons.append((row, reason))
+    is_lost = has_no_place | is_outside
+    along[is_lost] = layout.origin
+    places = layout.completed(along)
+    if located and layout.is_mesh:  # a node's number does not say where between the nodes a report is
+        places[~is_lost, -2:] = np.column_stack([columns["lat"], columns["lon"]])[~is_lost]
+    if layout.wet is not None:
+        is_on_land = (np.diff(layout.interpolation(places, variables).indptr) == 0) & ~is_lost
+        reasons += [(row, "the place is on land") for row in np.flatnonzero(is_on_land)[:1]]
+        is_outside |= is_on_land
+    why = "".join(f"{where(int(row))}: {reason}" for row, reason in sorted(reasons)[:1])
+    return Placed(Sites.of(places, variables, std), has_no_place, is_outside & ~has_no_place, why)
+
+
+def _located(layout: Layout, columns: Mapping[str, Array]) -> dict[str, Array]:
+    """The coordinates along a curvilinear grid or a mesh, if the reports have latitudes and longitudes."""
+    if layout.surface is None or not {"lat", "lon"} <= columns.keys():
+        return {}
+    places = np.column_stack([columns["lat"], columns["lon"]])
+    along, is_valid = np.full((len(places), len(layout.surface.axes)), np.nan), np.abs(places[:, 0]) <= 90
+    is_valid &= np.isfinite(places[:, 1])
+    along[is_valid] = layout.surface.located(places[is_valid])
+    return {axis.name: column for axis, column in zip(layout.surface.axes, along.T, strict=True)}
+
+
+def _wanted(layout: Layout, axis: Axis) -> str:
+    if layout.surface and layout.is_horizontal(axis):
+        return f"lat and lon, or {axis.direction}"
+    return axis.direction
 
 
 def network_sites(layout: Layout, network: Any) -> Sites:
@@ -107,7 +157,7 @@ def network_sites(layout: Layout, network: Any) -> Sites:
         if not 1 <= network <= layout.dim:
             raise InputError(f"network={network} must be a number of grid points from 1 to {layout.dim}")
         chosen = np.sort(np.random.default_rng(0).choice(layout.dim, network, replace=False))
-        return Sites(*(column[chosen] for column in whole_grid(layout)))
+        return whole_grid(layout).only(chosen)
     if not hasattr(network, "keys"):
         raise InputError(
             "network must be a number of points, a table of places, or a function of t that gives one"
@@ -118,6 +168,7 @@ def network_sites(layout: Layout, network: Any) -> Sites:
         return f"network, row {row}"
 
     count = max(map(np.size, columns.values()), default=1)
-    return checked_sites(
-        layout, columns, variable_numbers(layout, network.get("variable"), count, where), where
-    )
+    found = placed(layout, columns, variable_numbers(layout, network.get("variable"), count, where), where)
+    if found.why:
+        raise InputError(found.why)
+    return found.sites

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from models.layout import Layout
 from models.noise import GAUSSIAN, Distribution, Noise
@@ -143,16 +144,28 @@ def _draw(sensor: Sensor, truth: Array, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """`std` (d,) is the noise of a report that has none of its own. It is interpolated like the state."""
+    """`std` (d,) is the noise of a report that has none of its own. It is interpolated like the state.
+
+    After the layout's fields, the state has so many `parameters`, and then perhaps the fields of the step before.
+    """
 
     layout: Layout
     function: Field | None
     std: Array
     distribution: Distribution
+    parameters: int = 0
+    has_earlier: bool = False
 
     def fixed(self, sites: Sites) -> Sensor:
         matrix = self.layout.interpolation(sites.places, sites.variables)
         noise = Noise(np.where(np.isnan(sites.std), matrix @ self.std, sites.std))
+        if self.has_earlier:
+            now, before = (sparse.diags_array(share) @ matrix for share in (1 - sites.earlier, sites.earlier))
+            matrix = sparse.hstack(
+                [now, sparse.csr_array((len(noise.root), self.parameters)), before], format="csr"
+            )
+        elif self.parameters:
+            matrix.resize(len(noise.root), self.layout.dim + self.parameters)
         observe, places = PointOperator(matrix, self.function), self.layout.positions(sites.places)
         sensor = Sensor(
             observe,

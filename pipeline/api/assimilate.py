@@ -50,6 +50,7 @@ def assimilate(
     forecast: Any = None,
     holdout: Any = None,
     reject: Any = None,
+    good_flags: Any = None,
     keep_every: Any = None,
     single_precision: Any = None,
     budget: Any = None,
@@ -79,6 +80,7 @@ def assimilate(
             and `holdout_rmse` is its error there.
         reject: With reports, the number of standard deviations from its prediction beyond which a report is left
             out. `rejected` counts those.
+        good_flags: The quality flags of the values that may be used. By default 3, 4 and 9 mark the bad ones.
         keep_every: Keep the states at every Nth time and at the last. They are NaN at the others, which take no
             memory. Scores stay at every time.
         single_precision: Whether to keep the states in single precision.
@@ -101,10 +103,15 @@ def assimilate(
     settings, (inputs, smooth, forecast) = own_words(
         method, settings, inputs=inputs, smooth=smooth, forecast=forecast
     )
-    settings, (holdout, reject) = own_words(method, settings, holdout=holdout, reject=reject)
+    settings, (holdout, reject, good_flags) = own_words(
+        method, settings, holdout=holdout, reject=reject, good_flags=good_flags
+    )
     settings, kept = own_words(method, settings, keep_every=keep_every, single_precision=single_precision)
     options = ReadOptions(
-        time_unit=time_unit, holdout=holdout, reject=check("reject", Positive | None, reject)
+        time_unit=time_unit,
+        holdout=holdout,
+        reject=check("reject", Positive | None, reject),
+        good_flags=good_flags,
     )
     series = read_series(checked_kind(model), observations, times, truth, options, inputs)
     warn_about(model, series)
@@ -277,6 +284,8 @@ def as_dataset(
         else:
             last = run.segment(is_whole=True)
             record = last.record
+    if "replaced" in record:
+        record["replaced"] = np.nan_to_num(record["replaced"])
     for note in last.notes:
         note_once(note)
     if last.breakdown:
@@ -306,6 +315,7 @@ def as_dataset(
         attrs["state_angles"] = model.state_angles.tolist()
     if model.layout:
         attrs["layout"] = json.dumps(model.layout.describe())
+    attrs.update({key: json.dumps(value) for key, value in series.described().items()})
     variables = {key: (dimensions(key), value, attributes(key)) for key, value in record.items()}
     return xr.Dataset(variables, coords, attrs)
 

@@ -28,7 +28,8 @@ from pipeline.cells.training import ready
 from pipeline.data.entries import is_usual_marker
 from pipeline.data.matching import check_likelihood, filled, misfit
 from pipeline.data.options import ReadOptions
-from pipeline.data.report_tables import holds_reports, in_order, rows_of, table_from
+from pipeline.data.report_series import are_copies, in_order
+from pipeline.data.report_tables import has_time, holds_reports, rows_of, table_from
 from pipeline.data.spacing import SKIPPING, Grid, can_join
 from pipeline.data.times import times_of
 from pipeline.runtime.resources import one_thread
@@ -36,16 +37,16 @@ from pipeline.runtime.resources import one_thread
 _FAR = 4.0  # deviations from its prediction, at which a value such as −999 is worth a word
 
 
-def _reports(time: float, values: Array, inputs: Array | None, sites: Sites) -> Reading:
-    order = in_order(sites, values)
-    return Reading(time, values[order], inputs, Sites(*(column[order] for column in sites)))
+def _reports(layout: Layout, time: float, values: Array, inputs: Array | None, sites: Sites) -> Reading:
+    order = in_order(layout, sites, values)
+    return Reading(time, values[order], inputs, sites.only(order))
 
 
-def _joined(first: Reading, second: Reading) -> Reading | None:
+def _joined(layout: Layout | None, first: Reading, second: Reading) -> Reading | None:
     """Two readings of one time as one, if that loses nothing."""
-    if first.sites and second.sites:
+    if layout and first.sites and second.sites:
         sites = Sites(*map(np.concatenate, zip(first.sites, second.sites, strict=True)))
-        return _reports(second.time, np.append(first.values, second.values), second.inputs, sites)
+        return _reports(layout, second.time, np.append(first.values, second.values), second.inputs, sites)
     if first.sites or second.sites or not can_join(first.values, second.values, first.inputs, second.inputs):
         return None
     return second._replace(values=np.fmax(first.values, second.values))
@@ -218,22 +219,26 @@ class Online:
             return [Reading(usual, np.full(self._now.channels or 1, np.nan), inputs)]
         reports, times = rows_of(table, ReadOptions(), layout, False), np.full(len(table.lines), usual)
         if reports.roles.time and time is None:
-            stamps = times_of(table, reports.roles, ReadOptions(), None)
+            is_timed = has_time(table, reports.roles)
+            stamps = times_of(table.rows(is_timed), reports.roles, ReadOptions(), None)
             if stamps.labels.dtype.kind == "M":
                 raise InputError(
                     "Online needs the reports' times as numbers: give time=, or convert the dates"
                 )
-            times[stamps.order] = stamps.times
+            times[:] = stamps.times[0]
+            times[np.flatnonzero(is_timed)[stamps.order]] = stamps.times
         elif reports.roles.time and len(set(table.columns[reports.roles.time[0]])) > 1:
             raise InputError("these reports have several times, so they do not go with time=")
         for caution in reports.cautions:
             warnings.warn(caution, stacklevel=3)
-        readings = []
+        readings, is_copy = [], are_copies(layout, times[reports.rows], reports.sites, reports.values)
         for each in np.unique(times).tolist():
-            is_own = times[reports.rows] == each
-            sites = Sites(*(column[is_own] for column in reports.sites))
+            is_own = (times[reports.rows] == each) & ~is_copy
+            sites = reports.sites.only(is_own)
             blank = Reading(each, np.full(self._now.channels or 1, np.nan), inputs)
-            readings.append(_reports(each, reports.values[is_own], inputs, sites) if is_own.any() else blank)
+            readings.append(
+                _reports(layout, each, reports.values[is_own], inputs, sites) if is_own.any() else blank
+            )
         return readings
 
     def _in_order(self, reading: Reading) -> tuple[History, Progress, list[Reading]]:
@@ -247,7 +252,7 @@ class Online:
         place = bisect.bisect_right([each.time for _, each in history], reading.time)
         readings = [reading, *(each for _, each in history[place:])]
         last = history[place - 1][1] if place else None
-        if last and last.time == reading.time and (both := _joined(last, reading)):
+        if last and last.time == reading.time and (both := _joined(self._model.layout, last, reading)):
             place, readings[0] = place - 1, both
         return history[:place], history[place][0] if place < len(history) else self._now, readings
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from filters import Filter
 from filters.core.collectors import (
+    Departures,
     Forecasts,
     GiveUp,
     HealthCheck,
@@ -57,6 +58,16 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "truth_std": ((), "root mean variance of the truth over time"),
     "report_place": (("time", "channel", "axis"), "each report's coordinate along each axis of the layout"),
     "report_variable": (("time", "channel"), "each report's variable, by its number in the layout"),
+    "report_station": (("time", "channel"), "each report's station, by its number"),
+    "report_innovation": (
+        ("time", "channel"),
+        "each report that was used, less the forecast's prediction of it",
+    ),
+    "report_residual": (
+        ("time", "channel"),
+        "each report that was used, less the analysis's prediction of it",
+    ),
+    "report_std": (("time", "channel"), "the standard deviation that each report's noise was taken to have"),
     "kernel_weight": (("time", "kernel"), "kernel weights; 0 for an unused kernel"),
     "kernel_mean": (("time", "kernel", "state"), "kernel centres"),
     "kernel_cov": (("time", "kernel", "state", "state2"), "kernel covariances"),
@@ -123,6 +134,7 @@ OF_TRUTH = (
 )
 OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
 OF_FORECASTS = ("forecast_rmse", "forecast_spread", "forecast_crps")
+OF_DEPARTURES = ("report_innovation", "report_residual", "report_std")
 OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
@@ -147,6 +159,10 @@ def dimensions(name: str) -> tuple[str, ...]:
     if name in VARIABLES:
         return VARIABLES[name][0]
     return ("time",)
+
+
+def is_by_time(name: str) -> bool:
+    return "time" in dimensions(name)
 
 
 def attributes(name: str) -> dict[str, Any]:
@@ -178,10 +194,12 @@ class Recorder:
         smooth: bool | int,
         forecast: int,
         giving_up: GivingUp | None = None,
+        has_reports: bool = False,
     ) -> None:
-        self._giving_up = giving_up
+        self._giving_up, self._has_reports = giving_up, has_reports
         self._summaries = Summaries(truth)
         self._health = HealthCheck(self._summaries)
+        self._departures = Departures()
         self._forecasts = self._held_out = self._kernels = self._smoothing = None
         if forecast:
             self._forecasts = Forecasts(forecast, seed, truth)
@@ -196,6 +214,8 @@ class Recorder:
 
     def collectors(self, model: Model) -> list[Collector]:
         optional: list[Collector | None] = [self._forecasts, self._held_out, self._kernels, self._smoothing]
+        if self._has_reports:
+            optional.append(self._departures)
         if self._giving_up and self._giving_up.limit:
             error = functools.partial(self._error_at, model.state_angles)
             optional.append(GiveUp(error, self._giving_up.first_scored, self._giving_up.limit))
@@ -243,6 +263,10 @@ class Recorder:
             record = _by_time({**record, "normalised_innovation": self._health.evidence.innovations}, times)
         if model.sensor.sites is not None:
             record.update(_report_sites(model, np.unique(times), record["observation"]))
+        if data is not None and data.stations is not None:
+            stations = data.stations[np.searchsorted(data.times, times)]
+            record["report_station"] = np.where(np.isnan(record["observation"]), np.nan, stations)
+            record.update(zip(OF_DEPARTURES, self._departures.values, strict=True))
         return record
 
 
@@ -259,7 +283,7 @@ def _named_diagnostics(diagnostics: dict[str, Array]) -> Record:
 
 def _report_sites(model: Model, times: Array, observations: Array) -> Record:
     sites = [model.sensor.at_time(time, None).sites for time in times.tolist()]
-    places, variables, _ = map(np.array, zip(*sites, strict=True))  # type: ignore[misc]
+    places, variables, *_ = map(np.array, zip(*sites, strict=True))  # type: ignore[misc]
     is_made = ~np.isnan(observations)
     return {
         "report_place": np.where(is_made[..., None], places, np.nan),

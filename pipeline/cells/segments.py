@@ -100,7 +100,14 @@ class SeedRun:
         if data:
             held_out = _part(data.held_out, block.first, block.stop)
         recorder = Recorder(
-            self.method, self.seed, block.truth, held_out, self.smooth, self.forecast, self.giving_up
+            self.method,
+            self.seed,
+            block.truth,
+            held_out,
+            self.smooth,
+            self.forecast,
+            self.giving_up,
+            bool(data and data.sites),
         )
         rows = self.rows(block.first, block.observations)
         outcome = advance(

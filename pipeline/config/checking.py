@@ -180,13 +180,13 @@ def checked_cell(
         simulated = problem.truth or model.source or model
         channels = simulated.sensor.channels or 0
     others = {"path": getattr(method, "keep_paths", 0), **(fitting.sizes if fitting else {})}
-    others.update({"axis": len(model.layout.axes)} if model.layout else {}, lead=forecast)
+    others.update({"axis": len(model.layout.names)} if model.layout else {}, lead=forecast)
     cell = Cell(
         model_spec,
         method_spec.with_settings(settings_of(method)).with_data(),
         data,
         times,
-        {"state": model.dim, "channel": channels, "kernel": kernels_kept(method), **others},
+        {"state": model.shown_dim, "channel": channels, "kernel": kernels_kept(method), **others},
         1e-9 * method.work(model) * len(times),
         method.memory(model),
         directly_observed(model, channels),

@@ -1,5 +1,6 @@
 """Open a data file of any supported kind."""
 
+import importlib.util
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -35,6 +36,12 @@ def read_table(path: Path, options: ReadOptions, from_dataset: FromDataset = xar
             return array_table(np.array(array), str(path))
         if magic.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
             return _netcdf(path, "scipy" if magic.startswith(b"CDF") else "h5netcdf", options, from_dataset)
+        if magic.startswith(b"CDF\x05"):
+            if not importlib.util.find_spec("netCDF4"):
+                raise InputError(
+                    f"{path} is a NetCDF file in the format CDF-5, which needs: pip install netCDF4"
+                )
+            return _netcdf(path, "netcdf4", options, from_dataset)
         if magic.startswith(b"PAR1\x15"):
             return _parquet(path)
         if magic.startswith(b"\xd0\xcf\x11\xe0"):

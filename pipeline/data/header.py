@@ -128,6 +128,8 @@ def _are_units(cells: list) -> bool:
 
 def _holds_units(header: list, cells: list) -> bool:
     has_time = _names_a_time(header) or bool(date_parts(header))
+    if any(is_time_name(name) and cell == "UTC" for name, cell in zip(header, cells, strict=False)):  # ERDDAP
+        return True
     return _are_units(cells) or (has_time and not any(map(is_value, cells)))
 
 
@@ -221,6 +223,13 @@ def _names(header: list | None, body: Rows, source: str, delimiter: str) -> tupl
     return names + [""] * (max(widths) - len(names)), caution
 
 
+def _marked(cells: list, markers: list[str]) -> list:
+    """A comment may be the header, in which MM is the month even if it also marks a missing value."""
+    if cells and isinstance(cells[0], str) and is_comment(cells[0]) and cells[0] not in markers:
+        return cells
+    return ["NaN" if cell in markers else cell for cell in cells]
+
+
 def to_table(rows: Rows, source: str, delimiter: str, options: ReadOptions) -> Table:
     """`delimiter` is "sheet" for a spreadsheet, where a short row is a row with empty cells."""
     if delimiter == " ":
@@ -228,7 +237,7 @@ def to_table(rows: Rows, source: str, delimiter: str, options: ReadOptions) -> T
     # The user's words for a missing value must not be taken for prose.
     markers = [marker for marker in map(str, listed(options.missing)) if not is_number(marker)]
     if markers:
-        marked = [(line, ["NaN" if c in markers else c for c in cells]) for line, cells in rows]
+        marked = [(line, _marked(cells, markers)) for line, cells in rows]
     else:
         marked = rows
     header, body, notes = _parts(marked, source, "row" if delimiter == "sheet" else "line", delimiter)

@@ -10,6 +10,7 @@ from models.arguments.shapes import check_vectorised, probe_points
 from models.arguments.signatures import as_inputs
 from models.building.trials import wrapping_truth
 from models.numerics.arrays import Array, last_rows
+from pipeline.data.report_series import on_steps
 from pipeline.data.series import Series
 from pipeline.data.spacing import check_spacing, even_times, in_model_units, joined_rows, means_by_time
 
@@ -178,10 +179,11 @@ def reading_for(series: Series, model: Model) -> Series:
 def matched(series: Series, model: Model) -> Series:
     """With the model's channels alone, with times, and with no gaps in its inputs."""
     _check_sizes(series, model)
+    series = on_steps(series, model)
     if (
         model.layout
         and not model.instrument
-        and {*model.layout.names} <= {name.lower() for name in series.names}
+        and {axis.name for axis in model.layout.axes} <= {name.lower() for name in series.names}
     ):
         raise InputError(
             f"{series.source} looks like reports, with places, but the model has its own `observe`. For reports, "

@@ -8,17 +8,12 @@ import numpy as np
 import xarray as xr
 
 from models import InputError
-from models.layout import LATITUDES, LONGITUDES, UNNAMED, Layout
 from models.numerics.arrays import Array
+from pipeline.data.flags import by_meanings, flagged, is_flag_of
 from pipeline.data.options import (
-    STATIONS,
     ReadOptions,
-    found,
     is_time_name,
     listed,
-    spellings,
-    std_cautions,
-    value_names,
 )
 from pipeline.data.table import Calendar, Table
 
@@ -86,11 +81,32 @@ def valid_values(variable: Any) -> Array:
     return np.where(is_invalid, np.nan, values)
 
 
+def _holds_cftime(variable: Any) -> bool:
+    return variable.dtype == object and variable.size > 0 and hasattr(variable.values.flat[0], "calendar")
+
+
+def with_numbers(variable: Any) -> Any:
+    """Dates that xarray has decoded in a model's calendar, as a file holds them."""
+    if not _holds_cftime(variable):
+        return variable
+    import cftime
+
+    dates = variable.to_numpy()
+    first = dates.min()
+    units = variable.encoding.get("units", f"days since {first.year:04}-{first.month:02}-{first.day:02}")
+    numbers = np.asarray(cftime.date2num(dates, units, first.calendar), float)
+    return xr.Variable(variable.dims, numbers, {**variable.attrs, "units": units, "calendar": first.calendar})
+
+
 def is_time(variable: Any) -> bool:
-    return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
+    return (
+        variable.dtype.kind == "M"
+        or _holds_cftime(variable)
+        or " since " in str(variable.attrs.get("units", "")).lower()
+    )
 
 
-def _clock_of(dataset: Any, source: str, given: Any, dims: Collection[Any]) -> str | None:
+def clock_of(dataset: Any, source: str, given: Any, dims: Collection[Any]) -> str | None:
     """The variable that holds the times, among those along `dims`. Channels and reports are given the same one.
 
     Each sign in turn narrows the candidates, unless none of them shows it.
@@ -119,12 +135,38 @@ def _bounds_in(dataset: Any) -> set[Any]:
     return {each.attrs.get(key) for each in dataset.variables.values() for key in ("bounds", "climatology")}
 
 
+def declared(dataset: Any, variable: Any, key: str) -> list[str]:
+    """The variables that an attribute names. xarray moves `coordinates` to the encoding."""
+    names = str(variable.attrs.get(key) or variable.encoding.get(key) or "").split()
+    return [name for name in names if name in dataset.variables]
+
+
+def flags_of(dataset: Any, name: str, options: ReadOptions) -> dict[str, xr.Variable]:
+    """The flags that a variable declares or that are named after it, on the usual scale where they give meanings."""
+    names = list(map(str, dataset.variables))
+    ancillary = declared(dataset, dataset.variables[name], "ancillary_variables") if name in names else []
+    flags = {}
+    for key in names:
+        flag = dataset.variables[key]
+        is_declared = key in ancillary and (
+            "flag_meanings" in flag.attrs or "flag" in flag.attrs.get("standard_name", "")
+        )
+        if (is_declared or is_flag_of(key, name)) and set(flag.dims) <= set(
+            dataset.variables.get(name, flag).dims
+        ):
+            codes = valid_values(flag)
+            flags[key] = xr.Variable(
+                flag.dims, codes if options.good_flags else by_meanings(codes, flag.attrs)
+            )
+    return flags
+
+
 def _time_axis(dataset: Any, source: str, given: Any) -> tuple[str, str | None]:
     """The dimension along which a series runs, and its clock if it has one."""
     if given in dataset.dims and given not in dataset.variables:
         return given, None
     lines = dataset.drop_vars([name for name, each in dataset.variables.items() if each.ndim != 1])
-    if clock := _clock_of(lines, source, given, dataset.dims):
+    if clock := clock_of(lines, source, given, dataset.dims):
         return dataset[clock].dims[0], clock
     for dims in (list(filter(is_time_name, dataset.dims)), list(dataset.dims)):
         if len(dims) == 1:
@@ -135,6 +177,7 @@ def _time_axis(dataset: Any, source: str, given: Any) -> tuple[str, str | None]:
 
 def decoded(variable: Any, source: str) -> tuple[Array, Calendar | None]:
     """Dates, or else the numbers and their calendar."""
+    variable = with_numbers(variable)
     values, units = valid_values(variable), str(variable.attrs.get("units", ""))
     if variable.dtype.kind not in "fiu" or not is_time(variable):
         return values, None
@@ -202,155 +245,40 @@ def xarray_table(data: Any, source: str, options: ReadOptions) -> Table:
     else:
         dataset = data.to_dataset(name=data.name or "observation")
     axis, clock = _time_axis(dataset, source, options.time if isinstance(options.time, str) else None)
-    names, columns, cautions, calendar = [], [], [], None
+    names, columns, cautions, of_flags, calendar = [], [], [], [], None
     if clock is not None:
         times, calendar = decoded(dataset[clock], source)
         names, columns = [str(clock)], [times]
-    bounds = _bounds_in(dataset)
+    bounds, wanted = _bounds_in(dataset), listed(options.channels)
+    ancillary = {
+        name for each in dataset.variables.values() for name in declared(dataset, each, "ancillary_variables")
+    }
+    all_flags = {flag for name in dataset.data_vars for flag in flags_of(dataset, str(name), options)}
     for name, variable in dataset.data_vars.items():
         if axis not in variable.dims or name in (clock, *bounds) or is_time(variable):
+            continue
+        if name not in wanted and (name in ancillary or name in all_flags):
             continue
         dims = [dim for dim in variable.dims if dim != axis and variable.sizes[dim] > 1]
         dims, caution = _order_of(dataset, str(name), dims, listed(options.dims))
         values = valid_values(variable.transpose(axis, *dims, ...)).reshape(dataset.sizes[axis], -1)
+        for flag, codes in flags_of(dataset, str(name), options).items():
+            spread = codes.set_dims(dict(variable.sizes)).transpose(
+                *variable.transpose(axis, *dims, ...).dims
+            )
+            is_bad, remarks = flagged(Table.of(source, [flag], [spread.to_numpy().ravel()]), [0], options)
+            values = np.where(is_bad.reshape(values.shape), np.nan, values)
+            of_flags += remarks
         names += [str(name)] if values.shape[1] == 1 else [f"{name}[{i}]" for i in range(values.shape[1])]
         columns += list(values.T)
         if caution:
             cautions.append(caution)
     time_column = None if clock is None else 0
     return Table.of(
-        source, names, columns, time_column=time_column, calendar=calendar, cautions=tuple(cautions[:1])
+        source,
+        names,
+        columns,
+        time_column=time_column,
+        calendar=calendar,
+        cautions=(*cautions[:1], *of_flags),
     )
-
-
-# Gridded NetCDF data, and CF's forms for points, stations and tracks, with a row for each place and time.
-
-_UNITS = {
-    **dict.fromkeys(LATITUDES, r"degrees?_?n(orth)?"),
-    **dict.fromkeys(LONGITUDES, r"degrees?_?e(ast)?"),
-}
-
-
-def _unragged(dataset: xr.Dataset) -> xr.Dataset:
-    """In a ragged file, each station's own variables are repeated for all its reports."""
-    for name, variable in dataset.variables.items():
-        if (dim := variable.attrs.get("sample_dimension")) in dataset.dims:
-            owners = np.repeat(np.arange(variable.size), variable.to_numpy().astype(int))
-            samples = dataset.drop_vars([name]).isel({dim: slice(len(owners))})
-            return _unragged(samples.isel({variable.dims[0]: xr.DataArray(owners, dims=dim)}))
-        if (dim := variable.attrs.get("instance_dimension")) in dataset.dims:
-            is_used = np.isfinite(owners := valid_values(variable).astype(float))
-            samples = dataset.drop_vars([name]).isel({variable.dims[0]: is_used})
-            return _unragged(
-                samples.isel({dim: xr.DataArray(owners[is_used].astype(int), dims=variable.dims)})
-            )
-    return dataset
-
-
-def _along(dataset: xr.Dataset, source: str, axis: str) -> str | None:
-    """The variable with the coordinates along an axis, by its name or else by its attributes."""
-    if name := found(list(map(str, dataset.variables)), source, *spellings(axis)):
-        return name
-    for key, variable in dataset.variables.items():
-        is_named = variable.attrs.get("standard_name") in spellings(axis)
-        if is_named or re.fullmatch(_UNITS.get(axis.lower(), "(?!)"), str(variable.attrs.get("units")), re.I):
-            return str(key)
-    return None
-
-
-def report_table(data: Any, source: str, options: ReadOptions, layout: Layout) -> Table:
-    """Only the variables that describe the values become columns."""
-    cautions = []
-    if not hasattr(data, "data_vars"):
-        known = found(list(layout.variables), source, str(data.name))
-        if not known and data.name not in (None, "value") and UNNAMED not in layout.variables:
-            cautions.append(f"the array {data.name} is taken for the model's {' or '.join(layout.variables)}")
-        data = data.to_dataset(name=known or "value")
-    dataset = _unragged(data)
-    names = list(map(str, dataset.variables))
-    values = value_names(names, source, layout, options)
-    dims = {dim for name in values for dim in dataset[name].dims}
-    ids = [str(name) for name, each in dataset.variables.items() if "cf_role" in each.attrs]
-    wanted = {
-        "time": _clock_of(
-            dataset.drop_vars(values), source, options.time if isinstance(options.time, str) else None, dims
-        ),
-        **{axis: _along(dataset, source, axis) for axis in layout.names},
-        **{name: found(names, source, name) for name in ("std", "variable", *(f"{v}_std" for v in values))},
-        str(options.station or "station"): found(
-            names, source, *([str(options.station)] if options.station else [*ids, *STATIONS])
-        ),
-    }
-    others = {key: dataset.variables[name] for key, name in wanted.items() if name}
-    cautions += _unit_cautions({**others, **{name: dataset.variables[name] for name in values}}, layout)
-    cautions += std_cautions([name for name in names if name not in (*values, *wanted.values())])
-    blocks = []
-    for name in values:
-        variable = dataset.variables[name]
-        describing = {**others, **_staggered_coordinates(dataset, variable, layout)}
-        _require_all_axes(name, variable, describing, source)
-        blocks.append(_columns(name, variable, describing))
-    keys = list(dict.fromkeys(key for block in blocks for key in block))
-    columns = {
-        key: np.concatenate(
-            [b.get(key, np.full(len(b[n]), np.nan)) for n, b in zip(values, blocks, strict=True)]
-        )
-        for key in keys
-    }
-    calendar = None
-    if "time" in columns:
-        # Stations with fewer reports than the longest are padded.
-        is_padding = np.all([columns[name] != columns[name] for name in ("time", *values)], axis=0)
-        columns = {key: column[~is_padding] for key, column in columns.items()}
-        distinct, inverse = np.unique(columns["time"], return_inverse=True)
-        times, calendar = decoded(xr.Variable("time", distinct, others["time"].attrs), source)
-        columns["time"] = times[inverse]
-    time_column = keys.index("time") if "time" in keys else None
-    more = {"time_column": time_column, "calendar": calendar, "cautions": tuple(cautions)}
-    return Table.of(source, keys, list(columns.values()), **more)
-
-
-def _staggered_coordinates(
-    dataset: xr.Dataset, variable: xr.Variable, layout: Layout
-) -> dict[str, xr.Variable]:
-    """Those of a gridded variable, by their direction."""
-    staggered = (
-        axis for axis in layout.staggered if axis.name in variable.dims and axis.name in dataset.variables
-    )
-    return {axis.direction: dataset.variables[axis.name] for axis in staggered}
-
-
-def _require_all_axes(name: str, variable: xr.Variable, others: dict[str, xr.Variable], source: str) -> None:
-    """Otherwise several levels would be taken as repeated reports of one."""
-    described = {dim for key, each in others.items() if not key.endswith("std") for dim in each.dims}
-    extra = [dim for dim, size in variable.sizes.items() if dim not in described and size > 1]
-    if extra and "time" in others:
-        raise InputError(
-            f"{source}: {name} varies along {extra[0]}, which is not a time, a station or an axis of the "
-            "model's layout. Select one part of it, or give it the name of the layout's axis"
-        )
-
-
-def _unit_cautions(variables: dict[str, xr.Variable], layout: Layout) -> list[str]:
-    cautions = []
-    for name, unit in layout.units.items():
-        key = None
-        if name.lower() not in _UNITS:
-            key = found(list(variables), "", name)
-        if key and (given := str(variables[key].attrs.get("units", unit))) != unit:
-            cautions.append(
-                f"{name} is in {given} here, but in {unit} in the model's layout. Nothing is converted"
-            )
-    return cautions
-
-
-def _columns(name: str, variable: xr.Variable, others: dict[str, xr.Variable]) -> dict[str, np.ndarray]:
-    columns = {}
-    for key, other in {**others, name: variable}.items():
-        if set(other.dims) <= set(variable.dims):
-            values = valid_values(other)
-            if values.dtype.kind == "S":
-                values = np.char.strip(np.char.decode(values, "utf-8"))
-            spread = xr.Variable(other.dims, values).set_dims(dict(variable.sizes))
-            columns[key] = spread.transpose(*variable.dims).to_numpy().ravel()
-    return columns

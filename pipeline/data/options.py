@@ -1,13 +1,14 @@
 """The `data.KEY` settings, and what the names of columns say where those are silent."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from models import InputError
 from models.arguments.settings import Positive
-from models.layout import LATITUDES, LONGITUDES, Layout, is_latitude, is_longitude
+from models.axes import LATITUDES, LONGITUDES, is_latitude, is_longitude
+from models.layout import Layout
 
 # The `data.KEY` settings.
 
@@ -35,6 +36,7 @@ class ReadOptions:
     sheet: str | int | None = None
     holdout: Any = None
     reject: Positive | None = None
+    good_flags: Any = None
 
 
 def listed(value: Any) -> list[Any]:
@@ -112,7 +114,7 @@ def date_parts(names: Sequence[str], taken: Sequence[int] = ()) -> Parts:
 
 STATIONS = ("station", "station_id", "station_name", "site", "id")
 _LIKE_STD = re.compile(
-    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance)|.*_std", re.I
+    r"(obs_?)?(sd|sigma|std_?dev|stdev|deviation|err(or)?|uncertainty|variance)|.*_(std|error)", re.I
 )
 
 
@@ -158,3 +160,15 @@ def std_cautions(unused: Sequence[str]) -> list[str]:
         f"the column {name} is left out. If it holds each report's standard deviation, call it std"
         for name in filter(_LIKE_STD.fullmatch, unused)
     ]
+
+
+def unit_cautions(units: Mapping[str, Any], layout: Layout) -> list[str]:
+    """On the columns whose `units` are not those of the layout's axis or variable."""
+    cautions = []
+    for name, unit in layout.units.items():
+        key = found(list(units), "", name)
+        if key and units[key] not in (None, unit) and not (is_latitude(name) or is_longitude(name)):
+            cautions.append(
+                f"{name} is in {units[key]} here, but in {unit} in the model's layout. Nothing is converted"
+            )
+    return cautions

@@ -15,9 +15,11 @@ from models.layout import Layout
 from models.numerics.arrays import Array
 from pipeline.data.entries import is_missing, is_number
 from pipeline.data.files import read_table
+from pipeline.data.flags import without_flagged
 from pipeline.data.netcdf import xarray_table
 from pipeline.data.options import ReadOptions, is_label_name
-from pipeline.data.report_tables import holds_reports, reports_from
+from pipeline.data.report_series import reports_from
+from pipeline.data.report_tables import holds_reports
 from pipeline.data.roles import Roles, Values, doubt_about, roles_of, time_columns, values_of
 from pipeline.data.series import Series
 from pipeline.data.table import Table, array_table, as_column, pandas_table
@@ -46,6 +48,7 @@ def series_from(
             raise InputError(f"{key} is for a table of reports, and a model with a layout and no `observe`")
     is_file = isinstance(observations, str | os.PathLike)
     table = _table_of(observations, options, has_times=times is not None)
+    table = without_flagged(table, options)
     if options.station is not None:
         table = widened(table, table.find("station", options.station), options)
         options = replace(options, station=None)
@@ -162,6 +165,7 @@ def _in_order(
         time_name=times.name,
         unit_assumed=times.unit_assumed,
         months=times.months,
+        calendar=times.calendar,
         notes=table.notes + roles.notes + times.notes,
         cautions=table.cautions + roles.cautions + values.cautions,
         doubts={index: doubt for index, doubt in doubts.items() if doubt},

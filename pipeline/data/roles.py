@@ -23,6 +23,7 @@ from pipeline.data.entries import (
     without_given,
     without_likely,
 )
+from pipeline.data.flags import require_plain_numbers
 from pipeline.data.options import Parts, ReadOptions, date_parts, is_label_name, is_time_name, listed
 from pipeline.data.table import Table
 
@@ -177,6 +178,8 @@ def roles_of(table: Table, options: ReadOptions) -> Roles:
         and _looks_like_dates(table.columns[index])
     ]
     numeric = [table.columns[index] for index in channels + truth + inputs + time]
+    if not options.decimal:
+        require_plain_numbers(table, channels)
     mark = options.decimal or decimal_mark(numeric, table.delimiter or "", table.place)
     if table.delimiter == ";" and not options.decimal and (cell := grouped_by_points(list(table.columns))):
         notes.append(f"{cell} is read with a decimal {mark}; data.decimal changes that")

@@ -2,10 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from models import Model
+from models.between_steps import with_earlier_fields
 from models.layout import Layout
 from models.numerics.arrays import Array, last_rows
 from models.sensors.reports import Sites
@@ -45,6 +47,14 @@ class Series:
     held_out: Array | None = None  # like `values`, which has NaN in their places
     reject: float | None = None
     layout: Layout | None = None  # to which the reports were matched
+    stations: Array | None = (
+        None  # like `values`: each report's number among the `station_names`, or else its place's
+    )
+    station_names: tuple[str, ...] = ()
+    counts: dict[str, int] = field(
+        default_factory=dict
+    )  # of the reports that were read, and of those left out
+    calendar: tuple[str, str] | None = None  # the CF units and calendar of labels that are no real dates
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""
@@ -54,7 +64,9 @@ class Series:
         dates = None
         if self.labels.dtype.kind == "M":
             dates = self.labels.astype(np.int64)
-        of_reports = *(self.sites or ()), self.held_out, self.reject
+        of_reports = *(self.sites or ())[:3], self.held_out, self.reject
+        if self.sites and self.is_between_steps:
+            of_reports = *of_reports, self.sites.earlier
         for array in (self.values, self.times, self.truth, dates, self.groups, *of_reports):
             if array is not None:
                 digest.update(np.where(np.isnan(array), np.inf, array + 0.0).tobytes())
@@ -75,22 +87,34 @@ class Series:
             return None
         return float(np.quantile(gaps, 0.9))
 
+    @property
+    def is_between_steps(self) -> bool:
+        return self.sites is not None and bool(self.sites.earlier.any())
+
+    def described(self) -> dict[str, Any]:
+        """What results need to know of it, as plain data."""
+        plain = {"report_counts": self.counts, "stations": self.station_names, "calendar": self.calendar}
+        return {key: value for key, value in plain.items() if value}
+
     def sites_at(self, time: float) -> Sites:
         assert self.sites is not None
         row = min(int(np.searchsorted(self.times, time)), len(self.times) - 1)
-        return Sites(*(column[row] for column in self.sites))
+        return self.sites.only(row)
 
     def observed_by(self, model: Model) -> Model:
         """The model with a sensor that makes these reports, if they are reports."""
         if self.sites is None or model.instrument is None:
             return model
+        if self.is_between_steps:
+            model = with_earlier_fields(model)
         return replace(model, sensor=model.instrument.moving(self.sites_at, self.times[0], self.reject))
 
     def report_names(self, time: float) -> tuple[str, ...]:
         assert self.layout is not None
-        (places, variables, _), names = self.sites_at(time), list(self.layout.variables)
-        form = ", ".join(f"{name}=%.6g" for name in (axis.replace("%", "%%") for axis in self.layout.names))
-        return tuple(f"{names[v]} at {form % tuple(p)}" for p, v in zip(places, variables, strict=True))
+        (places, variables, *_), names = self.sites_at(time), list(self.layout.variables)
+        return tuple(
+            f"{names[v]} at {self.layout.in_words(p)}" for p, v in zip(places, variables, strict=True)
+        )
 
     def rows(self, mask: Array) -> "Series":
         arrays = {name: getattr(self, name) for name in ("values", "times", "labels", "truth", "inputs")}

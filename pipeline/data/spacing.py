@@ -109,7 +109,7 @@ class Grid(NamedTuple):
 
 # A series' times, set against the model's step.
 
-_MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
+MOST_SUBSTEPS = 100_000  # in one gap; more is almost surely a mistake of units
 _SKIPPED = 1.5  # ratio of gaps that is nearer to two steps than to one
 SKIPPING = (
     "a discrete model takes one step for each row. If the steps between the rows should be taken too, give "
@@ -169,10 +169,10 @@ def check_spacing(times: Array, labels: Array, unit_assumed: bool, model: Model,
             f"{source}: the dates are usually {usual:g} days apart and the model's dt is {model.dt:g}, "
             "so its unit of time is unclear: give data.time_unit (time_unit= in Python), such as hour or year"
         )
-    if model.dynamics.integrator != "exact" and gaps.max() / model.dt * model.substeps > _MOST_SUBSTEPS:
+    if model.dynamics.integrator != "exact" and gaps.max() / model.dt * model.substeps > MOST_SUBSTEPS:
         raise InputError(
             f"{source}: the gap of {gaps.max():g} before time {labels[gaps.argmax()]} takes over "
-            f"{_MOST_SUBSTEPS:,} steps of the model (dt={model.dt:g}): are both in the same unit?"
+            f"{MOST_SUBSTEPS:,} steps of the model (dt={model.dt:g}): are both in the same unit?"
         )
     if model.is_one_euler_step:
         for place in np.flatnonzero((between > model.dt) & (between < (1 + _JITTER) * model.dt)).tolist():
@@ -189,10 +189,10 @@ def _check_steps(times: Array, labels: Array, gaps: Array, model: Model, source:
     """The same for a discrete model. The first of the `gaps` is that from the prior."""
     assert isinstance(model.dynamics, Map)
     counted = gaps if model.dynamics.by_clock else gaps[:1]
-    if counted.max() / model.dt > _MOST_SUBSTEPS:
+    if counted.max() / model.dt > MOST_SUBSTEPS:
         raise InputError(
             f"{source}: the gap of {counted.max():g} before time {labels[counted.argmax()]} takes over "
-            f"{_MOST_SUBSTEPS:,} transitions of the model (dt={model.dt:g}): are both in the same unit?"
+            f"{MOST_SUBSTEPS:,} transitions of the model (dt={model.dt:g}): are both in the same unit?"
         )
     if model.dynamics.by_clock:
         for time, gap in zip(times[gaps > 0].tolist(), gaps[gaps > 0].tolist(), strict=True):

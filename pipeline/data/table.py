@@ -1,7 +1,7 @@
 """Named columns, wherever they came from."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,6 +67,11 @@ class Table:
 
     def place(self, row: int) -> str:
         return self.at_line(self.lines[row])
+
+    def rows(self, which: Array) -> "Table":
+        """Only those of a mask."""
+        lines = tuple(np.array(self.lines)[which].tolist())
+        return replace(self, columns=tuple(column[which] for column in self.columns), lines=lines)
 
     def find(self, key: str, wanted: Any) -> list[int]:
         """A column is given by its name. In a table with no header, it is given by its number.

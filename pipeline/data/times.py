@@ -40,6 +40,7 @@ class Times:
     unit_assumed: bool = False
     months: int = 0
     notes: tuple[str, ...] = ()
+    calendar: Calendar | None = None  # of the labels, if they are the dates of a model's calendar
 
 
 def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | None) -> Times:
@@ -68,6 +69,7 @@ def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | N
     stamps, assumed = stamps[order], unit is None and stamps.dtype.kind in "Mm"
     if calendar:
         times, assumed = _in_model_calendar(stamps, calendar, unit, table.source)
+        calendar = _counted_in(calendar, unit)
         notes.append(
             f"the times are no real dates ({calendar.name}), and count from {calendar.units.partition('since ')[2]}"
         )
@@ -81,7 +83,14 @@ def times_of(table: Table, roles: Roles, options: ReadOptions, groups: Array | N
     if assumed:
         notes.append("one unit of the model's time is taken as a day; data.time_unit changes that")
     return Times(
-        order, times, stamps if stamps.dtype.kind == "M" else times, name, assumed, months, tuple(notes)
+        order,
+        times,
+        stamps if stamps.dtype.kind == "M" else times,
+        name,
+        assumed,
+        months,
+        tuple(notes),
+        calendar,
     )
 
 
@@ -161,6 +170,14 @@ def _in_model_calendar(
     whole = np.array([12 * (date.year - origin.year) + date.month - origin.month for date in dates])
     days = np.array([date.day - 1 + (date.hour + date.minute / 60) / 24 for date in dates])
     return (whole + (0 if np.ptp(days) == 0 else days / [date.daysinmonth for date in dates])) / wanted, False
+
+
+def _counted_in(calendar: Calendar, unit: str | None) -> Calendar:
+    """With the unit of the model's time."""
+    theirs, _, since = calendar.units.partition(" ")
+    if unit is None and theirs.lower() in _MONTHS:
+        return calendar
+    return calendar._replace(units=f"{(unit or 'day').removesuffix('s')}s {since}")
 
 
 def _compact_layout(times: Array) -> str | None:

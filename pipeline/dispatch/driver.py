@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell
-from pipeline.cells.record import FAILED
+from pipeline.cells.record import FAILED, is_by_time
 from pipeline.cells.segments import Checkpoint, Segment
 from pipeline.cells.training import COST
 from pipeline.dispatch.file_sync import FileSync
@@ -98,6 +98,16 @@ class Backlog:
 _FLUSH_SECONDS = 2.0  # about the most finished work that a crash can lose
 _FLUSH_BYTES = 16 * 2**20
 _CHECKPOINT = "checkpoint"
+_WRITTEN = "run.written"  # in a checkpoint: the times that are stored, and how many numbers they hold
+
+
+def _is_whole(writer: Writer, cell: Cell, seed: int, checkpoint: Checkpoint) -> bool:
+    """Whether the store still has all that a paused run wrote. A chunk that is lost reads as NaN."""
+    times, count = checkpoint[_WRITTEN].tolist()
+    if writer.count_numbers(cell, seed, times) == count:
+        return True
+    say(f"note: {cell.label}, seed {seed}, has lost some of its stored results, so it starts again")
+    return False
 
 
 class Buffer:
@@ -145,10 +155,15 @@ def drive(
     many runs are done, and how many there are.
     """
     backlog, buffer, failures = Backlog(work, time_limit), Buffer(writer), Counter[tuple[str, str]]()
-    pieces = Pieces(writer.path)
+    pieces, written = (
+        Pieces(writer.path),
+        Counter[tuple[str, int]](),
+    )  # the numbers that each paused run has stored
     for cell, seeds in work:
         for seed in np.intersect1d(pieces.seeds(cell.name), seeds).astype(int).tolist():
-            if checkpoint := pieces.load(cell.name, seed, _CHECKPOINT):
+            checkpoint = pieces.load(cell.name, seed, _CHECKPOINT)
+            if checkpoint and _is_whole(writer, cell, seed, checkpoint):
+                written[cell.name, seed] = int(checkpoint[_WRITTEN][1])
                 backlog.resume(cell, seed, checkpoint)
 
     def top_up() -> None:
@@ -171,7 +186,12 @@ def drive(
             return take_runs(cell, np.array([seed]), failed_runs(reason))
         writer.write_segment(cell, seed, first, record, checkpoint is None)
         if checkpoint:
-            pieces.save(cell.name, seed, _CHECKPOINT, checkpoint)
+            count = sum(
+                int(np.count_nonzero(record[key] == record[key])) for key in filter(is_by_time, record)
+            )
+            written[cell.name, seed] = count + (written[cell.name, seed] if first else 0)
+            extent = np.array([first + len(record["loglik"]), written[cell.name, seed]])
+            pieces.save(cell.name, seed, _CHECKPOINT, {**checkpoint, _WRITTEN: extent})
             backlog.resume(cell, seed, checkpoint, spent)
         else:
             pieces.clear(cell.name, seed)

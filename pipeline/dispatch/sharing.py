@@ -17,6 +17,7 @@ from models import Model
 from models.building.trials import is_program
 from models.numerics.arrays import Array
 from models.numerics.counters import Counters
+from models.program import ProgramError
 from pipeline.cells.cell import Cell
 from pipeline.dispatch.staging import staged
 from pipeline.dispatch.tasks import Contents
@@ -92,7 +93,12 @@ def flow_shared_among_workers(
         ]
         began, is_trial = time.monotonic(), cell.name not in _IS_SAME
         counted = counters.model_steps
-        results = [flow(x if is_trial else x[: edges[1]], *arguments, counters)]
+        try:
+            results = [flow(x if is_trial else x[: edges[1]], *arguments, counters)]
+        except ProgramError:  # whether too many members fail is judged among all of them
+            client.cancel(futures)
+            counters.model_steps = counted
+            return flow(x, *arguments, counters)
         deadline = began + count * (time.monotonic() - began) + (_FIRST_PATIENCE if is_first else _PATIENCE)
         is_first = False
         for part, future in zip(parts, futures, strict=True):

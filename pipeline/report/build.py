@@ -20,6 +20,7 @@ from pipeline.cells.record import FAILED
 from pipeline.fitting.posterior import posterior_tree
 from pipeline.report.findings import finding_of
 from pipeline.report.formats import as_csv, as_latex, as_markdown, as_text, estimates_csv, write_fields
+from pipeline.report.observations import observation_tables
 from pipeline.report.provenance import commands_of, references_of
 from pipeline.report.sections import Section, proper, sections_of
 from pipeline.report.tables import (
@@ -52,6 +53,7 @@ def print_tables(leaves: Sequence[Leaf], experiments: Collection[str] | None = N
             frontier_table(section),
             search_table(section),
             tuning_table(section),
+            *observation_tables(section)[:2],
             fit_table(section),
             unknown_table(section),
         ):
@@ -135,7 +137,8 @@ def _write_section(section: Section, folder: _Folder) -> dict[str, Any]:
     is_scored = not section.is_smoothed or any(leaf.has_truth for leaf in section.leaves)
     tables = []
     if is_scored:
-        tables = [*tables_of(section), *filter(None, (fit_table(section), unknown_table(section)))]
+        tables = [*tables_of(section), *observation_tables(section)]
+        tables += filter(None, (fit_table(section), unknown_table(section)))
     for table in tables:
         stem = f"{section.slug}_{table.name}"
         folder.write(f"{stem}.md", as_markdown(table))

@@ -162,7 +162,7 @@ def _of_fields(cells: list[Leaf], seed: int, which: str) -> list[Drawing]:
     drawings = [
         Drawing("maps", caption, partial(plot_fields, cells, seed=seed), partial(animation, cells, seed))
     ]
-    if cells[0].has_truth:
+    if cells[0].has_truth and cells[0].layout and not cells[0].layout.is_mesh:
         caption = (
             f"The error at each scale. Where it meets the truth's curve, that scale is not known. {which}"
         )

@@ -15,7 +15,7 @@ import pandas as pd
 
 from models import InputError
 from pipeline.cells.record import SMOOTHED
-from pipeline.store.labelled import fields
+from pipeline.store.fields import fields
 from pipeline.store.reader import Leaf
 
 _BOLD = "Bold marks the best score of each problem, and those that a paired test cannot tell from it."
@@ -195,10 +195,9 @@ def write_table(table: Table, stem: Path) -> None:
 def write_fields(leaf: Leaf, path: Path) -> None:
     """From the lowest finished seed, a few times at once."""
     run = leaf.dataset.sel(seed=leaf.finished_seeds[0], drop=True).chunk(time="auto")
-    laid_out = fields(run.assign_attrs(layout=json.dumps(leaf.notes["layout"])))
-    laid_out.drop_encoding().to_netcdf(path, engine="h5netcdf", compute=False).compute(
-        scheduler="synchronous"
-    )
+    notes = {key: json.dumps(leaf.notes.get(key)) for key in ("layout", "calendar")}
+    laid_out = fields(run.drop_encoding().assign_attrs(notes))
+    laid_out.to_netcdf(path, engine="h5netcdf", compute=False).compute(scheduler="synchronous")
 
 
 def estimates_csv(leaf: Leaf) -> str:

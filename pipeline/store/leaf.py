@@ -66,6 +66,7 @@ def first_notes(cell: Cell, order: int) -> Notes:
         notes.update(
             file=path.name, channels=() if cell.data.sites else cell.data.names, time_name=cell.data.time_name
         )
+        notes.update(cell.data.described())
         notes["origins"]["data"] = ", ".join([_origin([path]), *cell.data.options])
     return notes
 

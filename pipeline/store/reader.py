@@ -125,7 +125,7 @@ class Leaf:
         layout = None
         if "layout" in self.notes:
             layout = Layout.described(self.notes["layout"])
-        if layout and layout.dim == self.dataset.sizes["state"]:
+        if layout and layout.dim <= self.dataset.sizes["state"]:
             return layout
         return None
 

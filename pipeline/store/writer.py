@@ -16,7 +16,7 @@ from zarr.storage import LocalStore, StorePath
 from models import InputError
 from models.numerics.arrays import Array
 from pipeline.cells.cell import Cell, Job
-from pipeline.cells.record import DIVERGED, DONE, PENDING, Record, dimensions
+from pipeline.cells.record import DIVERGED, DONE, PENDING, Record, is_by_time
 from pipeline.runtime.exits import shielded
 from pipeline.store.leaf import (
     WHOLE,
@@ -327,10 +327,20 @@ class Writer:
             times = slice(first, first + len(record["loglik"]))
             for name in sorted(set(self._variables(cell)) - {"seed"}, key=lambda name: name == "status"):
                 array = self._array(cell, name)
-                if "time" in dimensions(name):
+                if is_by_time(name):
                     array[row, times] = record.get(name, array.fill_value)
                 elif is_last:
                     array[row] = record.get(name, array.fill_value)
+
+    def count_numbers(self, cell: Cell, seed: int, times: int) -> int:
+        """Those that are not NaN in the first so many times of a run."""
+        (row,), count = self._rows(cell, np.array([seed])), 0
+        for name in filter(is_by_time, set(self._variables(cell) if row >= 0 else ()) - {"seed"}):
+            array = self._array(cell, name)
+            for first in range(0, times, array.chunks[1]):
+                values = array[row, first : min(first + array.chunks[1], times)]
+                count += int(np.count_nonzero(values == values))
+        return count
 
     def _add_variables(self, cell: Cell, names: Collection[str]) -> None:
         if cell.name not in self._nodes:

@@ -1,8 +1,10 @@
 """PyTorch modules and JAX functions as models, against the Kalman filter on their matrices."""
 
 import shutil
+import types
 from pathlib import Path
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -166,3 +168,62 @@ def test_a_mask_counts_as_weights(array):
         return models.discrete(lambda x: x * mask, 0.1, dim=2).weights
 
     assert weights(array([True, False])) == weights(array([True, False])) != weights(array([True, True]))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda x, rng: 0.9 * x + 0.5 * torch.randn_like(x),
+        lambda x, rng: 0.9 * x + 0.5 * torch.randn(x.shape, generator=rng),
+        lambda x, rng: (0.9 * torch.from_numpy(x)).numpy() + 0.5 * rng.standard_normal(x.shape),
+        lambda x, rng: 0.9 * x + 0.5 * jax.random.normal(rng, x.shape),
+    ],
+)
+def test_a_simulator_draws_its_own_noise_from_the_runs_seed(draw):
+    y, model = [0.8, 1.4, 0.3, -0.5], models.discrete(sample_transition=draw, dim=1, obs_std=0.7)
+    exact = pipeline.assimilate(models.discrete(lambda x: 0.9 * x, 0.5, dim=1, obs_std=0.7), y, "kalman")
+    before = torch.random.get_rng_state()
+    first, again, other = (pipeline.assimilate(model, y, "enkf", seed, samples=4000) for seed in (0, 0, 1))
+    for name in ("estimate", "spread"):
+        np.testing.assert_allclose(first[name], exact[name], atol=0.05)
+    assert first.estimate.equals(again.estimate)
+    assert not first.estimate.equals(other.estimate)
+    assert torch.equal(before, torch.random.get_rng_state())
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", ["script", "trace", "loaded", "equinox", "in a module"])
+def test_other_weights_make_another_model(kind, tmp_path):
+    def built(seed):
+        torch.manual_seed(seed)
+        net = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Dropout(0.5 * (kind != "trace")))
+        if kind == "equinox":
+            net = equinox.nn.MLP(2, 2, 4, 1, key=jax.random.key(seed))
+        elif kind == "trace":
+            net = torch.jit.trace(net, torch.zeros(1, 2))
+        elif kind == "in a module":
+            nets = types.ModuleType("nets")
+            nets.__file__, nets.net = str(tmp_path / "nets.py"), net
+            return models.discrete(lambda x: nets.net(x), 0.1, dim=2)
+        else:
+            net = torch.jit.script(net)
+        if kind == "loaded":
+            net.save(tmp_path / "net.pt")
+            net = torch.jit.load(tmp_path / "net.pt")
+        return models.discrete(lambda x: net(x), 0.1, dim=2)
+
+    model = built(0)
+    assert model.weights == built(0).weights != built(1).weights
+    assert np.ptp(model.flow(np.ones((50, 2)), 0.0, 1.0), axis=0).max() < 1e-6  # no dropout
+
+
+def test_a_network_gets_whole_arrays_of_a_layout_with_land():
+    layout = xr.DataArray([0, np.nan, 0, 0], dims="x")
+    in_torch, in_numpy = (
+        models.discrete(step, 0.1, layout=layout, obs_std=0.5, steps=3)
+        for step in (lambda u: torch.roll(u, 1, -1) / 2, lambda u: np.roll(u, 1, -1) / 2)
+    )
+    y = in_numpy.simulate(0).observations
+    np.testing.assert_allclose(
+        *(pipeline.assimilate(m, y, "ekf").estimate for m in (in_torch, in_numpy)), atol=1e-7
+    )

@@ -103,3 +103,50 @@ def test_a_command_must_be_a_list_with_a_program():
         models.external("cp {input} {output}", dim=1)
     with pytest.raises(models.InputError, match="does not exist"):
         models.external(["./no-such-model"], dim=1)
+
+
+@pytest.mark.parametrize("method", ["etkf", "letkf", "enkf", "bsdef"])
+def test_a_member_whose_step_fails_is_replaced_and_counted(method):
+    def build(share):
+        def step(u):  # it fails for a share of all states, evenly spread
+            return np.where((1e4 * u[..., :1]) % 1 < share, np.nan, 0.9 * u)
+
+        layout = xr.DataArray(np.zeros(3), dims="x")
+        return models.discrete(step, 0.5, layout=layout, prior_mean=0.12345, obs_std=0.5, steps=30)
+
+    y, settings = (
+        build(0).simulate(0).observations,
+        {"samples": 100, **({"localise": True} if method == "bsdef" else {})},
+    )
+    exact = pipeline.assimilate(build(0), y, "kalman")
+    result = pipeline.assimilate(build(0.03), y, method, **settings)
+    assert np.sqrt(((result.estimate - exact.estimate) ** 2).mean(skipna=False)) < 0.1
+    assert 60 < result.replaced.sum(skipna=False) < 120
+
+
+def test_many_failed_members_stop_the_run_with_the_cause():
+    model = models.discrete(lambda x: np.where(x > 3, np.nan, x + 1), 0.1, dim=1, prior_std=0.1, obs_std=9.0)
+    with pytest.warns(RuntimeWarning, match=r"diverged .* not finite for \d+ of 40 members"):
+        pipeline.assimilate(model, np.zeros(6), "etkf", samples=40)
+
+
+def test_a_program_may_fail_for_a_few_members(tmp_path):
+    script = tmp_path / "sometimes.sh"
+    script.write_text(f'n=$(cat {tmp_path}/n); echo $((n + 1)) > {tmp_path}/n; [ $n != 3 ] && cp "$1" "$2"')
+    (tmp_path / "n").write_text("0")
+    model = models.external(["sh", script, "{input}", "{output}"], dim=1, noise_std=0.1, retries=0)
+    assert pipeline.assimilate(model, [0.0, 0.0], "etkf", samples=8).replaced.values.tolist() == [1, 0]
+
+
+def test_cells_that_a_program_left_unwritten_are_an_error(tmp_path):
+    layout = xr.DataArray(np.zeros(3), {"x": np.arange(3.0)}, name="u")
+    layout.copy(data=[1, 1, 9.969209968386869e36]).to_netcdf(tmp_path / "out.nc", engine="scipy")
+    model = models.external(["cp", tmp_path / "out.nc", "{output}"], layout=layout, noise_std=0.1)
+    with pytest.raises(RuntimeError, match=r"1 cell.* unwritten"):
+        pipeline.assimilate(model, np.zeros((1, 3)), "etkf", samples=4)
+
+
+def test_a_program_that_deletes_its_messages_still_gives_its_exit_status():
+    model = models.external(["sh", "-c", "rm *.txt; exit 3"], dim=1, noise_std=0.1)
+    with pytest.raises(RuntimeError, match="exit status 3"):
+        pipeline.assimilate(model, [0.0], "etkf", samples=4)

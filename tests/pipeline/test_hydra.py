@@ -298,7 +298,7 @@ def test_describe_explains_each_setting(call):
         ("filterbench method=letkf method.r", ["method.radius=", "method.rotate=", "method.rtps="]),
         ("filterbench model.for", ["model.forcing="]),
         ("filterbench describe lorenz6", ["lorenz63"]),
-        ("filterbench -cd own experiment=mi", ["experiment=mine"]),
+        ("filterbench -cd own experiment=min", ["experiment=mine"]),
         ("filterbench data=", []),
     ],
 )

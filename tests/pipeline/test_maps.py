@@ -9,7 +9,7 @@ from PIL import Image
 import models
 import pipeline
 from models import InputError
-from models.layout import Axis
+from models.axes import Axis
 from pipeline.report.maps import plot_spectra, spectrum
 
 OWN = """

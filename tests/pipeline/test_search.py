@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 import models
 import pipeline
 from filters import Search
+from models.model import Twin
+from pipeline.cells.record import GivingUp
+from pipeline.cells.segments import SeedRun
 from pipeline.tuning.budget import Problem
 from pipeline.tuning.trials import searching
 
@@ -111,10 +114,17 @@ def test_a_sweep_searches_as_python_does_and_shows_only_the_winner(cli, files):
     assert pipeline.scores("plain.zarr").rmse[0] == scores.rmse[0]
 
 
-def test_a_search_resumes_and_stops_hopeless_trials(cli, files, h):
+def test_a_trial_stops_once_it_cannot_win():
+    model = walk()
+    run = SeedRun(model, pipeline.train(model, "kalman"), 0, Twin(model, 0), giving_up=GivingUp(0, 0.5))
+    errors = run.segment().record["rmse"]
+    finished = np.count_nonzero(errors == errors)
+    assert errors[: finished - 1].sum() <= 0.5 * 300 < errors[:finished].sum()
+
+
+def test_a_search_resumes(cli, files, h):
     cli(SEARCH)
     stored = h.leaves()
-    assert any(np.isnan(leaf.rmse[:, -1]).all() for leaf in stored.values())
     assert "Computed" not in cli(SEARCH).err
     for name, leaf in h.leaves().items():
         assert leaf.identical(stored[name])

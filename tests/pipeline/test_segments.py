@@ -80,6 +80,25 @@ def test_a_sweep_that_is_stopped_goes_on_from_its_checkpoint(cli, h, monkeypatch
     assert not Path("s.zarr/.pieces").exists()
 
 
+@pytest.mark.parametrize("name", ["estimate", "rmse"])
+def test_a_paused_run_that_has_lost_a_chunk_starts_again(cli, h, monkeypatch, name):
+    assert cli(FLOW, "store=whole.zarr").code == 0
+    monkeypatch.setattr(driver, "_SEGMENT_SECONDS", 0.0)
+    write = Writer.write_segment
+
+    def stopping(self, cell, seed, first, *more):
+        if first == 4:
+            raise models.InputError("the disk is full")
+        write(self, cell, seed, first, *more)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Writer, "write_segment", stopping)
+        assert cli(FLOW).code != 0
+    min(path for path in Path("s.zarr").glob(f"*/{name}/c/**/*") if path.is_file()).unlink()
+    assert "starts again" in cli(FLOW).err
+    h.assert_same_bits("s.zarr", "whole.zarr")
+
+
 def test_segments_on_dask_workers_and_with_repeated_times(cli, h, monkeypatch):
     Path("y.csv").write_text("time,y\n0.1,1\n0.2,0.5\n0.2,0.7\n0.3,0.2\n0.4,1\n0.4,0.9\n")
     line = "model=linear dim=1 data=y.csv method=etkf seeds=2"

@@ -56,7 +56,7 @@ def test_no_recorded_row_spends_more_than_its_budget():
     "problem", [name for name, each in frozen()["problems"].items() if "competitors" not in each]
 )
 def test_the_data_of_a_problem_are_frozen(problem):
-    assert len(plan_for(Groups(), Row(problem, 40), {"method": ["etkf"]}, 0).jobs) == 1
+    assert len(plan_for(Groups(), Row(problem, 40), {"method": ["pf"]}, 0).jobs) == 1
 
 
 # These runs are short or not chaotic, so the rounding of another processor does not grow.
