@@ -37,7 +37,7 @@ nav:
   - tutorial.md
   - leaderboard.md
   - Running sweeps: [configuration.md, tuning.md, scores.md, clusters.md, store.md]
-  - Your own work: [own-model.md, own-filter.md, own-data.md, fields.md, outside-models.md, learning.md, python.md]
+  - Your own work: [own-model.md, own-filter.md, own-data.md, fields.md, oceans.md, outside-models.md, learning.md, python.md]
   - After filtering: [smoothing.md, forecasts.md, fitting.md]
   - Methods and results: [methods.md, results.md, flows.md, bsdef.md, paper.md, speed.md]
   - Reference: [api.md, architecture.md]

@@ -367,7 +367,7 @@ class Layout:
 
     @cached_property
     def sorting_columns(self) -> list[int]:
-        """The coordinates by which reports are sorted: downwards, northwards, eastwards, however the axes are stored."""
+        """The coordinates by which reports are sorted, whatever the order of the axes."""
         columns = [
             index for index in range(len(self.names)) if not self.surface or index not in self.surface_columns
         ]

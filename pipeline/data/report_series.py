@@ -25,7 +25,13 @@ _SPARSEST = 4  # channels for each report of the fullest time, up to which each 
 def in_order(layout: Layout, sites: Sites, values: Array) -> Array:
     """The order in which the reports of one time are taken."""
     return np.lexsort(
-        (values, sites.earlier, np.nan_to_num(sites.std), *sites.places.T[::-1], sites.variables)
+        (
+            values,
+            sites.earlier,
+            np.nan_to_num(sites.std),
+            *sites.places.T[layout.sorting_columns[::-1]],
+            sites.variables,
+        )
     )
 
 

@@ -170,8 +170,6 @@ def _attributes_of_axis(layout: Layout, axis: Axis) -> dict[str, str]:
     if layout.is_angle(axis):
         return _LONGITUDE if axis.is_longitude else _LATITUDE
     attrs = {"long_name": axis.name, **layout.attributes_of(axis.name)}
-    if layout.surface and not layout.is_mesh and layout.is_horizontal(axis):
-        attrs.setdefault("axis", "Y" if axis.direction == layout.surface.axes[0].name else "X")
     if positive := positive_of(axis.name, attrs):
         attrs.update(positive=positive, axis="Z")
     if axis.name in ("depth", "height", "altitude"):

@@ -26,6 +26,7 @@ RUN_IN_FULL = {
     "smoothing",
     "fitting",
     "fields",
+    "oceans",
     "outside-models",
     "learning",
     "forecasts",

@@ -244,16 +244,16 @@ def between_steps(is_simulator=False, size=8):
     [
         ("kalman", {}, 1e-8),
         ("ukf", {}, 1e-8),
-        ("etkf", {"samples": 4000}, 0.15),
-        ("eakf", {"samples": 4000, "radius": 50, "inflation": 1}, 0.1),
-        ("bsdef", {"localise": False}, 0.1),
-        ("bsdef", {"localise": True, "samples": 400}, 0.4),
+        ("etkf", {"samples": 4000}, 0.05),
+        ("eakf", {"samples": 4000, "radius": 50, "inflation": 1}, 0.05),
+        ("bsdef", {"localise": False}, 0.05),
+        ("bsdef", {"localise": True, "samples": 400}, 0.18),
     ],
 )
 def test_a_report_between_steps_meets_the_state_at_its_own_time(method, settings, tolerance):
     model, reports, exact = between_steps(is_simulator=method == "etkf")
     result = pipeline.assimilate(model, reports, method, smooth=True, forecast=1, **settings)
-    np.testing.assert_allclose(result.estimate.sel(time=np.arange(1.0, 7)), exact, atol=tolerance)
+    assert np.sqrt(np.mean((result.estimate.sel(time=np.arange(1.0, 7)).values - exact) ** 2)) < tolerance
     assert result.smoothed.shape == exact.shape
 
 
