@@ -24,6 +24,7 @@ from models.priors import Prior
 from models.released import takes_released_fields
 from models.sensors.sensor import Sensor, measure
 
+_USUALLY_FAILED = 0.1  # of the members; more are unlikely to fail by chance, and leave a biased forecast
 _BLOCK_NUMBERS = 2**21  # in the truth and the observations of one block; its results then take about 100 MB
 _SLACK = 0.005  # share by which a step may be too long: dt=0.083 stands for a month in years
 
@@ -446,8 +447,12 @@ class ModelInUse(Model):
         """With draws from the Gaussian of the others. Too many failures stay as they are, and so stop the run."""
         has_failed = ~np.isfinite(members).all(axis=1)
         count, others = int(has_failed.sum()), members[~has_failed]
+        if count > max(_USUALLY_FAILED * len(members), 2) or count > MOST_FAILED * len(members):
+            self.counters.failure = (
+                f"the state was NaN after the model's {'transition' if self.is_discrete else 'drift'}, or not finite, "
+                f"for {count} of {len(members)} members"
+            )
         if count > MOST_FAILED * len(members):
-            self.counters.failure = f"the model's step was not finite for {count} of {len(members)} members"
             return members
         members, mean = members.copy(order="K"), others.mean(axis=0)
         members[has_failed] = mean + rng.standard_normal((count, len(others))) @ (others - mean) / math.sqrt(

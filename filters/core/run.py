@@ -261,7 +261,7 @@ class Run:
         except _BREAKDOWNS as error:
             self.state.breakdown, self.error = f"at time {self._time:g}: {error}", error
             if self._counters.failure:
-                self.state.breakdown += f", after {self._counters.failure}"
+                self.state.breakdown += f". Before that, {self._counters.failure}"
 
     def _take_until(self, deadline: float) -> int:
         times = self.rows.times
@@ -326,6 +326,7 @@ class Run:
                 diagnostics["invalid"] = max(diagnostics.get("invalid", 0), dropped)
         if counters.replaced:
             diagnostics["replaced"] = counters.replaced
+            analysis.warning = counters.failure or analysis.warning
         if self.model.sensor.reject:
             reported = int(np.count_nonzero(values == values))
             diagnostics["rejected"] = rejected = reported - analysis.observation.count

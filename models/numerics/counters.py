@@ -31,7 +31,7 @@ class Counters:
         nan_states: Those of them that were dropped because their state was NaN.
         nan_likelihoods: Those that were dropped because their likelihood was NaN at a finite state.
         replaced: Members whose step failed, and that were drawn anew from the others.
-        failure: What happened, if too many failed for that.
+        failure: What happened, if so many failed that the result is in doubt.
     """
 
     model_steps: int = 0

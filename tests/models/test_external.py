@@ -126,7 +126,7 @@ def test_a_member_whose_step_fails_is_replaced_and_counted(method):
 
 def test_many_failed_members_stop_the_run_with_the_cause():
     model = models.discrete(lambda x: np.where(x > 3, np.nan, x + 1), 0.1, dim=1, prior_std=0.1, obs_std=9.0)
-    with pytest.warns(RuntimeWarning, match=r"diverged .* not finite for \d+ of 40 members"):
+    with pytest.warns(RuntimeWarning, match=r"diverged .* not finite, for \d+ of 40 members"):
         pipeline.assimilate(model, np.zeros(6), "etkf", samples=40)
 
 

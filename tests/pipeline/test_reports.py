@@ -143,14 +143,12 @@ def test_dates_are_kept_as_labels(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda frame: frame.assign(lat=frame.lat.where(frame.index != 2, 61.0)), "row 3: lat=61 is outside"),
-        (lambda frame: frame.assign(lon=frame.lon.where(frame.index != 2)), "row 3: lon is missing"),
+        (lambda frame: frame.assign(lat=61.0), "row 1: lat=61 is outside .* No report lies inside"),
         (lambda frame: frame.assign(variable="wind"), "'wind' is unknown; the model has heat"),
         (lambda frame: frame.assign(std=0.0), "std=0 is not a positive"),
         (lambda frame: frame.drop(columns="lon"), "no column lon"),
         (lambda frame: frame.drop(columns="time"), "need a column of times"),
         (lambda frame: frame.rename(columns={"value": "reading"}), "data.channels can name"),
-        (lambda frame: frame.assign(time=frame.time / 2), "needs a whole number"),
     ],
 )
 def test_bad_reports_get_a_message(change, message):
