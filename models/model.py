@@ -437,7 +437,7 @@ class ModelInUse(Model):
 
     def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
         moved = super().advance(x, start, stop, rng)
-        if self.replaces_failed and moved.ndim == 2 and not math.isfinite(moved.sum()):
+        if self.replaces_failed and moved.ndim == 2 and not math.isfinite(np.vdot(moved.T, moved.T)):
             moved = self._mended(moved, rng)
         if self.on_advance:
             self.on_advance(x, start, stop, moved)
@@ -447,6 +447,8 @@ class ModelInUse(Model):
         """With draws from the Gaussian of the others. Too many failures stay as they are, and so stop the run."""
         has_failed = ~np.isfinite(members).all(axis=1)
         count, others = int(has_failed.sum()), members[~has_failed]
+        if not count:  # only their squares have overflowed
+            return members
         if count > max(_USUALLY_FAILED * len(members), 2) or count > MOST_FAILED * len(members):
             self.counters.failure = (
                 f"the state was NaN after the model's {'transition' if self.is_discrete else 'drift'}, or not finite, "

@@ -51,7 +51,7 @@ def _summary(belief: Belief, model: Model, truths: Array | None, row: int) -> Ar
         raise Diverged("the estimate is no longer finite")
     if model.bounds:  # quantiles come from a histogram, whose last bin may reach beyond
         summary[2:4] = np.clip(summary[2:4], *model.bounds)
-    return summary[:, : model.shown_dim]
+    return summary
 
 
 class Summaries(Collector):
@@ -72,7 +72,7 @@ class Summaries(Collector):
         self.latest: dict[str, float] = {}  # the last row's diagnostics
 
     def add(self, run: Run, row: int, analysis: Analysis) -> None:
-        self.values[:, row] = _summary(run.belief, run.model, self.truth, row)
+        self.values[:, row] = _summary(run.belief, run.model, self.truth, row)[:, : self.values.shape[2]]
         self.latest = analysis.diagnostics
         for name, value in analysis.diagnostics.items():
             if name not in self.diagnostics:
@@ -174,7 +174,7 @@ class Smoothing(Collector):
         model, remaining = run.model, iter(smoothed)
         while found := run.metered(next, remaining, None):
             row, belief = found[0], reported(found[1], model)
-            self.values[:, row] = _summary(belief, model, self._summaries.truth, row)
+            self.values[:, row] = _summary(belief, model, self._summaries.truth, row)[:, : model.shown_dim]
             if not isinstance(belief, Ensemble):
                 continue
             if belief.weights is None:

@@ -36,8 +36,7 @@ class WritableObservation(Observation):
     inner: Step | None = None  # the last one that any method's step has returned for it
 
     def __init__(self, observation: Observation) -> None:
-        vars(self).update(vars(observation), values=observation.values.copy())
-        vars(self).update(seen=observation.seen.copy(), _seen_values=observation._seen_values)
+        vars(self).update(vars(observation), values=observation.values.copy(), seen=observation.seen.copy())
 
 
 def noting_its_result(step: Callable[..., Any]) -> Callable[..., Any]:

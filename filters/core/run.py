@@ -265,8 +265,9 @@ class Run:
 
     def _take_until(self, deadline: float) -> int:
         times = self.rows.times
-        for first, stop in self._blocks():
-            if stop > first + 1 and self._take_many(first, stop):
+        may_take_many = self._may_take_many()
+        for first, stop in self._blocks() if may_take_many else [(0, len(times))]:
+            if may_take_many and stop > first + 1 and self._take_many(first, stop):
                 continue
             for row in range(first, stop):
                 self._time = float(times[row])
@@ -277,14 +278,14 @@ class Run:
                     return row + 1
         return len(times)
 
+    def _may_take_many(self) -> bool:
+        has_many = type(self.method).step_many is not Filter.step_many
+        is_plain = self.rows.inputs is None and not self.model.sensor.reject and len(self.rows.times) > 1
+        return has_many and is_plain and all(each.takes_many for each in self._collectors)
+
     def _blocks(self) -> Iterator[tuple[int, int]]:
         """The first row and the end of each block that might be taken at once."""
         count = len(self.rows.times)
-        has_many = type(self.method).step_many is not Filter.step_many
-        is_plain = self.rows.inputs is None and not self.model.sensor.reject
-        if not (has_many and is_plain and count > 1 and all(each.takes_many for each in self._collectors)):
-            yield from itertools.pairwise(range(count + 1))
-            return
         changes = _changes(self.model, self.state.time, self.rows)
         for start, stop in itertools.pairwise([0, *changes, count]):
             for first in range(start, stop, _MOST_AT_ONCE):

@@ -11,6 +11,7 @@ from filters.core.beliefs import Belief, Ensemble, Mixture
 from filters.numerics.weights import Diverged
 from models import InputError, Model, Stream
 from models.numerics.arrays import Array
+from models.numerics.jit import compiled
 
 Diagnostics = dict[str, float]
 _ROUNDING = 1e-9  # weights whose sum is this near to 1 are left as they are
@@ -77,7 +78,7 @@ class Step:
 
 def checked_step(step: Step, model: Model) -> Step:
     diagnostics = step.diagnostics
-    if not isinstance(diagnostics, Mapping) or not all(map(_is_number, diagnostics.values())):
+    if not isinstance(diagnostics, (dict, Mapping)) or not all(map(_is_number, diagnostics.values())):
         raise InputError(f"a step's second result must be a dict of numbers, but is {repr(diagnostics)[:60]}")
     if diagnostics.get("loglik") == math.inf:
         raise Diverged("the log-likelihood is infinite")
@@ -97,7 +98,7 @@ def checked_belief(result: Any, model: Model) -> Belief:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, float | int) or np.ndim(value) == 0
+    return isinstance(value, (float, int)) or np.ndim(value) == 0
 
 
 def _checked_mixture(mixture: Mixture, dim: int) -> Mixture:
@@ -124,12 +125,24 @@ def _checked_ensemble(ensemble: Ensemble, dim: int) -> Ensemble:
     if ensemble.weights is None:
         return ensemble
     weights = np.asarray(ensemble.weights, float)
-    if weights.shape != points.shape[:1] or weights.min() < 0:
+    if weights.shape != points.shape[:1] or (total := _sum_of_positive(weights)) < 0:
         raise InputError(f"an Ensemble needs {len(points)} weights of at least 0, but has {weights!r}")
-    weights = _summing_to_one(weights)
+    if not abs(total - 1) <= _ROUNDING:
+        weights = weights / weights.sum()
     if weights is ensemble.weights:
         return ensemble
     return Ensemble(points, weights, ensemble.carried)
+
+
+@compiled
+def _sum_of_positive(weights: Array) -> float:
+    """−1 if any is negative. NumPy's two reductions would add a tenth to a small filter's step."""
+    total = 0.0
+    for index in range(len(weights)):
+        if weights[index] < 0:
+            return -1.0
+        total += weights[index]
+    return total
 
 
 def _summing_to_one(weights: Array) -> Array:

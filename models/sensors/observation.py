@@ -83,6 +83,7 @@ class Observation:
     counters: Counters
     geometry: Geometry | None
     dim: int
+    _seen_values: Array
 
     def __init__(
         self,
@@ -99,14 +100,25 @@ class Observation:
     ) -> None:
         values = np.array(values, np.float64)
         seen = values == values
-        values.flags.writeable = seen.flags.writeable = False
+        values.setflags(write=False)
+        seen.setflags(write=False)
         count = int(np.count_nonzero(seen))
         if count:
             sensor = sensor.at_time(time, inputs)
         vars(self).update(
-            sensor=sensor, values=values, start=start, time=time, inputs=inputs, seen=seen, count=count
+            sensor=sensor,
+            values=values,
+            start=start,
+            time=time,
+            inputs=inputs,
+            seen=seen,
+            count=count,
+            smoothing=smoothing,
+            counters=counters,
+            geometry=geometry,
+            dim=dim,
+            _seen_values=values[seen],
         )
-        vars(self).update(smoothing=smoothing, counters=counters, geometry=geometry, dim=dim)
 
     @property
     def missing(self) -> bool:
@@ -121,10 +133,6 @@ class Observation:
     @property
     def _complete(self) -> bool:
         return self.count == len(self.values)
-
-    @cached_property
-    def _seen_values(self) -> Array:
-        return self.values[self.seen]
 
     @cached_property
     def whitening(self) -> Whitening:
