@@ -14,7 +14,6 @@ from models.dynamics import Map, Simulator
 from models.model import Model
 from models.noise import Noise
 from models.numerics.arrays import Array
-from models.numerics.bounds import Bounds
 from models.numerics.counters import UNCOUNTED, Counters
 from models.priors import augmented
 
@@ -70,8 +69,7 @@ def with_earlier_fields(model: Model) -> Model:
     else:
         raise InputError("reports between the steps do not go with an unknown parameter in the process noise")
     if bounds:
-        ends = (np.broadcast_to(end, model.dim) for end in bounds)
-        bounds = Bounds(*(np.append(end, end[:size]) for end in ends))
+        bounds = bounds.followed_by(model.dim, *(np.broadcast_to(end, model.dim)[:size] for end in bounds))
     return replace(
         model,
         dynamics=dynamics,

@@ -91,6 +91,8 @@ def with_unknown(
         dynamics=parts.dynamics(walk),
         diffusion=diffusion,
         sensor=sensor,
+        bounds=base.bounds
+        and base.bounds.followed_by(base.dim, np.full(len(mean), -np.inf), np.full(len(mean), np.inf)),
         has_additive_noise=base.has_additive_noise and parts.is_additive,
         geometry=base.geometry and _everywhere(base.geometry, len(mean)),
         initial=augmented(base.initial, mean, std),

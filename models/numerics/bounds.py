@@ -17,6 +17,12 @@ class Bounds(NamedTuple):
     low: Array
     high: Array
 
+    def followed_by(self, dim: int, low: Array, high: Array) -> "Bounds":
+        """Those of `dim` components, and then of some more."""
+        return Bounds(
+            np.append(np.broadcast_to(self.low, dim), low), np.append(np.broadcast_to(self.high, dim), high)
+        )
+
     def is_outside(self, x: Array) -> Array:
         return (x < self.low) | (x > self.high)
 

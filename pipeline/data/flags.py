@@ -77,12 +77,13 @@ def without_flagged(table: Table, options: ReadOptions) -> Table:
         flags = [
             flag for flag in flag_columns(table, name) if name and table.names[flag].casefold() not in named
         ]
+        if is_time_name(name):
+            continue
         used.update(flags)
         if flags and (options.channels is None or name.casefold() in named or "[" in name):
             is_bad, found = flagged(table, flags, options)
             cautions += found
-            if not is_time_name(name):
-                columns[index] = np.where(is_bad, np.nan, columns[index])
+            columns[index] = np.where(is_bad, np.nan, columns[index])
     kept = [index for index in range(len(columns)) if index not in used]
     names, cautions = tuple(table.names[index] for index in kept), [*table.cautions, *cautions]
     return replace(

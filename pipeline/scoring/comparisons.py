@@ -218,7 +218,11 @@ def maps_of(leaves: Sequence[Leaf], fewest: int) -> list[Map]:
             space = search["space"]
             names = sorted(space, key=lambda name: space[name]["off"] is not None)
             score = "mean RMSE" if leaf.has_truth else "error of the forecasts"
-            maps.append(Map(leaf, names, search["trials"], search["best"], score))
+            trials, best = search["trials"], search["best"]
+            if not best:  # the defaults have won
+                best = {name: leaf.settings.get(f"method.{name}") for name in names}
+                trials = [(settings or best, error) for settings, error in trials]
+            maps.append(Map(leaf, names, trials, best, score))
     for cells in _rivals([leaf for leaf in leaves if "trials" not in leaf.config]):
         names = [key.removeprefix("method.") for key in telling_keys(cells, prefix=("method.",))]
         settings = {leaf: {name: leaf.settings.get(f"method.{name}") for name in names} for leaf in cells}
@@ -226,14 +230,14 @@ def maps_of(leaves: Sequence[Leaf], fewest: int) -> list[Map]:
             type(value) in (int, float) for each in settings.values() for value in each.values()
         )
         if names and len(cells) >= fewest and are_numbers:
-            score, best = headline(cells[0]), min(cells, key=badness)
+            score, winner = headline(cells[0]), min(cells, key=badness)
             trials = [(settings[leaf], None if badness(leaf)[0] else badness(leaf)[1]) for leaf in cells]
             title = (
                 "minus the log-likelihood"
                 if score == "loglik"
                 else score.replace("_", " ").replace("rmse", "RMSE")
             )
-            maps.append(Map(best, names, trials, settings[best], title))
+            maps.append(Map(winner, names, trials, settings[winner], title))
     return maps
 
 

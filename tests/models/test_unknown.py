@@ -134,3 +134,15 @@ def test_a_simulator_a_mixture_prior_and_a_parameter_that_wanders():
 def test_what_cannot_be_learned(builder, priors, message):
     with pytest.raises(models.InputError, match=message):
         models.with_unknown(builder, priors)
+
+
+def test_the_bounds_of_the_state_leave_a_parameter_free():
+    def build(loss=-0.5):
+        return models.discrete(
+            lambda x: 0.5 * x + loss + 2, 0.1, prior_mean=[3.0], obs_std=0.2, bounds=(0, 9)
+        )
+
+    model = models.with_unknown(build, {"loss": (0.0, 0.5)})
+    assert (
+        abs(pipeline.assimilate(model, model.simulate(0).observations, "etkf").estimate[-1, -1] + 0.5) < 0.06
+    )
