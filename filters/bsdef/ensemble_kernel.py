@@ -1,4 +1,4 @@
-"""BSDEF on a field."""
+"""BSDEF with an ensemble as its kernel: on a field, and on any geometry if the budget is small."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from filters.local.cross_validation import Choice, cross_validated, probed
 from filters.local.local_filter import channel_values
 from filters.numerics.eigen import batched_eigh
 from filters.numerics.gaussians import centre, rotated
-from filters.numerics.patches import Patches, grid_patches, information_sums
+from filters.numerics.patches import Patches, coarse_patches, information_sums
 from filters.numerics.subspace import Linearised, Subspace, Update, basis, gauss_newton, moved_copy
 from models import Model, Observation, Stream
 from models.model import in_use
@@ -205,7 +205,7 @@ def averaged_mean(
     share, ridge = min(errors, key=errors.__getitem__)
     if not share:
         return None
-    patches, predicted = grid_patches(geometry, radius), predicted * factors(share)
+    patches, predicted = coarse_patches(geometry, radius), predicted * factors(share)
     tapers = patches.tapers(geometry, observation.seen, radius)
     weights = _weights(tapers, channels._replace(anomalies=predicted), ridge * size)
     return forecast.mean + patches.mix(weights * factors(share)[:, None], anomalies)[:, 0], share
@@ -260,19 +260,19 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True)
 class EnsembleKernel(Stages):
-    name = "on a field"
+    name = "as an ensemble"
     idle_settings = (*BandedKernel.idle_settings, "floor", "lag", "widening", "neighbours")
 
     @staticmethod
     def obstacle(model: Model) -> str:
-        noise = model.sensor.noise
+        noise, geometry = model.sensor.noise, model.geometry
+        if geometry is None or (geometry.layout is None and np.isnan(geometry.states).any()):
+            return "it needs a layout, or positions for all the components"
         if noise is not None and not model.sensor.is_additive:
             return "it would weigh by the added noise, and not by the model's own log_likelihood"
-        return (
-            ""
-            if noise is not None and noise.root.ndim == 1
-            else "it needs added noise that is not correlated"
-        )
+        if noise is None or noise.root.ndim > 1:
+            return "it needs added noise that is not correlated"
+        return ""
 
     @classmethod
     def start(cls, method: Settings, model: Model, rng: Stream) -> Ensemble:
@@ -307,10 +307,10 @@ class EnsembleKernel(Stages):
 
     def _departure(self, proposed: Array, linear: Array) -> float:
         """How far one run from the proposed mean ends from where a linear model would put it, in spreads."""
-        assert self.model.layout is not None
+        assert self.model.geometry is not None
         arrived = self.run(Proposal(proposed.mean(axis=1, keepdims=True), 1))[:, 0]
         squares, variance = (arrived - linear.mean(axis=1)) ** 2, linear.var(axis=1)
-        parts = self.model.layout.slices.values()
+        parts = self.model.geometry.variables
         return max(math.sqrt(squares[part].sum() / (variance[part].sum() or math.inf)) for part in parts)
 
     def run(self, proposal: Proposal) -> Array:
@@ -336,7 +336,7 @@ class EnsembleKernel(Stages):
             forms = [moments.equivalent(prior, least).scaled(inflation) for least in binding]
             arrived = arrived.scaled(inflation)
             choice = cross_validated(geometry, seen, arrived, forms, _RIDGES, calibration.radius)
-            channels, patches = forms[choice.form], grid_patches(geometry, choice.radius)
+            channels, patches = forms[choice.form], coarse_patches(geometry, choice.radius)
         tapers = patches.tapers(geometry, seen, choice.radius)
         update = gauss_newton(tapers, channels, former, choice.ridge, calibration.sampling_share)
         # At the observation's time the update is linear, so it needs no model run.

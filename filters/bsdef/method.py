@@ -21,10 +21,6 @@ _MOST_FULL = 256  # components; a step with full covariances then takes some sec
 _MOST_FULL_FIELD = 64  # components; full covariances then take several times a field's usual runs
 
 
-def _localised(model: Model) -> type[Stages]:
-    return EnsembleKernel if model.layout else BandedKernel
-
-
 @dataclass(frozen=True)
 class BackwardSDEFilter(Settings):
     """The kernel-learning backward SDE filter (BSDEF).
@@ -61,7 +57,8 @@ class BackwardSDEFilter(Settings):
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
         localise: Whether the kernel has a banded precision, so that the work is linear in d. By default it has if
             d is over 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned
-            patch by patch, and that is the default if d is over 64.
+            patch by patch, and that is the default if d is over 64. So it is with `positions`, if the budget is too
+            small for the other forms.
         neighbours: With localise, how many of the nearest components each component and channel depends on.
         budget: The most runs of the model, each over one interval, for each observation. The lag and the passes
             keep within it. By default there is no bound, but a field takes at most three passes.
@@ -79,7 +76,15 @@ class BackwardSDEFilter(Settings):
 
     def stages(self, model: Model) -> type[Stages]:
         """The representation of the kernels."""
-        return _localised(model) if self.localise else ablated(self)
+        if self.localise:
+            return self._localised(model)
+        return ablated(self)
+
+    def _localised(self, model: Model) -> type[Stages]:
+        """The ensemble form takes any budget. The band needs more runs, and with those it is ahead on a line."""
+        if model.layout or (self.budget is not None and self.budget < self._least_runs(BandedKernel, model)):
+            return EnsembleKernel
+        return BandedKernel
 
     def default_samples(self, model: Model) -> int:
         if self.budget is None:
@@ -99,11 +104,7 @@ class BackwardSDEFilter(Settings):
             return True
         least = FullKernels.least_samples(self, model)
         if model.layout is None:
-            return (
-                self.budget is not None
-                and self.budget < least
-                and self._least_runs(BandedKernel, model) < least
-            )
+            return self.budget is not None and self.budget < least
         if self.budget is not None and (model.dim > _MOST_FULL_FIELD or self.budget < 3 * least):
             return True
         return self.samples < 4 * model.dim if self.samples else model.dim > _MOST_FULL_FIELD
@@ -115,7 +116,7 @@ class BackwardSDEFilter(Settings):
         """Why it cannot be localised, or nothing."""
         ablations = self.solves_backwards, self.backward == "none", not self.guide, self.covariance != "full"
         needs_full = self.keep_kernels or any(ablations)
-        reason = _localised(model).obstacle(model)
+        reason = self._localised(model).obstacle(model)
         if needs_full and not reason:
             return "it goes with neither keep_kernels nor the ablations"
         return reason
@@ -176,7 +177,7 @@ class BackwardSDEFilter(Settings):
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
-        if self.localise and model.layout:
+        if self.stages(model) is EnsembleKernel:
             return (100.0 * model.dim + 4000.0 * self.samples) * self.samples
         if self.localise:
             return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)

@@ -151,8 +151,17 @@ def test_a_budget_pays_for_every_kernel_of_the_prior():
     assert pipeline.assimilate(model, [0.5], budget=32).model_steps == 32
 
 
+@pytest.mark.parametrize("budget", [5, 12, 40, 140])
+def test_a_model_with_positions_runs_at_any_budget(budget):
+    settings = {"obs_std": 1, "diffusion": 0.1, "dt": 0.05, "start": "attractor", "prior_std": 1, "steps": 60}
+    model, _, truth, y = models.lorenz96(40, "identity", **settings).simulate(0)
+    result = pipeline.assimilate(model, y, truth=truth, budget=budget)
+    assert result.model_steps <= 60 * budget
+    assert result.rmse[30:].mean(skipna=False) < 0.5
+
+
 def test_a_refused_budget_names_the_least_that_works():
     model, _, _, y = models.lorenz96(40, steps=2).simulate(0)
     with pytest.raises(models.InputError, match="needs 164 runs"):
-        pipeline.assimilate(model, y, budget=140)
+        pipeline.assimilate(model, y, budget=140, localise=False)
     assert pipeline.assimilate(model, y, budget=164).model_steps <= 2 * 164
