@@ -257,6 +257,7 @@ def test_a_report_between_steps_meets_the_state_at_its_own_time(method, settings
     assert result.smoothed.shape == exact.shape
 
 
+@pytest.mark.slow
 def test_the_ocean_goes_from_its_file_to_maps_and_an_account_of_the_reports(cli):
     shutil.copy(OCEAN, "ocean.py")
     floats = runpy.run_path("ocean.py")["floats"]()

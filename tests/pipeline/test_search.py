@@ -101,6 +101,7 @@ def test_given_settings_stay_fixed_and_ranges_can_be_replaced():
     assert pipeline.search(model, "letkf", 3, samples=10, radius=2.5)["radius"] == 2.5
 
 
+@pytest.mark.slow
 def test_a_sweep_searches_as_python_does_and_shows_only_the_winner(cli, files):
     result = cli(SEARCH)
     assert result.code == 0
@@ -122,6 +123,7 @@ def test_a_trial_stops_once_it_cannot_win():
     assert errors[: finished - 1].sum() <= 0.5 * 300 < errors[:finished].sum()
 
 
+@pytest.mark.slow
 def test_a_search_resumes(cli, files, h):
     cli(SEARCH)
     stored = h.leaves()
@@ -130,6 +132,7 @@ def test_a_search_resumes(cli, files, h):
         assert leaf.identical(stored[name])
 
 
+@pytest.mark.slow
 def test_the_workers_change_no_trial(cli, files, launch, h):
     cli(SEARCH, "store=serial.zarr")
     h.finish(launch(f"{SEARCH} cluster.workers=2"))
@@ -168,6 +171,7 @@ def test_a_climate_is_not_charged_to_the_budget():
     assert "scale" in pipeline.search(model, "var3d", 2, budget=5)
 
 
+@pytest.mark.slow
 def test_the_report_has_one_line_for_each_method_and_a_map_of_each_search(cli):
     cli(
         "model=lorenz96 dim=8 obs=identity model.obs_std=1 model.steps=20 method=etkf,enkf budget=6,12 trials=4 seeds=2"
