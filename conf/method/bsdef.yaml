@@ -73,7 +73,8 @@ keep_paths: 0
 
 # Whether the kernel has a banded precision, so that the work is linear in d. By default it has if d is over
 # 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned patch by patch,
-# and that is the default if d is over 64. Valid: true or false.
+# and that is the default if d is over 64. So it is with `positions`, if the budget is too small for the other
+# forms. Valid: true or false.
 localise: null
 
 # With localise, how many of the nearest components each component and channel depends on. Valid: a whole

@@ -234,6 +234,7 @@ class EnsembleBackwardKernel:
         self._scale = np.sqrt(np.square(later).mean(axis=1))[:, None]
         self._scale[self._scale <= 1e-14 * np.abs(self._centre[:, None])] = np.inf
         later /= self._scale
+        self._widest = None if geometry is None else earlier.std(axis=1)
         self._regression: _WholeRegression | _NearRegression | _PatchRegression
         if geometry is None:
             self._regression = _WholeRegression(earlier, later)
@@ -251,7 +252,14 @@ class EnsembleBackwardKernel:
         # Shuffled, because what the line leaves must be independent of the later members.
         residuals = self._residuals.take(rng.permutation(state.shape[1]), axis=1)
         line = self._regression.line((state - self._centre[:, None]) / self._scale)
-        return self._mean[:, None] + self._damping * line + residuals
+        members = self._mean[:, None] + self._damping * line + residuals
+        if self._widest is None:
+            return members
+        # The errors of the local regressions add up, but a smoother is never less sure than its filter.
+        mean = centre(members)
+        stds = members.std(axis=1)
+        members *= np.divide(self._widest, stds, out=np.ones_like(stds), where=stds > self._widest)[:, None]
+        return members + mean[:, None]
 
     def belief(self, state: Array) -> Ensemble:
         return Ensemble(state.T)

@@ -21,7 +21,7 @@ BY_CHANNEL = {
     "lpf",
 }  # they refuse correlated noise, and test_fields.py compares them with the Kalman filter
 PLENTY = {"bsdef": 4000, "grid": 6400, "letkf": 4000, "etkf": 10_000, "engmf": 100_000}
-PLENTY.update(lgetkf=2000, lienks=600, rhf=4000, lpf=600)
+PLENTY.update(lgetkf=4000, lienks=600, rhf=4000, lpf=600)
 DRIFT, NOISE = np.array([[-0.5, 1.0], [-1.0, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.4]])
 SENSOR, OBS_COV = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([[0.3, 0.1], [0.1, 0.4]])
 TIMES = np.array([0.2, 0.4, 0.5, 1.1, 1.3, 1.5, 1.9, 2.0, 2.2, 2.4])

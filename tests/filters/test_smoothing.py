@@ -145,7 +145,7 @@ def test_smoothing_chaos_lowers_the_error_and_keeps_an_honest_spread(method, set
         time=slice(20, 85)
     )
     assert result.smoothed_rmse.mean() < 0.8 * result.rmse.mean()
-    widest = 2.6 if method == "letkf" else 1.7  # a regression from 8 members has a large error of its own
+    widest = 2.0 if method == "letkf" else 1.7  # a regression from 8 members has a large error of its own
     assert 0.6 < result.smoothed_rms_spread.mean() / result.smoothed_rmse.mean() < widest
 
 

@@ -260,7 +260,9 @@ def test_a_report_between_steps_meets_the_state_at_its_own_time(method, settings
 @pytest.mark.slow
 def test_the_ocean_goes_from_its_file_to_maps_and_an_account_of_the_reports(cli):
     shutil.copy(OCEAN, "ocean.py")
-    floats = runpy.run_path("ocean.py")["floats"]()
+    floats = runpy.run_path(str(OCEAN.with_name("floats.py")))["floats"](
+        runpy.run_path("ocean.py")["build"]()
+    )
     floats["temperature"][7] += 2  # one float has a bias
     floats.to_netcdf("floats.nc")
     result = cli("model=ocean.py data=floats.nc method=letkf budget=30 data.holdout=[F01,F02] report=true")

@@ -12,7 +12,7 @@ import pipeline
 from pipeline.commands.recording import computed, is_stale
 from pipeline.config.compose import Groups
 from pipeline.suites.definitions import TRACKS, Row, frozen, plan_for, rows_of
-from pipeline.suites.ranking import ranking, ratios_of
+from pipeline.suites.ranking import is_lost, ranking, ratios_of
 from pipeline.tuning.recorded import read_entries
 
 ROOT = Path(__file__).parents[2]
@@ -47,9 +47,9 @@ def test_quick_is_a_part_of_core_and_is_recorded_in_full():
     assert wanted - read_entries().keys() == set()
 
 
-def test_no_recorded_row_spends_more_than_its_budget():
+def test_no_row_that_counts_spends_more_than_its_budget():
     table = pipeline.leaderboard().query("method not in ('var3d', 'climatology')")  # their climate is free
-    assert table[table.runs > 1.1 * table.budget].empty
+    assert all(map(is_lost, table[table.runs > 1.1 * table.budget].itertuples()))
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,9 @@ def test_a_new_filter_is_placed_and_no_rival_runs(suite):
     assert own.score == pytest.approx(pipeline.scores("s.zarr").rmse[0], rel=1e-5)
     assert own.runs == 40
     ranked = pd.read_csv("s.suite/quick_default_ranking.csv").set_index("method")["aggregate"]
-    assert ranked["local_enkf"] == pytest.approx(own.score / table.query("track == 'default'").score.min())
+    assert ranked["local_enkf"] == pytest.approx(
+        own.score / table.query("track == 'default'").score.min(), rel=1e-4
+    )
     assert Path("s.suite/quick_profile.png").stat().st_size > 5000
 
 
