@@ -72,7 +72,7 @@ def test_an_edited_checkout_is_noticed_before_anything_is_reused(spawn, h, tmp_p
     sweep("seeds=2")
     edit("filters/ensemble/ensemble_filter.py", "forecast, analyse, inflate", "forecast and analyse")
     assert "gives the same results" in sweep("seeds=3")
-    edit("filters/ensemble/ensemble_filter.py", "if factor != 1:", "if factor := 1.3:")
+    edit("filters/ensemble/ensemble_filter.py", "elif factor == 1:", "elif not (factor := 1.3):")
     before = Path("s.zarr/zarr.json").read_bytes()
     refusal = sweep("seeds=4", 2)
     assert ("linear_enkf" in refusal, "linear_kalman" in refusal, "recompute=true" in refusal) == (
