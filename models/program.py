@@ -23,7 +23,7 @@ from models.layout import Layout
 from models.numerics.arrays import Array
 from models.numerics.counters import MOST_FAILED
 
-_UNWRITTEN = 9.969209968386869e36
+FLOAT_FILL = 9.969209968386869e36  # what NetCDF holds in a cell that was never written
 _MESSAGE_BYTES = 1500  # about the last twenty lines
 
 
@@ -151,7 +151,7 @@ class Program:
             raise ProgramError(f"its output cannot be read ({type(error).__name__}: {error})") from None
         if state.size != dim or dim not in (*state.shape, 1):
             raise ProgramError(f"its output has shape {state.shape}, but the state has {dim} component(s)")
-        if unwritten := np.count_nonzero(np.isclose(state, _UNWRITTEN, rtol=1e-6)):
+        if unwritten := np.count_nonzero(np.isclose(state, FLOAT_FILL, rtol=1e-6)):
             raise ProgramError(
                 f"it left {unwritten} cell(s) of its output unwritten, with NetCDF's fill value"
             )

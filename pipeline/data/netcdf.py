@@ -9,6 +9,7 @@ import xarray as xr
 
 from models import InputError
 from models.numerics.arrays import Array
+from models.program import FLOAT_FILL
 from pipeline.data.flags import by_meanings, flagged, is_flag_of
 from pipeline.data.options import (
     ReadOptions,
@@ -26,7 +27,6 @@ _DEFAULT_FILLS = {
     "i8": -(2**63) + 2,
     "u8": 2**64 - 2,
 }
-_FLOAT_FILL = 9.969209968386869e36
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 # The order that CF recommends after the time, and the usual names, standard names and units along each axis.
 _AXES = {
@@ -59,7 +59,7 @@ def valid_values(variable: Any) -> Array:
     else:
         packed = packed.astype(stored)
     is_unsigned = str(encoding.get("_Unsigned")).lower() == "true"
-    is_invalid = packed == _FLOAT_FILL
+    is_invalid = packed == FLOAT_FILL
     if stored.str[1:] in _DEFAULT_FILLS and encoding.get("_FillValue") is None and not is_unsigned:
         is_invalid |= packed == _DEFAULT_FILLS[stored.str[1:]]
     for marker in _numbers(encoding.get("missing_value", attrs.get("missing_value"))):
