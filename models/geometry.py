@@ -26,13 +26,6 @@ def gaspari_cohn(z: Array) -> Array:
     return np.where(z <= 1, inner, (2 - far) ** 4 * (far * far + 2 * far - 0.5) / (12 * far))
 
 
-def tapers_between(centres: Any, others: Any, radius: float) -> sparse.csr_array:
-    """The tapers (m, r) between the places of two trees."""
-    pairs = centres.sparse_distance_matrix(others, 2 * _HALF_WIDTH * radius, output_type="ndarray")
-    tapers = gaspari_cohn(pairs["v"] / (_HALF_WIDTH * radius))
-    return sparse.csr_array((tapers, (pairs["i"], pairs["j"])), shape=(centres.n, others.n))
-
-
 def _by_place(places: Array) -> tuple[Array, Array]:
     """The numbers of those that have one, and of those that have none."""
     is_free = np.isnan(places).any(axis=1)
@@ -40,12 +33,10 @@ def _by_place(places: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=4)
-def _rescaled(layout: Layout, scale: float) -> tuple[Layout, int, float]:
-    """The layout with this vertical scale, the vertical's column among the positions, and the factor on it."""
+def _rescaled(layout: Layout, scale: float) -> tuple[Layout, float]:
+    """The layout with this vertical scale, and the factor on its vertical positions."""
     assert layout.vertical is not None
-    index = layout.axes.index(layout.vertical)
-    column = -1 if layout.is_on_globe else index
-    return replace(layout, vertical_scale=scale), column, scale / layout.scales[index]
+    return replace(layout, vertical_scale=scale), scale / layout.scales[layout.axes.index(layout.vertical)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,10 +118,17 @@ class Geometry:
             found.append(neighbour)
         return found
 
+    @property
+    def vertical_column(self) -> int | None:
+        """Which coordinate of a place is its height, if any is."""
+        if self.layout is None or self.layout.vertical is None:
+            return None
+        return -1 if self.layout.is_on_globe else self.layout.axes.index(self.layout.vertical)
+
     def with_vertical_scale(self, scale: float) -> "Geometry":
         """In which one unit of the layout's vertical axis counts as this distance."""
         assert self.layout is not None
-        layout, column, factor = _rescaled(self.layout, scale)
+        (layout, factor), column = _rescaled(self.layout, scale), self.vertical_column
         states, channels = self.states.copy(), self.channels.copy()
         states[:, column] *= factor
         channels[:, column] *= factor
@@ -141,10 +139,18 @@ class Geometry:
         """The extent of the direction that has the most points, and their number."""
         if self.layout is not None:
             return self.layout.longest_side()
-        sides = []
-        for column, period in zip(self.states.T, self._periods, strict=True):
-            sides.append((float(period or np.ptp(column)), len(np.unique(column))))
-        return max(sides, key=lambda side: side[1])
+        if "longest side" not in self.cache:
+            sides, placed = [], self.states[_by_place(self.states)[0]]
+            for column, period in zip(placed.T, self._periods, strict=True):
+                sides.append((float(period or np.ptp(column)), len(np.unique(column))))
+            self.cache["longest side"] = max(sides, key=lambda side: side[1])
+        return self.cache["longest side"]
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The mean distance between the points of the longest side."""
+        extent, points = self.longest_side()
+        return (extent or 1.0) / points
 
     @functools.cached_property
     def _periods(self) -> Array:
@@ -163,18 +169,31 @@ class Geometry:
         # Twice, because a tiny negative number is rounded up to the period itself.
         return KDTree(np.where(periods > 0, places % turns % turns, places), boxsize=periods)
 
-    def tapers(self, centres: Array, others: Array, radius: float) -> sparse.csr_array:
-        """The tapers (m, r) between centres (m, k) and other places (r, k)."""
+    def offsets(self, origins: Array, places: Array) -> Array:
+        """The shortest ways (n, k) from some places to as many others."""
+        turns = np.where(self._periods > 0, self._periods, 1.0)
+        return places - origins - self._periods * np.round((places - origins) / turns)
+
+    def distances(self, centres: Array, others: Array, reach: float) -> sparse.coo_array:
+        """Those (m, r) between centres (m, k) and other places (r, k) that are within reach. Some of them are 0."""
+        shape = len(centres), len(others)
         if not math.isnan(centres.sum() + others.sum()):
-            return tapers_between(self.tree(centres), self.tree(others), radius)
+            pairs = self.tree(centres).sparse_distance_matrix(self.tree(others), reach, output_type="ndarray")
+            return sparse.coo_array((pairs["v"], (pairs["i"], pairs["j"])), shape=shape)
         (rows, free_rows), (columns, free_columns) = _by_place(centres), _by_place(others)
-        placed = self.tapers(centres[rows], others[columns], radius).tocoo()
+        placed = self.distances(centres[rows], others[columns], reach)
         of_free_rows = np.meshgrid(free_rows, np.arange(len(others)))
         of_free_columns = np.meshgrid(rows, free_columns)
         parts = zip((rows[placed.row], columns[placed.col]), of_free_rows, of_free_columns, strict=True)
         first, second = (np.concatenate([each.ravel() for each in part]) for part in parts)
-        tapers = np.append(placed.data, np.ones(len(first) - len(placed.data)))
-        return sparse.csr_array((tapers, (first, second)), shape=(len(centres), len(others)))
+        distances = np.append(placed.data, np.zeros(len(first) - len(placed.data)))
+        return sparse.coo_array((distances, (first, second)), shape=shape)
+
+    def tapers(self, centres: Array, others: Array, radius: float) -> sparse.csr_array:
+        """The tapers (m, r) between centres (m, k) and other places (r, k)."""
+        pairs = self.distances(centres, others, 2 * _HALF_WIDTH * radius)
+        tapers = gaspari_cohn(pairs.data / (_HALF_WIDTH * radius))
+        return sparse.csr_array((tapers, (pairs.row, pairs.col)), shape=pairs.shape)
 
     def in_reach(self, centres: Array, others: Array, radius: float) -> tuple[Array, Array]:
         """For each centre (m, k), the indices of the nearest `others` and their tapers: (m, most) each."""

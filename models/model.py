@@ -437,14 +437,16 @@ class ModelInUse(Model):
 
     def advance(self, x: Array, start: float, stop: float, rng: np.random.Generator) -> Array:
         moved = super().advance(x, start, stop, rng)
-        if self.replaces_failed and moved.ndim == 2 and not math.isfinite(np.vdot(moved.T, moved.T)):
-            moved = self._mended(moved, rng)
+        if self.replaces_failed and moved.ndim == 2:
+            moved = self.mended(moved, rng)
         if self.on_advance:
             self.on_advance(x, start, stop, moved)
         return moved
 
-    def _mended(self, members: Array, rng: np.random.Generator) -> Array:
-        """With draws from the Gaussian of the others. Too many failures stay as they are, and so stop the run."""
+    def mended(self, members: Array, rng: np.random.Generator) -> Array:
+        """With draws from the Gaussian of the others for those that failed. Too many stay, and so stop the run."""
+        if math.isfinite(np.vdot(members.T, members.T)):
+            return members
         has_failed = ~np.isfinite(members).all(axis=1)
         count, others = int(has_failed.sum()), members[~has_failed]
         if not count:  # only their squares have overflowed

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from filters.bsdef.full.window import noisy_interval
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.monitor import added_variances, with_estimate
 from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR, SETTLED, Stages
 from filters.core.beliefs import Ensemble
 from filters.core.innovations import of_ensemble
-from filters.core.intervals import Interval, extended, intervals_of
+from filters.core.intervals import Interval, extended, intervals_of, noisy_interval
 from filters.core.smoothing import EnsembleBackwardKernel
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import within_bounds
@@ -221,6 +220,10 @@ class BandedKernel(Stages):
             return "the model must have equations, and one source of process noise for each component"
         return ""
 
+    @staticmethod
+    def holds(belief: Ensemble) -> bool:
+        return "slopes" in belief.carried
+
     @classmethod
     def start(cls, method: Settings, model: Model, rng: Stream) -> Ensemble:
         stencil, points = _stencil(method, model), model.sample_prior(method.samples, rng)
@@ -283,9 +286,7 @@ class BandedKernel(Stages):
         for interval in intervals:
             model, start, step, count = interval
             if len(stencil.noises) and count:
-                moved = noisy_interval(
-                    states[-1].T, controls[stencil.noises], interval, self.rng, mirror=True
-                )
+                moved = noisy_interval(states[-1].T, controls[stencil.noises], interval, self.rng, sign=-1.0)
             else:
                 moved = model.flow(states[-1].T, start, step, count)
             states.append(rows(moved))

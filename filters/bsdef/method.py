@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 from filters.bsdef.ablations import ablated
 from filters.bsdef.banded_kernel import BandedKernel
-from filters.bsdef.ensemble_kernel import EnsembleKernel
 from filters.bsdef.full.full_kernels import FullKernels
+from filters.bsdef.full.quick import QuickKernels
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import supports_mixture
-from filters.bsdef.stages import Stages
+from filters.bsdef.local.local_kernel import LocalKernel
+from filters.bsdef.stages import Form
 from filters.core.needs import require_likelihood
 from filters.core.protocol import Filter
 from filters.core.step import Step
@@ -19,6 +20,8 @@ from models.arguments.settings import ModelWarning
 
 _MOST_FULL = 256  # components; a step with full covariances then takes some seconds
 _MOST_FULL_FIELD = 64  # components; full covariances then take several times a field's usual runs
+_PASSES_TO_LEAD = 4.5  # of the smallest size; on Lorenz-96 the forms are about level there
+_USUAL_KERNELS = 16
 
 
 @dataclass(frozen=True)
@@ -74,50 +77,46 @@ class BackwardSDEFilter(Settings):
     is_resumable: ClassVar[bool] = True
     replaces_members: ClassVar[bool] = False
 
-    def stages(self, model: Model) -> type[Stages]:
+    def form(self, model: Model) -> type[Form]:
         """The representation of the kernels."""
-        if self.localise:
-            return self._localised(model)
-        return ablated(self)
-
-    def _localised(self, model: Model) -> type[Stages]:
-        """The ensemble form takes any budget. The band needs more runs, and with those it is ahead on a line."""
-        if model.layout or (self.budget is not None and self.budget < self._least_runs(BandedKernel, model)):
-            return EnsembleKernel
+        if not self.localise:
+            form = ablated(self)
+            return QuickKernels if form is FullKernels and QuickKernels.suits(self, model) else form
+        if model.layout or BandedKernel.obstacle(model) or not self._affords(BandedKernel, model):
+            return LocalKernel
         return BandedKernel
+
+    def _affords(self, form: type[Form], model: Model) -> bool:
+        """Whether it would be ahead of the local form. It needs several passes, of some paths for each neighbour."""
+        return self.budget is None or self.budget >= _PASSES_TO_LEAD * form.least_samples(self, model)
 
     def default_samples(self, model: Model) -> int:
         if self.budget is None:
-            return self.stages(model).usual_samples(self, model)
-        return self.stages(model).samples_within(self.budget, self, model)
+            return self.form(model).usual_samples(self, model)
+        return self.form(model).samples_within(self.budget, self, model)
 
     def for_model(self, model: Model) -> Filter:
         localise = self.localise
         if localise is None:
             localise = self._is_too_large(model) and not self._obstacle(model)
-        filled = replace(self, kernels=self.kernels or 16, localise=localise)
+        filled = replace(self, kernels=self.kernels or _USUAL_KERNELS, localise=localise)
         return super(BackwardSDEFilter, filled).for_model(model)
 
     def _is_too_large(self, model: Model) -> bool:
         """For full covariances, which need some samples for each component."""
-        if model.dim > _MOST_FULL:
+        if model.dim > _MOST_FULL or not self._affords(FullKernels, model):
             return True
-        least = FullKernels.least_samples(self, model)
         if model.layout is None:
-            return self.budget is not None and self.budget < least
-        if self.budget is not None and (model.dim > _MOST_FULL_FIELD or self.budget < 3 * least):
-            return True
-        return self.samples < 4 * model.dim if self.samples else model.dim > _MOST_FULL_FIELD
-
-    def _least_runs(self, stages: type[Stages], model: Model) -> int:
-        return stages.least_passes * max(self.samples or 0, stages.least_samples(self, model))
+            return False
+        if self.samples and self.budget is None:
+            return self.samples < 4 * model.dim
+        return model.dim > _MOST_FULL_FIELD
 
     def _obstacle(self, model: Model) -> str:
         """Why it cannot be localised, or nothing."""
         ablations = self.solves_backwards, self.backward == "none", not self.guide, self.covariance != "full"
-        needs_full = self.keep_kernels or any(ablations)
-        reason = self._localised(model).obstacle(model)
-        if needs_full and not reason:
+        reason = LocalKernel.obstacle(model)
+        if not reason and (self.keep_kernels or any(ablations)):
             return "it goes with neither keep_kernels nor the ablations"
         return reason
 
@@ -125,23 +124,20 @@ class BackwardSDEFilter(Settings):
         require_likelihood(model)
         if self.localise and (reason := self._obstacle(model)):
             raise InputError(f"localise=true is not possible: {reason}")
-        stages, usual = self.stages(model), Settings(kernels=16)
-        if idle := [
-            name for name in stages.idle_settings if getattr(self, name) not in (None, getattr(usual, name))
-        ]:
-            warnings.warn(
-                f"{stages.name}, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2
-            )
-        least = stages.least_samples(self, model)
+        form, usual = self.form(model), Settings(kernels=_USUAL_KERNELS)
+        idle = [
+            name for name in form.idle_settings if getattr(self, name) not in (None, getattr(usual, name))
+        ]
+        if idle:
+            warnings.warn(f"{form.name}, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2)
+        least = form.least_samples(self, model)
         if self.localise and (self.samples or least) < least:
             raise InputError(
                 f"with {self.neighbours} neighbours, localise=true needs at least {least} samples"
             )
-        runs = self._least_runs(stages, model)
+        runs = form.least_passes * max(self.samples or 0, least)
         if self.budget is not None and self.budget < runs:
-            raise InputError(
-                f"budget={self.budget} is too small: {stages.name}, a step needs {runs} runs here"
-            )
+            raise InputError(f"budget={self.budget} is too small: {form.name}, a step needs {runs} runs here")
         if not self.localise:
             self._check_ablations(model)
 
@@ -164,10 +160,13 @@ class BackwardSDEFilter(Settings):
             )
 
     def start(self, model: Model, rng: Stream) -> Any:
-        return self.stages(model).start(self, model, rng)
+        return self.form(model).start(self, model, rng)
 
     def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
-        return self.stages(model)(self, model, belief, observation, rng).step()
+        form = self.form(model)
+        if self.localise:  # a saved state keeps the form that it had
+            form = BandedKernel if BandedKernel.holds(belief) else LocalKernel
+        return form(self, model, belief, observation, rng).step()
 
     def work(self, model: Model) -> float:
         if self.localise:
@@ -177,8 +176,8 @@ class BackwardSDEFilter(Settings):
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
-        if self.stages(model) is EnsembleKernel:
-            return (100.0 * model.dim + 4000.0 * self.samples) * self.samples
+        if self.form(model) is LocalKernel:
+            return 100.0 * model.dim * (self.samples + 50)
         if self.localise:
             return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)
         rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1

@@ -1,7 +1,7 @@
 """One step of BSDEF: propose, run, weigh and learn, for as long as that lowers the error and the budget lasts.
 
-Only the representation of the kernels varies with the size of the problem. Each one is a subclass of `Stages`:
-full covariances (full/), a banded precision (banded/), or an ensemble that is learned patch by patch (ensemble/).
+Only the representation of the kernels varies with the size of the problem. Each one is a `Form`: full covariances
+(full/), an ensemble with learned tapers (local/), or a banded precision (banded_kernel.py).
 """
 
 import math
@@ -22,11 +22,8 @@ SETTLED = 0.1
 
 
 @dataclass(frozen=True)
-class Stages(ABC):
-    """The step for one observation. Each stage returns a new value, and changes none that it is given.
-
-    `learned` is what the passes so far have found, and it is None before the first.
-    """
+class Form(ABC):
+    """One representation of the kernels. An instance is the step for one observation."""
 
     method: Settings
     model: Model
@@ -37,6 +34,43 @@ class Stages(ABC):
     name: ClassVar[str]  # in messages
     idle_settings: ClassVar[tuple[str, ...]]
     least_passes: ClassVar[int] = 1
+
+    @abstractmethod
+    def step(self) -> Step:
+        """Take the observation in."""
+
+    @staticmethod
+    def obstacle(model: Model) -> str:
+        """Why the model cannot have such kernels, or nothing."""
+        return ""
+
+    @classmethod
+    @abstractmethod
+    def start(cls, method: Settings, model: Model, rng: Stream) -> Any:
+        """The belief before the first observation."""
+
+    @classmethod
+    @abstractmethod
+    def usual_samples(cls, method: Settings, model: Model) -> int:
+        """The paths of one pass, if the user gives no number."""
+
+    @classmethod
+    @abstractmethod
+    def least_samples(cls, method: Settings, model: Model) -> int:
+        """The fewest paths that a pass can have."""
+
+    @classmethod
+    def samples_within(cls, budget: int, method: Settings, model: Model) -> int:
+        """The paths of one pass under a budget. It leaves room for three passes, if it can."""
+        return max(min(cls.usual_samples(method, model), budget // 3), cls.least_samples(method, model))
+
+
+@dataclass(frozen=True)
+class Stages(Form):
+    """A form that makes passes until its proposal has settled. Each stage returns a new value, and changes none.
+
+    `learned` is what the passes so far have found, and it is None before the first.
+    """
 
     def step(self) -> Step:
         learned, runs_left = None, self.method.budget or math.inf
@@ -66,31 +100,6 @@ class Stages(ABC):
     @abstractmethod
     def conclude(self, learned: Any) -> Step:
         """The density at the present, which carries the kernels for the next step."""
-
-    @staticmethod
-    def obstacle(model: Model) -> str:
-        """Why the model cannot have such kernels, or nothing."""
-        return ""
-
-    @classmethod
-    @abstractmethod
-    def start(cls, method: Settings, model: Model, rng: Stream) -> Any:
-        """The belief before the first observation."""
-
-    @classmethod
-    @abstractmethod
-    def usual_samples(cls, method: Settings, model: Model) -> int:
-        """The paths of one pass, if the user gives no number."""
-
-    @classmethod
-    @abstractmethod
-    def least_samples(cls, method: Settings, model: Model) -> int:
-        """The fewest paths that a pass can have."""
-
-    @classmethod
-    def samples_within(cls, budget: int, method: Settings, model: Model) -> int:
-        """The paths of one pass under a budget. It leaves room for three passes, if it can."""
-        return max(min(cls.usual_samples(method, model), budget // 3), cls.least_samples(method, model))
 
     def affordable_lag(self, paths: int) -> int:
         """The longest lag at which the budget pays for so many paths in a step. Each costs a run for each interval."""

@@ -250,7 +250,9 @@ class EnsembleBackwardKernel:
 
     def back(self, state: Array, rng: Stream) -> Array:
         # Shuffled, because what the line leaves must be independent of the later members.
-        residuals = self._residuals.take(rng.permutation(state.shape[1]), axis=1)
+        count = state.shape[1]  # which a filter may have changed since
+        order = rng.permutation(max(count, self._residuals.shape[1]))[:count]
+        residuals = self._residuals.take(order, axis=1, mode="wrap")
         line = self._regression.line((state - self._centre[:, None]) / self._scale)
         members = self._mean[:, None] + self._damping * line + residuals
         if self._widest is None:

@@ -15,7 +15,7 @@ from filters.core.search import Search
 from filters.core.step import Step
 from filters.ensemble.ensemble_filter import EnsembleFilter, Prediction, inflated, predict
 from filters.local.blending import Blend, archived, mean_correction
-from filters.local.cross_validation import cross_validated
+from filters.local.cross_validation import cross_validated_radius
 from filters.numerics.gaussians import centre, rotated
 from filters.numerics.inflation import Inflation, next_local_factors
 from filters.numerics.patches import patches_for
@@ -159,7 +159,7 @@ class LocalEnsembleFilter(EnsembleFilter):
             return self.radius or _PLAIN_RADIUS
         assert model.geometry is not None
         channels = Linearised.of_residuals(prediction.residual, prediction.anomalies)
-        return cross_validated(model.geometry, observation.seen, Subspace.of(members), [channels]).radius
+        return cross_validated_radius(model.geometry, observation.seen, Subspace.of(members), channels)
 
     def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
         prediction = predict(members, observation)

@@ -15,7 +15,7 @@ from models.arguments.settings import Positive
 from models.numerics.arrays import Array
 
 Inflation = Positive | Literal["adaptive"]
-_PRIOR_STD = 0.1  # of the factor's logarithm; chosen by hand, so that the factor can double in seven steps
+PRIOR_STD = 0.1  # of the factor's logarithm; chosen by hand, so that the factor can double in seven steps
 # Of a place's change, that its own channels decide. On Lorenz-96, 0 is 10% worse with a void, and 1 is 3% worse
 # without one.
 _LOCAL_SHARE = 0.5
@@ -39,7 +39,7 @@ def carried_factor(carried: dict[str, Array]) -> float:
 
 def next_inflation(factor: float, innovations: Array, variances: Array) -> dict[str, Array]:
     """What to carry to the next step. The factor never deflates."""
-    return {"inflation": np.array(max(adapted(factor, innovations, variances, _PRIOR_STD), 1.0))}
+    return {"inflation": np.array(max(adapted(factor, innovations, variances, PRIOR_STD), 1.0))}
 
 
 def next_local_factors(
@@ -53,9 +53,9 @@ def next_local_factors(
     gains = variances / (variances + 1)
     scores = 0.5 * gains * (innovations**2 / (variances + 1) - 1)
     sums = shares @ (tapers @ np.column_stack([scores, 0.5 * gains**2, np.ones(len(gains))]))
-    local, coverage = sums[:, 0] / (sums[:, 1] + _PRIOR_STD**-2), np.minimum(sums[:, 2], 1.0)
-    common = math.log(adapted(1.0, innovations, variances, _PRIOR_STD))
+    local, coverage = sums[:, 0] / (sums[:, 1] + PRIOR_STD**-2), np.minimum(sums[:, 2], 1.0)
+    common = math.log(adapted(1.0, innovations, variances, PRIOR_STD))
     changes = np.clip(
-        np.nan_to_num(coverage * common + _LOCAL_SHARE * (local - coverage * common)), -_PRIOR_STD, _PRIOR_STD
+        np.nan_to_num(coverage * common + _LOCAL_SHARE * (local - coverage * common)), -PRIOR_STD, PRIOR_STD
     )
     return np.maximum(factors ** (1 - _FADING * (1 - coverage)) * np.exp(changes), 1.0)

@@ -151,13 +151,6 @@ def _scattered(layout: Layout, radius: float) -> tuple[Array, sparse.csr_array]:
     return centres, sparse.csr_array(entries, shape=(len(states), len(centres)))
 
 
-def coarse_patches(geometry: Geometry, radius: float) -> Patches:
-    """As few as the geometry allows."""
-    if geometry.layout is None:
-        return _patch_for_each(geometry)
-    return grid_patches(geometry, radius)
-
-
 def patches_for(model: Model, radius: float) -> Patches:
     """Each component has an analysis of its own, unless the grid is large. Without places there is one for all."""
     geometry = model.geometry

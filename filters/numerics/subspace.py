@@ -20,9 +20,6 @@ from filters.numerics.eigen import batched_eigh
 from filters.numerics.patches import Patches, information_sums
 from models.numerics.arrays import Array
 
-# Of the variance along one eigenvector. More makes the members rough where nearly exact reports use up the subspace.
-_MOST_GROWTH = 2.0
-
 
 @functools.lru_cache(maxsize=4)
 def basis(count: int) -> Array:
@@ -45,8 +42,9 @@ class Subspace(NamedTuple):
     def variance(self) -> Array:
         return np.einsum("ij,ij->i", self.anomalies, self.anomalies) / self.anomalies.shape[1]
 
-    def scaled(self, factor: float) -> "Subspace":
-        return Subspace(self.mean, factor * self.anomalies)
+    @property
+    def members(self) -> Array:
+        return self.mean[:, None] + self.anomalies @ basis(self.anomalies.shape[1] + 1).T
 
 
 def moved_copy(forecast: Subspace, neighbours: list[Array], turn: int) -> Array:
@@ -70,9 +68,6 @@ class Linearised(NamedTuple):
     def of_residuals(cls, residual: Array, anomalies: Array) -> "Linearised":
         """From the mean (r,) and the anomalies (r, N) of the members' whitened residuals."""
         return cls(anomalies @ basis(anomalies.shape[1]), np.ones(len(residual)), -residual)
-
-    def scaled(self, factor: float) -> "Linearised":
-        return self._replace(anomalies=factor * self.anomalies)
 
 
 class Update(NamedTuple):
@@ -101,15 +96,11 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
-def error_shares(spectrum: Array, ridge: float, sampling_share: float) -> tuple[Array, Array]:
-    """The gain g along each eigenvector, and the share of the variance there that is left as error.
-
-    With a `sampling_share` of 0 that is the members' own error, and with 1 it is that of members left out.
-    """
+def left_out_shares(spectrum: Array) -> Array:
+    """The share of the variance along each eigenvector that is left as the error of a member that was left out."""
     size = spectrum.shape[-1]
-    gain = 1 / (ridge * size + spectrum)
-    in_sample, left_out = (ridge * size * gain) ** 2, (gain / gain.mean(axis=-1, keepdims=True)) ** 2
-    return gain, in_sample + sampling_share * (left_out - in_sample) + size * spectrum * gain**2
+    gain = 1 / (size + spectrum)
+    return (gain / gain.mean(axis=-1, keepdims=True)) ** 2 + size * spectrum * gain**2
 
 
 class Information(NamedTuple):
@@ -155,28 +146,15 @@ class Transform(NamedTuple):
         return _times(anomalies, self.shift), anomalies + along @ self.vectors.mT
 
 
-def ensemble_transform(
-    information: Information, size: int, ridge: float = 1.0, sampling_share: float = 0.0
-) -> Transform:
-    """The transform for N = size + 1 members. The `ridge` multiplies n in the gain. By default it is Kalman's."""
-    if ridge == 1 and sampling_share == 0:
-        gain = 1 / (size + information.values)
-        remaining = size * gain
-    else:
-        gain, remaining = error_shares(information.values, ridge, sampling_share)
-        remaining = np.minimum(remaining, _MOST_GROWTH)
+def ensemble_transform(information: Information, size: int) -> Transform:
+    """The transform for N = size + 1 members."""
+    gain = 1 / (size + information.values)
     return Transform(
-        _times(information.vectors, gain * information.pull), information.vectors, np.sqrt(remaining)
+        _times(information.vectors, gain * information.pull), information.vectors, np.sqrt(size * gain)
     )
 
 
-def gauss_newton(
-    tapers: sparse.csr_array,
-    channels: Linearised,
-    former: Update | None = None,
-    ridge: float = 1.0,
-    sampling_share: float = 0.0,
-) -> Update:
+def gauss_newton(tapers: sparse.csr_array, channels: Linearised, former: Update | None = None) -> Update:
     """Each patch's update of the prior, from the channels of members that the `former` update has moved."""
     information = information_sums(tapers, channels.anomalies, channels.precision)
     slope = tapers @ (channels.anomalies * channels.pull[:, None])
@@ -185,7 +163,5 @@ def gauss_newton(
         information = undo @ information @ undo
         slope = _times(undo, slope) + _times(information, former.shift)
     size = slope.shape[1]
-    shift, vectors, factors = ensemble_transform(
-        Information.of_sums(information, slope), size, ridge, sampling_share
-    )
+    shift, vectors, factors = ensemble_transform(Information.of_sums(information, slope), size)
     return Update(shift, (vectors * factors[:, None]) @ vectors.mT)

@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 import xarray as xr
+from filters.bsdef.ensemble_kernel import weighed
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import models
 import pipeline
-from filters.bsdef.ensemble_kernel import weighed
 from filters.local.lpf import tempered
 from filters.local.rhf import rank_histogram_update
-from filters.numerics.subspace import error_shares
 from models.layout import Layout
 
 

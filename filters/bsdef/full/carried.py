@@ -49,11 +49,25 @@ class Carried:
     inputs: Array | None = None
 
     @classmethod
-    def of(cls, belief: Mixture) -> "Carried":
-        """A plain mixture, such as the prior, is a filter with no lag and no past."""
+    def of(cls, belief: Mixture, with_lag: bool = True) -> "Carried":
+        """A plain mixture, such as the prior, is a filter with no lag and no past. Without the lag, the kernels
+        are those of the present.
+        """
         arrays, pending = belief.carried, None
         if "weights" not in arrays:
             return cls(belief, [], [], None, Monitor(), np.zeros((3, belief.means.shape[1])))
+        monitor = Monitor(float(arrays["surprise"]), *arrays["distrust"].tolist())
+        if not with_lag:
+            if len(arrays["times"]):
+                return cls(belief, [], [], None, monitor, arrays["climate"])
+            return cls(
+                Mixture(arrays["weights"], arrays["means"], arrays["covs"]),
+                [],
+                [],
+                None,
+                monitor,
+                arrays["climate"],
+            )
         if "pending" in arrays:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])
             pending = Pending(arrays["pending"], float(arrays["pending_loglik"]), posterior)
@@ -63,7 +77,6 @@ class Carried:
             if pending:
                 pending = replace(pending, posterior=replace(posterior, covs=posterior.covs + nugget))
         times, information = arrays["times"].tolist(), arrays["gains"].tolist()
-        monitor = Monitor(float(arrays["surprise"]), *arrays["distrust"].tolist())
         return cls(kernels, times, information, pending, monitor, arrays["climate"], arrays.get("inputs"))
 
     def beside(self, present: Mixture) -> Mixture:

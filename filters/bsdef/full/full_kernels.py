@@ -29,6 +29,7 @@ from filters.bsdef.full.window import (
     Window,
     allot,
     draw,
+    has_void,
     informed_lag,
     next_lag,
 )
@@ -257,9 +258,11 @@ class FullKernels(Stages):
         loglik = posterior.evidence - (past.pending.loglik if past.pending else 0.0)
         monitor = self._monitor(learned, posterior, forecast)
         information = [*past.information, posterior.information(loglik)]
-        lag = self.next_lag(learned, monitor, information)
-        kernels, pending = self.lagged(learned, posterior, lag, present)
         climate = with_estimate(past.climate, present.mean)
+        lag = self.next_lag(learned, monitor, information)
+        if lag and has_void(learned.last, present, climate):
+            lag = 0
+        kernels, pending = self.lagged(learned, posterior, lag, present)
         carried = Carried(
             self._widened(kernels, learned, monitor, climate),
             self.window.times[-1 - lag : -1],

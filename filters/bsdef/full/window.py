@@ -8,7 +8,7 @@ import numpy as np
 
 from filters.bsdef.learning import kernels_supported, supports_mixture
 from filters.core.beliefs import Mixture
-from filters.core.intervals import Interval, extended, intervals_of
+from filters.core.intervals import Interval, extended, intervals_of, noisy_interval
 from filters.numerics.gaussians import centre, factorise, products, root_of
 from filters.numerics.weights import log_sum
 from models import Model, Stream
@@ -172,6 +172,24 @@ class Paths(NamedTuple):
         return Paths(new.proposal, both(self.points, new.points), both(self.controls, new.controls), states)
 
 
+def noise_width(interval: Interval) -> int:
+    """How many entries of the control vector the interval's noise takes."""
+    model, start, step, count = interval
+    if model.is_deterministic or model.is_simulator or not count:
+        return 0
+    return model.noise_at(start, step).width
+
+
+def crossed(states: Array, noise: Array, interval: Interval, stop: float, rng: Stream, sign: float) -> Array:
+    """The states (d, n) at the interval's end. `noise` and `sign` are as for `noisy_interval`."""
+    model = interval.model
+    if len(noise):
+        return rows(noisy_interval(states.T, noise, interval, rng, sign))
+    if model.is_simulator or model.bounds:
+        return rows(model.advance(states.T, interval.start, stop, rng))
+    return rows(model.flow(states.T, *interval[1:]))  # the same, without working out the substeps again
+
+
 class Window:
     """A path is fixed by its control vector: the state at times[0], and each interval's total process noise.
 
@@ -182,11 +200,7 @@ class Window:
     def __init__(self, model: Model, kernels: Mixture, times: list[float], inputs: Array | None) -> None:
         self.model, self.times, self.inputs = model, times, extended(model, inputs, len(times) - 1)
         self.intervals = intervals_of(model, times, self.inputs)
-        has_draws = not (model.is_deterministic or model.is_simulator)
-        self.widths = [
-            own.noise_at(start, step).width if has_draws and count else 0
-            for own, start, step, count in self.intervals
-        ]
+        self.widths = [noise_width(interval) for interval in self.intervals]
         count, known = kernels.means.shape
         self.dim = known + self.widths[-1]
         means, covs = np.zeros((count, self.dim)), np.empty((count, self.dim, self.dim))
@@ -231,7 +245,7 @@ class Window:
         How an interval's noise is spread over its substeps is drawn afresh, as a Brownian bridge. The two
         points of a pair mirror one bridge. For a linearisation they share it, so that it adds no noise to the slope.
         """
-        points, mirror = proposal.draws.placed(proposal.kernels), not proposal.linearises
+        points, sign = proposal.draws.placed(proposal.kernels), 1.0 if proposal.linearises else -1.0
         if proposal.bridges:
             rng.bit_generator.state = proposal.bridges
         known, row = len(self.mean), self.model.dim
@@ -241,13 +255,7 @@ class Window:
         controls[known:] = points[known:]
         states = [controls[:row]]
         for interval, width, stop in zip(self.intervals, self.widths, self.times[1:], strict=True):
-            if width:
-                x = noisy_interval(states[-1].T, controls[row : row + width], interval, rng, mirror)
-            elif self.model.is_simulator or self.model.bounds:
-                x = interval.model.advance(states[-1].T, interval.start, stop, rng)
-            else:  # the same, without working out the substeps again
-                x = interval.model.flow(states[-1].T, *interval[1:])
-            states.append(rows(x))
+            states.append(crossed(states[-1], controls[row : row + width], interval, stop, rng, sign))
             row += width
         return Paths(proposal, points, controls, states)
 
@@ -257,41 +265,13 @@ class Window:
         return np.concatenate([paths.states[index], later]) if len(later) else paths.states[index]
 
 
-def noisy_interval(x: Array, total: Array, interval: Interval, rng: Stream, mirror: bool) -> Array:
-    """Points (n, d) at the interval's end, given its total noise (width, n) in standard deviations."""
-    model, start, step, count = interval
-    remaining = math.sqrt(count) * total
-    width, size = total.shape
-    for index in range(count):
-        left, noise = count - index, model.noise_at(time := start + index * step, step)
-        draws = remaining
-        if left > 1:
-            draws = _bridge_step(remaining, rng.normals(size // 2, width).T, left, -1.0 if mirror else 1.0)
-        draws = draws.T if noise.width == width else rng.normals(size, noise.width)
-        x = noise.perturb(model.flow(x, time, step), draws, math.sqrt(step), x)
-    return x
-
-
-@compiled
-def _bridge_step(remaining: Array, draws: Array, left: int, sign: float) -> Array:
-    """The first of `left` standard normal terms whose sum is `remaining`, from which it is taken off."""
-    out, pairs, scale = np.empty_like(remaining), draws.shape[1], math.sqrt((left - 1) / left)
-    for j in range(len(draws)):
-        for half in range(2):
-            rest, term = remaining[j, half * pairs :], out[j, half * pairs :]
-            factor = scale * sign if half else scale
-            for i in range(pairs):
-                term[i] = rest[i] / left + factor * draws[j, i]
-                rest[i] -= term[i]
-    return out
-
-
 # How many observations back the kernels stay.
 
 # Effective shares of the samples. Between 0.15 and 0.5 the error of Lorenz-96 changes by under 2%.
 EVEN, _UNEVEN = 0.4, 0.25
 LINEAR = 1e-12  # a nonlinearity that is rounding error
 _THIN = 0.3  # a nonlinearity that fills half of one direction's variance: worth the variables that noise adds
+_CURVED = 0.01  # share of a component's variance; a parameter, whose estimate hardly ranges, has none
 _SAMPLES_PER_VARIABLE = 8  # a covariance from fewer is too noisy to be worth a lag
 _NATS_PER_COMPONENT = 0.3  # at 1.2 the error on Rössler's attractor was up to 40% larger
 
@@ -305,6 +285,17 @@ def next_lag(window: Window, effective_share: float, nonlinearity: float, sample
     while lag > 0 and width and not _affordable(dim, width, lag, samples, kernels):
         lag -= 1
     return max(lag, 0)
+
+
+def has_void(paths: Paths, present: Mixture, climate: Array) -> bool:
+    """Whether some component with a curved path is less well known than its estimate has ranged so far.
+
+    Its kernel is then as wide as the attractor, so a line over several intervals means nothing. The rest of the state
+    would keep the lag long, and what that line leaves would widen the kernel without end.
+    """
+    plus, minus = np.hsplit(paths.proposal.of_heaviest(paths.states[-1]), 2)
+    is_curved = (plus + minus).var(axis=1) > _CURVED * np.square(plus - minus).mean(axis=1)
+    return bool((is_curved & (present.std**2 > climate[2] / climate[0])).any())
 
 
 def informed_lag(information: list[float], dim: int) -> int:

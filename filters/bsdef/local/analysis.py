@@ -1,0 +1,142 @@
+"""One pass's update of some blocks of members, with the sweep's columns and its tapers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from filters.bsdef.local.channels import weighed
+from filters.bsdef.local.memory import Memory, running_mean
+from filters.bsdef.local.sweep import Channels, Rows, sweep
+from filters.bsdef.local.tapers import NOISE, PRESENT, Pairs, Tapers, pairs_of
+from filters.local.local_filter import channel_values
+from filters.numerics.subspace import Subspace, basis
+from models import Observation
+from models.geometry import Geometry
+from models.numerics.arrays import Array
+
+CHANNELS_AT_ONCE = (
+    2048  # the next ones are predicted anew, so work and memory grow in proportion to the channels
+)
+_MOST_COPIED = 100  # columns; a larger ensemble has little to gain from copies
+_FEWEST_ARCHIVED, _ARCHIVED = 5, 24  # earlier forecasts
+
+
+class Analysis:
+    """The updates of one step, each with the likelihood to the same `power`. They share the tapers.
+
+    Attributes:
+        weights: Those of the tapers' kernels.
+        variances: The running mean of the forecasts' variances (d,).
+        loglik: The log evidence of the passes so far.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        observation: Observation,
+        memory: Memory,
+        forecast: Array,
+        left_out: Array,
+        power: float,
+    ) -> None:
+        self._geometry, self._observation, self._archive = geometry, observation, memory.archive
+        self._forecast = Subspace.of(forecast)
+        self._size = forecast.shape[1] - 1
+        self._left_out, self._power = left_out, power
+        self._neighbours = geometry.neighbours[: _MOST_COPIED // self._size // 2 * 2]
+        self.variances, self.loglik = running_mean(memory.variances, self._forecast.variance), 0.0
+        self._tapers, self._sums = memory.tapers, Tapers.blank().sums
+        self.weights = self._tapers.weights()
+
+    def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
+        """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
+        if not self.weights.any(axis=(1, 2, 3))[list(blocks)].all():
+            self._learn_first_tapers(blocks)
+        state, evidence = self._swept(blocks, self._tapers.table(self.weights), self._sums)
+        self.loglik += evidence
+        parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
+        return {kind: Subspace(mean, anomalies) for kind, mean, anomalies in parts}
+
+    def learned_tapers(self) -> Tapers:
+        tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
+        return tapers.after(self._sums, self._observation.count)
+
+    def next_archive(self) -> Array:
+        std = np.sqrt(self._forecast.variance)[:, None]
+        newest = self._forecast.anomalies[:, :1] / np.where(std > 0, std, np.inf)
+        return np.hstack([self._archive[:, 1 - _ARCHIVED :], newest])
+
+    def _learn_first_tapers(self, blocks: dict[int, Array]) -> None:
+        """From sweeps that move nothing, until the reach is wide enough."""
+        known = self._tapers.sums
+        while True:
+            sums = known.copy()
+            self._swept(blocks, 0 * self._tapers.table(self.weights), sums)
+            self._tapers = self._tapers._replace(sums=sums)
+            self.weights = self._tapers.weights()
+            wider = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
+            if self._tapers.steps or wider.widest <= self._tapers.widest:
+                return
+            self._tapers = wider
+            self.weights = self._tapers.weights()
+
+    def _swept(self, blocks: dict[int, Array], table: Array, sums: Array) -> tuple[Rows, float]:
+        state, evidence = self._rows(blocks), 0.0
+        for part, pairs in self._parts():
+            channels, constant = self._channels(state, part)
+            evidence += constant + sweep(state, channels, pairs, table, sums)
+        return state, evidence
+
+    def _parts(self) -> Iterator[tuple[Observation, Pairs]]:
+        whole, count = self._observation, len(self._observation.values)
+        for first in range(0, count, CHANNELS_AT_ONCE):
+            some, part = slice(first, first + CHANNELS_AT_ONCE), whole
+            if count > CHANNELS_AT_ONCE:
+                part = Observation(whole.sensor.part(some), whole.values[some], whole.start, whole.time)
+            if not part.missing:
+                yield part, pairs_of(self._geometry, some.start, some.stop, self._tapers.widest)
+
+    def _rows(self, blocks: dict[int, Array]) -> Rows:
+        """The copies and the archive are scaled to the running variances.
+
+        This forecast's own variances would tell them about the member that is left out.
+        """
+        size, std = self._size, np.sqrt(self.variances)
+        archive = self._archive if self._archive.shape[1] >= _FEWEST_ARCHIVED else self._archive[:, :0]
+        copied = (1 + len(self._neighbours)) * size
+        means = np.array([members.mean(axis=1) for members in blocks.values()])
+        columns = np.zeros((*means.shape, copied + archive.shape[1]))
+        for (kind, members), block in zip(blocks.items(), columns, strict=True):
+            block[:, :size] = members @ basis(size + 1)
+            for copy, beside in enumerate(self._neighbours, 1):
+                scale = _ratio(std, std[beside]) if kind != NOISE else np.ones(len(std))
+                block[:, copy * size : (copy + 1) * size] = scale[:, None] * block[beside, :size]
+        if archive.size:
+            level = _ratio(np.square(columns[PRESENT, :, :size]).mean(axis=1), self.variances).mean()
+            scale = _ratio(std, np.sqrt(np.square(archive).mean(axis=1)))
+            columns[PRESENT, :, copied:] = np.sqrt(level) * scale[:, None] * archive
+        kinds = np.array(list(blocks))
+        weights = np.where(kinds[:, None] == NOISE, 1.0, _ratio(np.ones(len(std)), self.variances))
+        return Rows(means, columns, kinds, weights, self._left_out, size, len(self._neighbours))
+
+    def _channels(self, state: Rows, observation: Observation) -> tuple[Channels, float]:
+        """With the logarithm of their factors' constant. The sensor need not be linear, so it is given members."""
+        mean, columns, seen = state.means[PRESENT][:, None], state.columns[PRESENT], observation.seen
+        size, count = self._size, len(seen)
+        channels = Channels(np.zeros((count, columns.shape[1])), np.zeros(count), np.zeros(count))
+        own = weighed(Subspace(mean[:, 0], columns[:, :size]).members, observation)
+        precision, pull, constant = own.as_linear()
+        channels.columns[seen, :size] = own.prior.anomalies
+        channels.precision[seen], channels.pull[seen] = self._power * precision, self._power * pull
+        if columns.shape[1] > size:
+            values, _ = channel_values(
+                np.hstack([mean + columns[:, size:], mean - columns[:, size:]]), observation
+            )
+            plus, minus = np.hsplit(values, 2)
+            channels.columns[seen, size:] = np.nan_to_num((plus - minus) / 2)
+        return channels, self._power * constant
+
+
+def _ratio(values: Array, others: Array) -> Array:
+    """0 where the others are, as on a fixed boundary."""
+    return np.divide(values, others, out=np.zeros_like(values), where=others > 0)

@@ -1,0 +1,203 @@
+"""Learn, channel by channel: a serial square-root update whose gain is a tapered blend of three regressions.
+
+A row of columns holds one variable's n anomalies, then their copies from the neighbouring points, then anomalies of
+earlier forecasts. Each of these three sources gives a gain k = Cov(x, z)/(1 + τ Var(z)), and with their tapers L
+
+    K = Σ L k,    x̄ ← x̄ + K π,    xᵢ ← xᵢ − Kᵢ τ zᵢ/(1 + √(1/(1 + τ Var(z)))).
+
+Kᵢ lies a share φ of the way from K to the gain without member i and its copies. So a member does not fit its own
+correction, and stands for an unseen truth. Its squared error after the update is quadratic in L. The sweep adds up the
+terms of that quadratic, from which tapers.py learns the tapers.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from filters.bsdef.local.tapers import Pairs
+from models.numerics.arrays import Array
+from models.numerics.jit import compiled, compiled_apart
+
+_MOST_TEACHING = 128  # channels of one sweep that add to the sums; more would only take time
+
+
+class Rows(NamedTuple):
+    """Blocks of d rows, which all lie at the components' places. The first block is the present state.
+
+    Attributes:
+        means: (blocks, d).
+        columns: (blocks, d, columns).
+        kinds: For each block, which of the tapers are its own. The channels have those of the present.
+        weights: That of each row's squared error in the sums, (blocks, d).
+        left_out: φ for each place, and last for the channels, (d + 1,).
+        size: n.
+        copies: How many times n columns of copies follow the first n.
+    """
+
+    means: Array
+    columns: Array
+    kinds: Array
+    weights: Array
+    left_out: Array
+    size: int
+    copies: int
+
+
+class Channels(NamedTuple):
+    """Each one's `columns` (r, columns), its `precision` τ and its `pull` π. Both are 0 if it was not seen."""
+
+    columns: Array
+    precision: Array
+    pull: Array
+
+
+@compiled
+def _describe(z: Array, precision: float, size: int, copies: int, terms: Array) -> float:
+    """Fill in what all the regressions on one channel share, and return its variance.
+
+    terms[0] and terms[1] turn a sum of products into the gain of the members and of the copies: for each member that
+    is left out, and last for none. terms[2] is the weight of each member's squared gain, and last the archive's factor.
+    """
+    own = copied = archived = 0.0
+    for i in range(size):
+        terms[1, i] = 0.0
+        for copy in range(1, copies + 1):
+            terms[1, i] += z[copy * size + i] ** 2 / copies
+        own, copied = own + z[i] ** 2, copied + terms[1, i]
+    for column in range((1 + copies) * size, len(z)):
+        archived += z[column] ** 2
+    others = max(size - 1, 1)
+    for i in range(size):
+        terms[0, i] = 1 / (others + precision * max(own - z[i] ** 2, 0.0))
+        terms[1, i] = 1 / (max(copies, 1) * (others + precision * max(copied - terms[1, i], 0.0)))
+        terms[2, i] = precision * (1 + precision * z[i] ** 2)
+    terms[0, size] = 1 / (size + precision * own)
+    terms[1, size] = 1 / (max(copies, 1) * (size + precision * copied))
+    terms[2, size] = 1 / (max(len(z) - (1 + copies) * size, 1) + precision * archived)
+    return own / size
+
+
+@compiled
+def _gains(x: Array, z: Array, copies: int, share: float, terms: Array, gains: Array) -> None:
+    """Fill in each source's gain (3, n + 1): for each member with this `share` left out, and last for the mean."""
+    size = np.uint64(terms.shape[1] - 1)  # indices that cannot be negative let the loops be vectorised
+    own = copied = archived = 0.0
+    for i in range(size):
+        own += x[i] * z[i]
+        gains[1, i] = 0.0
+    for copy in range(1, copies + 1):
+        first = np.uint64(copy) * size
+        for i in range(size):
+            gains[1, i] += x[first + i] * z[first + i]
+    for i in range(size):
+        copied += gains[1, i]
+    for i in range(np.uint64(1 + copies) * size, np.uint64(len(x))):
+        archived += x[i] * z[i]
+    of_own, of_copies = own * terms[0, size], copied * terms[1, size]
+    for i in range(size):
+        gains[0, i] = of_own + share * ((own - x[i] * z[i]) * terms[0, i] - of_own)
+        gains[1, i] = of_copies + share * ((copied - gains[1, i]) * terms[1, i] - of_copies)
+    gains[0, size], gains[1, size], gains[2, size] = of_own, of_copies, archived * terms[2, size]
+
+
+@compiled
+def _teach(
+    x: Array, z: Array, precision: float, terms: Array, gains: Array, weight: float, sums: Array
+) -> None:
+    """Add one row's error to the `sums` (9,) of its bin."""
+    a00 = a01 = a02 = a11 = a12 = a22 = b0 = b1 = b2 = 0.0
+    k2 = gains[2, -1]
+    for i in range(terms.shape[1] - 1):
+        k0, k1, noise, product = gains[0, i], gains[1, i], terms[2, i], precision * x[i] * z[i]
+        a00, a01, a02 = a00 + k0 * k0 * noise, a01 + k0 * k1 * noise, a02 + k0 * k2 * noise
+        a11, a12, a22 = a11 + k1 * k1 * noise, a12 + k1 * k2 * noise, a22 + k2 * k2 * noise
+        b0, b1, b2 = b0 + k0 * product, b1 + k1 * product, b2 + k2 * product
+    added = (a00, a01, a02, a11, a12, a22, b0, b1, b2)
+    for term in range(len(added)):
+        sums[term] += weight * added[term]
+
+
+@compiled
+def _move(x: Array, z: Array, gains: Array, tapers: Array, place: float, damping: float) -> float:
+    """Update one row's columns, and return K. `tapers` is (bins, 3)."""
+    size, near = np.uint64(gains.shape[1] - 1), int(place)
+    beyond = place - near
+    own = (1 - beyond) * tapers[near, 0] + beyond * tapers[near + 1, 0]
+    copied = (1 - beyond) * tapers[near, 1] + beyond * tapers[near + 1, 1]
+    of_archive = ((1 - beyond) * tapers[near, 2] + beyond * tapers[near + 1, 2]) * gains[2, size]
+    gain = own * gains[0, size] + copied * gains[1, size] + of_archive
+    for i in range(size):
+        x[i] -= damping * (own * gains[0, i] + copied * gains[1, i] + of_archive) * z[i]
+    for i in range(size, np.uint64(len(x))):
+        x[i] -= damping * gain * z[i]
+    return gain
+
+
+def sweep(rows: Rows, channels: Channels, pairs: Pairs, tapers: Array, sums: Array) -> float:
+    """Update the `rows` and the `channels` in place, and add to the `sums`, which are as `Tapers` has them.
+
+    `tapers` is (kinds, sides, bins, sources). Returns the logarithm of the forecast's mean of the product of the
+    channels' factors.
+    """
+    ends = np.count_nonzero(tapers[rows.kinds].any(axis=(0, 3)), axis=1)  # the first bin where they are 0
+    return _sweep(*rows, *channels, *pairs, tapers, ends, sums)
+
+
+@compiled_apart(reorders=True)
+def _sweep(
+    means: Array,
+    columns: Array,
+    kinds: Array,
+    weights: Array,
+    left_out: Array,
+    size: int,
+    copies: int,
+    predicted: Array,
+    precisions: Array,
+    pulls: Array,
+    starts: Array,
+    targets: Array,
+    places: Array,
+    sides: Array,
+    tapers: Array,
+    ends: Array,
+    sums: Array,
+) -> float:
+    (blocks, dim), count = means.shape, len(precisions)
+    shifts, terms, gains = np.zeros(count), np.empty((3, size + 1)), np.empty((3, size + 1))
+    stride, evidence = 1 + count // _MOST_TEACHING, 0.0
+    for channel in range(count):
+        precision, shift, z = precisions[channel], shifts[channel], predicted[channel]
+        if precision == 0 and pulls[channel] == 0:
+            continue
+        variance = _describe(z, precision, size, copies, terms)
+        pull, share = pulls[channel] - precision * shift, 1 / (1 + precision * variance)
+        evidence += (
+            shift * (pull + precision * shift / 2) + (pull**2 * variance * share + math.log(share)) / 2
+        )
+        damping = precision / (1 + math.sqrt(share))
+        teaches = channel % stride == 0
+        for pair in range(starts[channel], starts[channel + 1]):
+            target, side, place = targets[pair], sides[pair], places[pair]
+            if place >= ends[side] and not (teaches and target < dim):
+                continue
+            if target > dim + channel:
+                x = predicted[target - dim]
+                _gains(x, z, copies, left_out[dim], terms, gains)
+                shifts[target - dim] += pull * _move(x, z, gains, tapers[kinds[0], side], place, damping)
+            for block in range(blocks if target < dim else 0):
+                x, kind = columns[block, target], kinds[block]
+                _gains(x, z, copies, left_out[target], terms, gains)
+                if teaches:
+                    _teach(
+                        x,
+                        z,
+                        precision,
+                        terms,
+                        gains,
+                        weights[block, target],
+                        sums[kind, side, int(place + 0.5)],
+                    )
+                means[block, target] += pull * _move(x, z, gains, tapers[kind, side], place, damping)
+    return evidence
