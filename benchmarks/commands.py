@@ -4,6 +4,7 @@ import contextlib
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -40,3 +41,10 @@ def command(line, module="pipeline.run", watch=()):
 def scratch():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         yield
+
+
+def save(name, table):
+    """Print a DataFrame, and keep it in saved/, from which `python docs/tables.py` writes it into the manual."""
+    text = table.map(lambda value: f"{value:.3g}" if isinstance(value, float) and value < 1000 else value)
+    print(text.to_string(index=False), flush=True)
+    text.to_csv(Path(__file__).with_name("saved") / f"{name}.csv", index=False, float_format="%.0f")

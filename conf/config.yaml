@@ -34,6 +34,9 @@ smooth: null
 # Also score forecasts from each analysis, for leads of 1 to so many observations.
 forecast: null
 
+# Add so many times after the last observation, with the forecast of the state and of the observations.
+horizon: null
+
 # fit.NAME=[low,high] estimates a model's parameter by maximum likelihood. unknown.NAME=[mean,std] lets the filter
 # estimate it along with the state. docs/fitting.md has both, and the keys fitting.starts, .draws and .chains.
 

@@ -78,6 +78,7 @@ class Model:
         compile: Whether a filter may run the model's functions in a compiled form.
         runs_outside: Whether some of its functions run in PyTorch, in JAX or in a program.
         weights: A digest of the PyTorch or JAX arrays that its functions hold.
+        state_names: One for each component, or none.
 
     Examples:
         >>> model = models.lorenz96(dim=20)
@@ -101,6 +102,7 @@ class Model:
     compile: bool = True
     runs_outside: bool = False
     weights: str = ""
+    state_names: tuple[str, ...] = ()
 
     # Outside a run. `ModelInUse` has these as its fields.
     u: ClassVar[Array | None] = None
@@ -483,6 +485,22 @@ def with_prior(model: Model, **changes: Any) -> Model:
     return replace(model, initial=replace(model.initial, **changes))
 
 
+def in_place_of(benchmark: Model, surrogate: Model) -> Model:
+    """The benchmark with its own sensor, prior, places and length, but moved by the surrogate."""
+    for name in ("dim", "dt", "input_dim"):
+        if (ours := getattr(surrogate, name)) != (theirs := getattr(benchmark, name)):
+            raise InputError(f"it must have the experiment's {name}, which is {theirs}, but has {ours}")
+
+    def start(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
+        assert benchmark.start is not None
+        origin, guessed = benchmark.start(benchmark, rng)
+        return origin, with_scenario(replace(model, initial=guessed.initial), start=None)
+
+    scenario = replace(benchmark.scenario, start=benchmark.start and start, source=None)
+    borrowed = {name: getattr(benchmark, name) for name in ("sensor", "initial", "geometry")}
+    return replace(surrogate, scenario=scenario, **borrowed)
+
+
 def _copied(noise: Any) -> Any:
     if isinstance(noise, Noise):
         return Noise(noise.root.copy(order="K"))  # the order decides how sums are rounded
@@ -525,14 +543,18 @@ def block_rows(model: Model, channels: int) -> int:
 class Twin:
     """A simulation that is made in blocks of times, so that a long one need not fit in memory.
 
-    `model` is the one to filter with. `source` makes the truth, if that is not the model itself.
+    `model` is the one to filter with. `source` makes the truth, if that is not the model itself. The `horizon`
+    is a number of further times, with NaN for the truth and the observations.
     """
 
-    def __init__(self, model: Model, seed: int, inputs: Any = None, source: Model | None = None) -> None:
+    def __init__(
+        self, model: Model, seed: int, inputs: Any = None, source: Model | None = None, horizon: int = 0
+    ) -> None:
         self._source = source = source or model.source or model
         check_simulated(model, source, inputs is not None)
         self._rngs = rng, _ = Stream.of(seed, "truth"), Stream.of(seed, "sensor")
-        self.times, self.inputs = model.times(model.steps), inputs_of(model, source, inputs)
+        self.times, self.horizon = model.times(model.steps + horizon), horizon
+        self.inputs = inputs_of(model, source, inputs)
         with np.errstate(all="ignore"):
             if source.start:
                 origin, guessed = source.start(source, rng)
@@ -554,7 +576,17 @@ class Twin:
 
     def block(self) -> tuple[Array, Array]:
         """The truth and the observations of the next `rows` times."""
-        source, part = self._source, slice(self._row, self._row + self.rows)
+        stop = min(self._row + self.rows, len(self.times))
+        count = min(stop, len(self.times) - self.horizon) - self._row
+        parts = np.zeros((0, self.model.dim)), np.zeros((0, self._source.sensor.channels or 0))
+        if count > 0:
+            parts = self._simulated(slice(self._row, self._row + count))
+        beyond, self._row = stop - self._row - len(parts[0]), stop
+        truth, observations = (np.pad(each, ((0, beyond), (0, 0)), constant_values=np.nan) for each in parts)
+        return truth, observations
+
+    def _simulated(self, part: slice) -> tuple[Array, Array]:
+        source = self._source
         times = self.times[part]
         inputs = None if self.inputs is None else self.inputs[part]
         if self._row:
@@ -572,7 +604,6 @@ class Twin:
             observations = measure(source.sensor, truth, times, inputs, self._rngs[1])
             if self._is_mapped:
                 truth = _mapped(source, truth)
-            self._row += len(times)
             return nearest(truth, 0.0, self.model.state_angles), observations
 
     def saved(self) -> tuple[list[Any], Array]:

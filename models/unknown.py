@@ -98,6 +98,8 @@ def with_unknown(
         initial=augmented(base.initial, mean, std),
         scenario=replace(base.scenario, to_state=None),
         compile=False,
+        state_names=base.state_names
+        and (*base.state_names, *(name + "_" * (name in base.state_names) for name in priors)),
     )
     defaults = _defaults(build)
     true = [

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pipeline.report.maps import plot_fields
     from pipeline.report.race_plots import plot_budget, plot_search
     from pipeline.report.score_plots import plot_cost, plot_error, plot_forecasts, plot_scores, plot_sweep
-    from pipeline.report.state_plots import plot_estimates, plot_kernels
+    from pipeline.report.state_plots import plot_estimates, plot_kernels, plot_predictions
     from pipeline.scoring.comparisons import compare, tune
     from pipeline.scoring.summary import fits, scores
     from pipeline.store.fields import fields
@@ -37,7 +37,7 @@ _HOMES = {
     "report.fit_plots": ["plot_profiles"],
     "report.maps": ["plot_fields"],
     "report.score_plots": ["plot_cost", "plot_error", "plot_forecasts", "plot_scores", "plot_sweep"],
-    "report.state_plots": ["plot_estimates", "plot_kernels"],
+    "report.state_plots": ["plot_estimates", "plot_kernels", "plot_predictions"],
     "scoring.comparisons": ["compare", "tune"],
     "scoring.summary": ["fits", "scores"],
     "store.fields": ["fields"],
@@ -64,6 +64,7 @@ __all__ = [
     "plot_fields",
     "plot_forecasts",
     "plot_kernels",
+    "plot_predictions",
     "plot_profiles",
     "plot_scores",
     "plot_search",

@@ -138,7 +138,7 @@ def _carry_out(arguments: argparse.Namespace) -> int:
     from pipeline.config.overrides import parse
     from pipeline.config.plan import make_plan
 
-    plan = make_plan(groups, parse(words), arguments.config_name)
+    plan = make_plan(groups, parse(words), arguments.config_name, may_run=not arguments.cfg)
     if arguments.cfg:
         return show_config(plan, arguments.package)
     return run_sweep(plan, _command(arguments))

@@ -191,6 +191,7 @@ class Learned(NamedTuple):
     unexplained: float = 0.0
     iterations: int = 0
     forecast: Lines | None = None
+    arrived: Array | None = None  # the first pass's states at the observation
     states: list[Array] | None = None  # of the last pass, which is drawn from it
 
 
@@ -313,6 +314,7 @@ class BandedKernel(Stages):
             unexplained=lines.left.sum() / (np.square(lines.anomalies).mean(axis=1).sum() + 1e-300),
             iterations=learned.iterations + 1,
             forecast=learned.forecast or lines,
+            arrived=learned.arrived if learned.forecast else paths.states[-1],
         )
 
     def _conditioned(self, prior: Prior, paths: Paths, lines: Lines, powers: Array | float) -> Learned:
@@ -396,6 +398,7 @@ class BandedKernel(Stages):
             Ensemble(present.T, carried=carried),
             diagnostics,
             innovations,
+            forecast=None if learned.arrived is None else (learned.arrived.T, None),
             doubt=warning,
             alarm=bool((excess > 0).all()),
         )

@@ -29,13 +29,13 @@ class BackwardSDEFilter(Settings):
     """The kernel-learning backward SDE filter (BSDEF).
 
     It learns its kernels where the backward solve lands, some observations in the past. The settings that are
-    marked as ablations each take one part away, to measure what it is worth.
+    marked as ablations each take one part away from the full form, to measure what it is worth.
 
     Args:
         samples: Paths in a pass that is weighed; one that linearises has at most half as many. By default 1,000 up
             to d=7. Beyond that it is 5·d, or 25·d with process noise, and at least 200. A model with its own
-            likelihood takes 100·d, and at least 1,000. With localise it is 8 for each neighbour, or 16 with process
-            noise. On a field it is 50. A budget changes these defaults to suit it.
+            likelihood takes 100·d, and at least 1,000. The band takes 8 for each neighbour, or 16 with process
+            noise. The local form takes at most 50 members. A budget changes these defaults to suit it.
         kernels: The most kernels in the mixture. By default 16.
         keep_kernels: Whether to store the kernels of every step, for `pipeline.density`.
         rounds: The most iterations of the linearisation, and also the most of the weighing.
@@ -58,13 +58,12 @@ class BackwardSDEFilter(Settings):
             linear update is left.
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
-        localise: Whether the kernel has a banded precision, so that the work is linear in d. By default it has if
-            d is over 256 and the model allows it. With a layout, the kernel is then an ensemble that is learned
-            patch by patch, and that is the default if d is over 64. So it is with `positions`, if the budget is too
-            small for the other forms.
-        neighbours: With localise, how many of the nearest components each component and channel depends on.
-        budget: The most runs of the model, each over one interval, for each observation. The lag and the passes
-            keep within it. By default there is no bound, but a field takes at most three passes.
+        localise: Whether the work is linear in d. The kernel is then an ensemble with learned tapers, or it has a
+            banded precision if the model has no layout and the budget pays for that. By default it is localised
+            if d is over 256, or over 64 with a layout, or if the budget is too small for full covariances.
+        neighbours: In the band, how many of the nearest components each component and channel depends on.
+        budget: The most runs of the model, each over one interval, for each observation. The members, the passes
+            and the lag keep within it. By default there is no bound, but the local form takes at most three passes.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from filters.core.beliefs import Belief
 from filters.numerics.weights import resample
 from models import Model, Observation, Stream
+from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
 
@@ -163,6 +164,21 @@ def squared_shift(points: Array, weights: Array | None, summary: Array, rng: Str
     if len(squares):
         return float(squares.mean())
     return math.nan
+
+
+def seen_in(observation: Observation, mean: Array, root: Array) -> Array:
+    """The mean and the variance (2, r) of all the channels under a Gaussian, by differences along its root (d, k).
+
+    They are without the sensor's noise, and exact if the sensor is linear.
+    """
+    sensor = observation.sensor
+    if observation.missing:
+        sensor = sensor.at_time(observation.time, observation.inputs)
+    values = np.asarray(sensor.observe(np.vstack([mean, mean + root.T, mean - root.T])), np.float64)
+    changes = values[1 : 1 + root.shape[1]] - values[1 + root.shape[1] :]
+    if sensor.angles is not None:
+        changes = np.where(sensor.angles, wrapped(changes), changes)
+    return np.array([values[0], np.square(changes / 2).sum(axis=0)])
 
 
 def sampled_forecast(

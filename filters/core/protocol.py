@@ -20,12 +20,16 @@ Samples = Annotated[int, Range(2)]
 
 
 class GaussianSteps(NamedTuple):
-    """Of n steps: their beliefs' `means` and `stds` (n, d), their `logliks` (n,), and `innovations` (n, seen)."""
+    """Of n steps: their beliefs' `means` and `stds` (n, d), their `logliks` (n,), and `innovations` (n, seen).
+
+    `predicted` (n, 2, r) is as `Step` has it.
+    """
 
     means: Array
     stds: Array
     logliks: Array
     innovations: Array
+    predicted: Array
 
     def while_finite(self) -> "GaussianSteps":
         """Those before the first whose belief is not finite."""

@@ -47,6 +47,8 @@ class Step:
             the belief's weights.
         alarm: Whether the method has widened its whole belief because of this observation. The health check then
             does not hold the step's bias against it.
+        predicted: For a method whose forecast is no set of points: the mean and the variance (2, r) of what the
+            sensor sees in that forecast, without its noise. Results take `predicted` from this or from `forecast`.
 
     Examples:
         >>> def step(model, belief, observation, rng):
@@ -64,6 +66,7 @@ class Step:
     backward_kernel: BackwardKernel | None = None
     effective_samples: float | None = None
     alarm: bool = False
+    predicted: Array | None = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.belief, self.diagnostics))

@@ -91,11 +91,14 @@ class IterativeEnsembleSmoother(SamplingFilter):
         noise = self._noise(newest := intervals[-1], rng)
         controls = np.concatenate([belief.carried.get("origins", belief.points.T), *noise])
         is_forecast, innovations, warning, kernel = True, None, "", None
+        shown = None
         if observation.missing:
             present, diagnostics = _run(model, controls, intervals)[: model.dim], {"loglik": 0.0}
         else:
-            controls, present, diagnostics, first = self._analyse(model, controls, intervals, observation)
-            innovations, warning = first.innovations, first.warning
+            controls, present, diagnostics, (first, arrived) = self._analyse(
+                model, controls, intervals, observation
+            )
+            innovations, warning, shown = first.innovations, first.warning, (arrived[: model.dim].T, None)
             if is_forecast := bool(diagnostics["fallbacks"]):
                 forecast = _run(model, np.concatenate([belief.points.T, *noise]), intervals[-1:])
                 intervals = []
@@ -122,7 +125,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
             "times": np.array([interval.start for interval in intervals]),
             "inputs": inputs,
         }
-        return Step(Ensemble(present.T, carried=carried), diagnostics, innovations, None, warning, kernel)
+        return Step(Ensemble(present.T, carried=carried), diagnostics, innovations, shown, warning, kernel)
 
     def _noise(self, interval: Interval, rng: Stream) -> list[Array]:
         """For each substep, what it adds to each member (d, N). If that depends on the state, its normal draws."""
@@ -136,8 +139,8 @@ class IterativeEnsembleSmoother(SamplingFilter):
 
     def _analyse(
         self, model: Model, anomalies: Array, intervals: list[Interval], observation: Observation
-    ) -> tuple[Array, Array, Diagnostics, Prediction]:
-        """The members at the window's start and at its end, given the observation. Also gives the first prediction."""
+    ) -> tuple[Array, Array, Diagnostics, tuple[Prediction, Array]]:
+        """The members at both ends of the window, given the observation. Also the first prediction and run."""
         mean, count = centre(anomalies), anomalies.shape[1]
         weights, transform = np.zeros(count), _Transform(np.zeros((count, 0)), np.zeros(0), 1.0)
         for iteration in range(1, self.iterations + 1):
@@ -154,7 +157,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
             change = -transform.of(gradient, 2) / (count - 1)
             weights = weights + change
             if iteration == 1:
-                first = prediction
+                first = prediction, present.copy()
                 distance = residual @ residual - np.square(residual @ left) @ (1 - factors**2)
                 loglik = observation.log_constant + np.log(factors).sum() - 0.5 * distance
             if (length := -change @ gradient) < self.tolerance:

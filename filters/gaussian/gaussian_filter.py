@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from filters.core.beliefs import Mixture
+from filters.core.innovations import seen_in
 from filters.core.protocol import Filter, GaussianSteps
 from filters.core.smoothing import GaussianBackwardKernel, with_origin
 from filters.core.step import Step
@@ -166,6 +167,7 @@ class GaussianFilter(Filter):
             np.empty((rows, model.dim)),
             np.empty(rows),
             np.empty((rows, len(sensor[0]))),
+            np.empty((rows, 2, values.shape[1])),
         )
         root = model.cache[key](gaussian_of(belief), sensor, np.array(values, float, order="C"), results)
         return belief_of(Gaussian(results[0][-1], root)), GaussianSteps(*results)
@@ -180,12 +182,21 @@ class GaussianFilter(Filter):
         if not observation.smoothing and (
             found := self._compiled_steps(model, belief, observation, observation.values[None])
         ):
-            belief, (_, _, logliks, innovations) = found
-            return Step(belief, {"loglik": float(logliks[0])}, innovations[0])
+            belief, steps = found
+            return Step(
+                belief,
+                {"loglik": float(steps.logliks[0])},
+                steps.innovations[0],
+                predicted=steps.predicted[0],
+            )
         before, dim = gaussian_of(belief), model.dim
         joint = self.forecast(model, with_origin(before) if observation.smoothing else before, observation)
         early, late, carried = self.inflations(model, belief, joint.head(dim), observation)
-        analysis = self.analyse(model, joint.inflated(dim, early), observation)
+        joint = joint.inflated(dim, early)
+        analysis, predicted = (
+            self.analyse(model, joint, observation),
+            self.predicted(observation, joint.head(dim)),
+        )
         joint = analysis.state.inflated(dim, late)
         diagnostics = {"loglik": analysis.loglik}
         if carried and not observation.missing:
@@ -193,6 +204,8 @@ class GaussianFilter(Filter):
         kernel = None
         if observation.smoothing:
             kernel = GaussianBackwardKernel(before, joint)
-        return Step(
-            belief_of(joint.head(dim), **carried), diagnostics, analysis.innovations, backward_kernel=kernel
-        )
+        belief = belief_of(joint.head(dim), **carried)
+        return Step(belief, diagnostics, analysis.innovations, backward_kernel=kernel, predicted=predicted)
+
+    def predicted(self, observation: Observation, forecast: Gaussian) -> Array:
+        return seen_in(observation, *forecast)

@@ -19,7 +19,7 @@ from filters.core.search import INFLATIONS, Search
 from filters.gaussian.gaussian_filter import GaussianFilter, Linearisation, Loop
 from filters.numerics.roots import Gaussian, sigma_linearisation, sigma_points
 from filters.numerics.strides import unscented_rows
-from models import Model
+from models import Model, Observation
 from models.arguments.settings import NonNegative, Positive
 from models.noise import Noise, StateNoise
 from models.numerics.arrays import Array, Field, rows
@@ -67,6 +67,13 @@ class UnscentedKalmanFilter(GaussianFilter):
         reach = self._reach(dim := len(state.mean))
         weights = np.append(1 - dim / reach, np.full(2 * dim, 1 / (2 * reach)))
         return noise.cov_over(sigma_points(*state, reach).T, weights)
+
+    def predicted(self, observation: Observation, forecast: Gaussian) -> Array:
+        sensor = observation.sensor.at_time(observation.time, observation.inputs)
+        if sensor.angles is not None:
+            return super().predicted(observation, forecast)
+        mean, slope, rest = self.linearise(sensor.observe, forecast)
+        return np.array([mean, np.square(slope).sum(axis=1) + np.square(rest).sum(axis=1)])
 
     def loop(self, model: Model, step: float, count: int) -> Loop | None:
         drift, observe = model.dynamics.interpreter, model.sensor.interpreter

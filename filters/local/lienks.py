@@ -122,7 +122,7 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
                 moved, times = _run(model, moved, times[:2], rng), times[1:]
             carried = {"earliest": moved.T, "times": np.array(times)}
         after = Ensemble(self._widened(now, forecast_std, rng).T, carried=carried)
-        step = Step(after, {"loglik": math.nan}, first.innovations, doubt=first.warning)
+        step = Step(after, {"loglik": math.nan}, first.innovations, (forecast.T, None), first.warning)
         if self.blend.is_plain:
             return step
         return self.blended(model, step, forecast, belief.carried, observation, radius)

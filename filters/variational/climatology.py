@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from filters.core.beliefs import Mixture
+from filters.core.innovations import seen_in
 from filters.core.protocol import Filter
 from filters.core.step import Step
 from filters.gaussian.gaussian_filter import gaussian_of
@@ -90,4 +91,9 @@ class Climatology(ClimateFilter):
         if observation.missing or model.sensor.noise is None:
             return Step(belief, {"loglik": math.nan})
         _, loglik, innovations = UnscentedKalmanFilter().analyse(model, gaussian_of(belief), observation)
-        return Step(belief, {"loglik": loglik}, innovations)
+        return Step(
+            belief,
+            {"loglik": loglik},
+            innovations,
+            predicted=seen_in(observation, belief.mean, belief.factors[0][0]),
+        )

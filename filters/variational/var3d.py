@@ -10,6 +10,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from filters.core.beliefs import Mixture
+from filters.core.innovations import seen_in
 from filters.core.needs import (
     require_equations,
     require_gaussian_noise,
@@ -17,7 +18,7 @@ from filters.core.needs import (
 from filters.core.search import Search
 from filters.core.step import Step
 from filters.gaussian.kalman import local_tangent
-from filters.numerics.gaussians import condition, factorise
+from filters.numerics.gaussians import condition, factorise, root_of
 from filters.numerics.inflation import Inflation, adapted
 from filters.variational.climatology import ClimateFilter
 from models import Model, Observation, Stream
@@ -78,7 +79,11 @@ class Var3D(ClimateFilter):
             carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
         mean, cov, loglik = self._minimise(model, forecast, background, observation)
         diagnostics = {"loglik": loglik, "background_scale": scale}
-        return Step(Mixture.gaussian(mean, cov, carried), diagnostics, -residual / np.sqrt(1 + variances))
+        innovations, predicted = (
+            -residual / np.sqrt(1 + variances),
+            seen_in(observation, forecast, root_of(background)),
+        )
+        return Step(Mixture.gaussian(mean, cov, carried), diagnostics, innovations, predicted=predicted)
 
     def _minimise(
         self, model: Model, forecast: Array, background: Array, observation: Observation

@@ -18,6 +18,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from filters.core.beliefs import Belief, Ensemble, Mixture
+from filters.core.innovations import seen_in
 from filters.core.intervals import Interval, extended, intervals_of
 from filters.core.needs import require_additive_noise, require_gaussian_noise
 from filters.core.protocol import Filter, Samples
@@ -222,6 +223,7 @@ class Var4D(ClimateFilter):
             change = -vectors @ (gradient @ vectors / spectrum)
             if iteration == 1:
                 innovations = -residual / np.sqrt(1 + np.square(slope).sum(axis=1))
+                predicted = seen_in(observation, *end)
             # The minimum of the cost gives the log-likelihood, by Laplace's approximation.
             cost = control @ control + residual @ residual + gradient @ change
             control = control + change
@@ -236,7 +238,7 @@ class Var4D(ClimateFilter):
         else:
             factor = self.inflation
         diagnostics = {"loglik": loglik, "iterations": iteration, "adapted_inflation": factor}
-        return start, Step(present, diagnostics, innovations)
+        return start, Step(present, diagnostics, innovations, predicted=predicted)
 
     def _backward_kernel(self, before: Belief, interval: Interval, after: Belief, factor: float) -> Any:
         if self.background == "static":

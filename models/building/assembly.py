@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -61,10 +61,15 @@ def assemble(specification: Specification) -> Model:
     )
     process_noise = _ProcessNoise(motion, input_dim, dt)
 
+    names = _state_names(space.state_names)
     prior = _prior(
-        beginning, space, lambda: _inferred_dim(specification, move, observe, process_noise, trial)
+        beginning,
+        space,
+        lambda: len(names) or _inferred_dim(specification, move, observe, process_noise, trial),
     )
     dim, is_angle, angles = len(prior.mean), None, None
+    if len(names) not in (0, dim):
+        raise SettingError(f"state_names has {len(names)} name(s), but the state has {dim} component(s)")
     if space.state_angles is not None and np.size(space.state_angles):
         is_angle = index_mask("state_angles", space.state_angles, dim)
         angles = np.flatnonzero(is_angle)
@@ -88,6 +93,7 @@ def assemble(specification: Specification) -> Model:
         has_additive_noise=not (motion.is_random or process_noise.has_state),
         state_angles=angles,
         compile=check("compile", bool, running.compile),
+        state_names=names,
     )
     if input_dim and not (move.names("u") or process_noise.names_inputs or sensor.takes_inputs):
         message = "the model has inputs, but no function names u without a default value"
@@ -97,6 +103,18 @@ def assemble(specification: Specification) -> Model:
     if motion.kind == "drift":
         return _integrated(model, motion, process_noise, points, trial.inputs)
     return _mapped(model, motion)
+
+
+def _state_names(given: Any) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | set)
+    names = tuple(given) if is_list else ()
+    if not (
+        names and all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names)
+    ):
+        raise SettingError(f"state_names={given!r} is not valid: expected a list of different names")
+    return tuple(map(str, names))
 
 
 def _of_points(motion: Motion, move: Named, trial: _Trial) -> Field:

@@ -57,6 +57,7 @@ def sde(
     sensor: _Function | None = None,
     network: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    state_names: Sequence[str] | None = None,
 ) -> Model:
     """Build the model dX = drift(X) dt + diffusion dW, which is seen as observe(X) + noise.
 
@@ -115,6 +116,7 @@ def sde(
             column for each axis, or a function of the time that gives such a table. By default everywhere.
         bounds: The limits (low, high) of the state. Each is a number, has one entry for each component, or is
             None. The bounds reflect the noise and the prior, and functions see only states inside them.
+        state_names: A name for each component. Results, CSV files and figures then use these in place of numbers.
 
     Returns:
         The model.
@@ -142,7 +144,7 @@ def sde(
             network=network,
         ),
         Beginning(prior_mean, prior_std, prior_cov, prior_weights, sample_prior, prior_time),
-        Space(dim, state_angles, bounds, positions, period, layout, periodic),
+        Space(dim, state_angles, bounds, positions, period, layout, periodic, state_names),
         Running(dt, steps, input_dim, inputs, to_state, compile),
     )
     return _built(specification)

@@ -31,6 +31,7 @@ def on_layout(specification: Specification, layout: Layout) -> Model:
     for name, value in (
         ("positions", space.positions),
         ("period", space.period),
+        ("state_names", space.state_names),
         ("prior_weights", beginning.prior_weights),
     ):
         if value is not None:

@@ -78,6 +78,7 @@ class Space:
     period: Any
     layout: Any
     periodic: Any
+    state_names: Any
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from pipeline.cells.components import checked_kind, has_setting, method_maker, n
 from pipeline.cells.record import OF_KERNELS, Record, Storage, attributes, dimensions, is_field
 from pipeline.cells.segments import SeedRun, Segment
 from pipeline.cells.training import ready
+from pipeline.data.horizon import with_horizon
 from pipeline.data.matching import hardest, matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.reading import series_from
@@ -54,6 +55,7 @@ def assimilate(
     keep_every: Any = None,
     single_precision: Any = None,
     budget: Any = None,
+    horizon: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Run one filter on one series of observations.
@@ -85,12 +87,15 @@ def assimilate(
             memory. Scores stay at every time.
         single_precision: Whether to keep the states in single precision.
         budget: The model runs for each observation. The method gets as many samples as that pays for.
+        horizon: A number N adds N times after the last observation, with the forecast of the state and of the
+            observations. They enter no score.
         **settings: The method's settings, such as samples=500.
 
     Returns:
         A Dataset with `estimate`, `spread`, `lower` and `upper` over (time, state), and `loglik` and the
-        method's diagnostics over time. With a truth it also has `rmse`, `crps` and `coverage`. Smoothing adds
-        `smoothed`, `smoothed_spread` and so on.
+        method's diagnostics over time. `predicted`, `predicted_lower` and `predicted_upper` over (time, channel)
+        are each observation's mean and 95% interval before it is seen. With a truth it also has `rmse`, `crps` and
+        `coverage`. Smoothing adds `smoothed`, `smoothed_spread` and so on.
 
     Raises:
         InputError: If the data, the model and the method do not fit together.
@@ -117,10 +122,11 @@ def assimilate(
     warn_about(model, series)
     smooth, leads = check("smooth", Smooth, smooth or False), check("forecast", Leads, forecast or 0)
     storage = Storage.checked(dict(zip(Storage._fields, kept, strict=True)))
-    settings, (budget,) = own_words(method, settings, budget=budget)
+    settings, (budget, horizon) = own_words(method, settings, budget=budget, horizon=horizon)
     if check("budget", Count | None, budget):
         settings = {**settings, **_within_budget(model, series, method, settings, budget)}
     (name, made), seed = checked_method(model, series, method, settings, smooth), check("seed", Seed, seed)
+    series = with_horizon(series, model, check("horizon", Leads, horizon or 0))
     return as_dataset(model, series, name, ready(made, model, method), seed, smooth, storage, leads)
 
 
@@ -293,13 +299,17 @@ def as_dataset(
     elif record["suspect"]:
         warnings.warn(f"{name} is suspect {record['reason']}", RuntimeWarning, stacklevel=3)
     config = {"method": {**settings_of(method), "name": name}, "seed": seed}
-    coords = {
+    coords: dict[str, Any] = {
         "time": series.distinct_labels,
-        "state": np.arange(model.dim),
+        "state": list(model.state_names) or np.arange(model.dim),
         "channel": np.arange(len(series.names)),
     }
+    if series.sites is None:
+        coords["channel_name"] = "channel", list(series.names)
     if smooth:
         config["smooth"] = smooth
+    if series.horizon:
+        config["horizon"] = series.horizon
     if forecast:
         config["forecast"], coords["lead"] = forecast, np.arange(1, forecast + 1)
     attrs = {
@@ -311,6 +321,8 @@ def as_dataset(
         "channel_names": list(series.names),
         "filterbench_version": __version__,
     }
+    if model.state_names:
+        attrs["state_names"] = list(model.state_names)
     if model.state_angles is not None:
         attrs["state_angles"] = model.state_angles.tolist()
     if model.layout:

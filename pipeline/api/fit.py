@@ -17,11 +17,12 @@ from filters.core.run import Rows
 from models import InputError, Model, Stream
 from models.arguments.settings import Unsupported, check
 from pipeline.api.assimilate import Seed, as_dataset, checked_method, own_words, read_series, warn_about
-from pipeline.cells.cell import Smooth
+from pipeline.cells.cell import Leads, Smooth
 from pipeline.cells.components import checked_kind
 from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import attributes, dimensions
 from pipeline.cells.training import ready
+from pipeline.data.horizon import with_horizon
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
 from pipeline.fitting.objective import Objective, with_clock_of
@@ -85,6 +86,7 @@ def fit(
     starts: Any = None,
     draws: Any = None,
     chains: Any = None,
+    horizon: Any = None,
     **settings: Any,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, and optionally draw from their posterior.
@@ -107,6 +109,7 @@ def fit(
         draws: Posterior draws for each chain, by particle marginal Metropolis–Hastings with a uniform prior
             between the bounds. By default none.
         chains: Number of chains. By default 4.
+        horizon: As for `assimilate`. It applies to the run at the estimate.
         **settings: The method's settings, such as samples=500.
 
     Returns:
@@ -123,11 +126,13 @@ def fit(
     """
     options = {"starts": starts, "draws": draws, "chains": chains}
     settings, (inputs, smooth, *asked) = own_words(method, settings, inputs=inputs, smooth=smooth, **options)
+    settings, (horizon,) = own_words(method, settings, horizon=horizon)
     fitting = Fitting.checked(bounds, {k: v for k, v in zip(options, asked, strict=True) if v is not None})
     seed, smooth = check("seed", Seed, seed), check("smooth", Smooth, smooth or False)
     first, model = _first_model(build, fitting)
     given = {"observations": observations, "times": times, "truth": truth, "inputs": inputs}
     pool = _pool(model, given, ReadOptions(time_unit=time_unit))
+    extended = [with_horizon(each, model, check("horizon", Leads, horizon or 0)) for each in pool]
     series, (name, made) = pool[0], checked_method(model, pool[0], method, settings, smooth)
     made = ready(made, model, method)
     builder = with_clock_of(model, lambda values: series.observed_by(build(**values)))
@@ -150,7 +155,7 @@ def fit(
     for each in pool:
         warn_about(model, each)
         checked_method(model, each, method, settings, smooth)
-    result, *others = (as_dataset(model, each, name, made, seed, smooth) for each in pool)
+    result, *others = (as_dataset(model, each, name, made, seed, smooth) for each in extended)
     result = result.assign({key: (dimensions(key), value, attributes(key)) for key, value in record.items()})
     result.coords["parameter"] = list(fitting.bounds)
     result.attrs["config"] = json.dumps({**json.loads(result.attrs["config"]), "fit": fitting.describe()})

@@ -101,6 +101,8 @@ class Cell:
     budget: int | None = None  # the model runs for each observation that the method was sized to
     trials: int = 0  # those of the search that has chosen the method's settings
     giving_up: GivingUp | None = None  # if the cell is itself a trial
+    horizon: int = 0  # the last so many of the times lie beyond the observations
+    state_names: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -151,6 +153,7 @@ class Cell:
             "smooth": self.smooth,
             "fit": self.fitting and {**self.fitting.describe(), **({"pooled": True} if self.pool else {})},
             "forecast": self.forecast,
+            "horizon": self.horizon,
             "budget": self.budget,
             "trials": self.trials,
             "trial": self.giving_up and self.giving_up._asdict(),
@@ -194,7 +197,7 @@ class Cell:
     def result_bytes(self) -> int:
         kernels = self.sizes["kernel"] * (self.dim + 1) ** 2
         smoothed = (4 + self.sizes.get("path", 0)) * self.dim * bool(self.smooth)
-        return 8 * len(self.times) * (6 * self.dim + 2 * self.sizes["channel"] + 12 + kernels + smoothed)
+        return 8 * len(self.times) * (6 * self.dim + 5 * self.sizes["channel"] + 12 + kernels + smoothed)
 
 
 def directly_observed(model: Model, channels: int) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from filters.core.needs import require_bounds
 from filters.core.protocol import FunctionFilter
 from models import InputError, Model, with_unknown
 from models.arguments.settings import SettingError, annotations, describe_kind, resolve
+from models.model import in_place_of
 from pipeline.cells.datafiles import named_files
 from pipeline.cells.userfiles import UserFile
 from pipeline.runtime.pinning import CONF
@@ -40,6 +41,7 @@ class Component:
     unknown: Mapping[str, Any] = field(default_factory=dict)  # priors of a model's parameters
     key: str = ""  # what messages call it, if not by its group
     files: tuple[str, ...] = ()  # those that the setting `files` names
+    benchmark: "Component | None" = None  # the model for which this one is a surrogate
 
     @classmethod
     def from_config(cls, group: str, name: str, config: Mapping[str, Any]) -> "Component":
@@ -128,6 +130,8 @@ class Component:
             raise InputError(
                 f"build must return models.sde(...) or models.discrete(...), but returned {type(model).__name__}"
             )
+        if self.benchmark:
+            return in_place_of(self.benchmark.build(), model)
         return model
 
     def with_files(self, patterns: Any) -> "Component":
@@ -158,6 +162,8 @@ class Component:
         renamed = {
             re.sub(r"^(name|source)(_*)$", r"\1\2_", key): value for key, value in self.settings.items()
         }
+        if self.benchmark:
+            renamed["surrogate_"] = True
         return {**renamed, "name": self.name, **digest}
 
 

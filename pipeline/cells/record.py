@@ -21,6 +21,7 @@ from filters.core.collectors import (
     Summaries,
 )
 from filters.core.health import Health
+from filters.core.predictions import Predictions
 from filters.core.run import Collector, Outcome, Rows
 from models import InputError, Model
 from models.arguments.settings import Count, check
@@ -40,6 +41,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "lower": (_BY_STATE, "2.5% quantile"),
     "upper": (_BY_STATE, "97.5% quantile"),
     "observation": (("time", "channel"), "observation"),
+    "predicted": (("time", "channel"), "the observation's mean before it is seen"),
+    "predicted_lower": (("time", "channel"), "its 2.5% quantile, with the sensor's noise"),
+    "predicted_upper": (("time", "channel"), "its 97.5% quantile, with the sensor's noise"),
     "loglik": (("time",), "log predictive density of the observation"),
     "rms_spread": (("time",), "root mean square of spread over components"),
     "cpu_seconds": ((), "CPU time of the filter alone"),
@@ -135,13 +139,14 @@ OF_TRUTH = (
 OF_KERNELS = ("kernel_weight", "kernel_mean", "kernel_cov")
 OF_FORECASTS = ("forecast_rmse", "forecast_spread", "forecast_crps")
 OF_DEPARTURES = ("report_innovation", "report_residual", "report_std")
+OF_PREDICTIONS = ("predicted", "predicted_lower", "predicted_upper")
 OF_DATA = ("normalised_innovation",)
 _RESERVED = {*VARIABLES, *OWN_DIMENSIONS} - {"loglik"}
 # These names were once free for a user's diagnostics. Such a diagnostic gains an underscore.
 OPTIONAL = tuple(
     name
     for name in VARIABLES
-    if name.startswith(("smoothed", "fit_", "profile_", "posterior", "report_", "forecast_"))
+    if name.startswith(("smoothed", "fit_", "profile_", "posterior", "report_", "forecast_", "predicted"))
 )
 _LATER = {
     "model_steps",
@@ -195,11 +200,12 @@ class Recorder:
         forecast: int,
         giving_up: GivingUp | None = None,
         has_reports: bool = False,
+        predicts: bool = False,
     ) -> None:
         self._giving_up, self._has_reports = giving_up, has_reports
         self._summaries = Summaries(truth)
         self._health = HealthCheck(self._summaries)
-        self._departures = Departures()
+        self._departures, self._predictions = Departures(), Predictions(seed) if predicts else None
         self._forecasts = self._held_out = self._kernels = self._smoothing = None
         if forecast:
             self._forecasts = Forecasts(forecast, seed, truth)
@@ -214,6 +220,7 @@ class Recorder:
 
     def collectors(self, model: Model) -> list[Collector]:
         optional: list[Collector | None] = [self._forecasts, self._held_out, self._kernels, self._smoothing]
+        optional.append(self._predictions)
         if self._has_reports:
             optional.append(self._departures)
         if self._giving_up and self._giving_up.limit:
@@ -257,6 +264,11 @@ class Recorder:
                 record["smoothed_path"] = self._smoothing.paths
         if self._forecasts:
             record.update(zip(OF_FORECASTS, self._forecasts.scores, strict=True))
+        if self._predictions:
+            predicted = self._predictions.values
+            if model.sensor.sites is not None:  # the room for reports is not full at every time
+                predicted = np.where(np.isnan(record["observation"]), np.nan, predicted)
+            record.update(zip(OF_PREDICTIONS, predicted, strict=True))
         if kernels := self._kernels:
             record.update(zip(OF_KERNELS, (kernels.weights, kernels.means, kernels.covs), strict=True))
         if data is not None:
@@ -320,7 +332,9 @@ def _by_time(record: Record, times: Array) -> Record:
     shortened = {name: value[ends] for name, value in record.items() if dimensions(name)}
     for name in ("observation", "normalised_innovation", "mean_square_innovation"):
         shortened[name] = means_by_time(times, record[name])
-    return {**record, **shortened, "loglik": np.add.reduceat(record["loglik"], np.append(0, ends[:-1] + 1))}
+    starts = np.append(0, ends[:-1] + 1)
+    shortened.update({name: record[name][starts] for name in OF_PREDICTIONS if name in record})
+    return {**record, **shortened, "loglik": np.add.reduceat(record["loglik"], starts)}
 
 
 class Scatter(NamedTuple):

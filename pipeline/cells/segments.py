@@ -93,7 +93,8 @@ class SeedRun:
         else:
             state, block = self.first_state(), self._block(0, self._end_of_block(0), None)
         data = source if isinstance(source, Series) else None
-        if data is None and block.truth is not None and not np.isfinite(block.truth).all():
+        simulated = slice(max(len(source.times) - source.horizon - block.first, 0))
+        if data is None and block.truth is not None and not np.isfinite(block.truth[simulated]).all():
             state.breakdown = state.breakdown or "the simulated truth is not finite"
 
         held_out = None
@@ -107,7 +108,8 @@ class SeedRun:
             self.smooth,
             self.forecast,
             self.giving_up,
-            bool(data and data.sites),
+            has_reports=bool(data and data.sites),
+            predicts=bool(data or source.horizon) and not self.giving_up,
         )
         rows = self.rows(block.first, block.observations)
         outcome = advance(

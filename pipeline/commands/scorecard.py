@@ -69,7 +69,9 @@ def scorecard(groups: Groups, words: list[str], command: str, is_dry: bool) -> i
     ):
         for method in groups.expand("method", given["method"]):
             try:
-                plan = make_plan(groups, {**given, "experiment": [name], "method": [method]})
+                plan = make_plan(
+                    groups, {**given, "experiment": [name], "method": [method]}, may_run=not is_dry
+                )
             except Unsuitable as error:
                 say(f"skipped: {error}")
                 continue

@@ -162,6 +162,8 @@ def _write_csv(file: Path, chosen: list[Leaf], leaves: list[Leaf]) -> None:
         out.write(",".join([*labels, *columns]) + "\n")
         for leaf in chosen:
             selected = leaf.dataset[[name for name in columns if name in leaf.dataset]]
+            if leaf.state_names:
+                selected = selected.assign_coords(state=list(map(inert, leaf.state_names)))
             texts = {
                 "cell": leaf.name,
                 "problem": inert(problem_name(leaf, leaves)),

@@ -45,12 +45,14 @@ def run_suite(groups: Groups, words: list[str], command: str, is_dry: bool) -> i
     if not trials and any(head(key) == "search" for key in given):
         raise InputError(f"the search keys need a search: give trials={frozen()['trials']}")
     placing = make_plan(
-        groups, {"method": ["climatology"], **{k: v for k, v in given.items() if head(k) in WHOLE_SWEEP}}
+        groups,
+        {"method": ["climatology"], **{k: v for k, v in given.items() if head(k) in WHOLE_SWEEP}},
+        may_run=False,
     )
     if "method" not in given:
         _show(suite, rows, [], ["default", "tuned"], placing)
         return 0
-    plans, refusals = _planned(groups, rows, given, trials)
+    plans, refusals = _planned(groups, rows, given, trials, not is_dry)
     plan = joined(placing, [plan for plan, _ in plans])
     if is_dry:
         return show_config(plan, None)
@@ -76,7 +78,7 @@ def _chosen_rows(suite: str, problems: Any, budgets: Any) -> list[Row]:
 
 
 def _planned(
-    groups: Groups, rows: list[Row], given: Choices, trials: int
+    groups: Groups, rows: list[Row], given: Choices, trials: int, may_run: bool
 ) -> tuple[list[tuple[Plan, str]], list[Entry]]:
     """A plan for each row, method and track, and the entries of those that are refused."""
     plans, refusals = [], []
@@ -100,7 +102,9 @@ def _planned(
             }
             for track, count in {"default": 0, **({"tuned": trials} if trials else {})}.items():
                 try:
-                    plans.append((plan_for(groups, row, {**choices, "method": [method]}, count), track))
+                    plans.append(
+                        (plan_for(groups, row, {**choices, "method": [method]}, count, may_run), track)
+                    )
                 except Unsuitable as error:
                     say(f"skipped: {row.problem}, budget={row.budget}: {error}")
                     refusals.append(refusal(row, component.name, track, str(error)))

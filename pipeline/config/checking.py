@@ -25,6 +25,7 @@ from pipeline.cells.fitting import Fitting
 from pipeline.cells.record import Storage, kernels_kept
 from pipeline.cells.segments import can_pause
 from pipeline.cells.training import trains
+from pipeline.data.horizon import with_horizon
 from pipeline.data.matching import hardest, matched, reading_for
 from pipeline.data.options import ReadOptions
 from pipeline.data.series import Series
@@ -34,7 +35,7 @@ from pipeline.dispatch.tasks import Failed, FirstRows
 from pipeline.fitting.objective import with_clock_of
 from pipeline.runtime.exits import say, say_once
 from pipeline.runtime.resources import require_memory
-from pipeline.tuning.budget import Problem, sized
+from pipeline.tuning.budget import NeedsPilot, Problem, sized
 
 _TRIAL_SECONDS = 10.0  # a slower filter goes into the sweep untried
 
@@ -48,6 +49,7 @@ class Asked(NamedTuple):
     forecast: int
     budget: int | None
     fixed: Collection[str]  # the method's settings that the user has given
+    horizon: int
 
 
 class Unsuitable(InputError):
@@ -100,14 +102,7 @@ def checked_problem(
     model_spec: Component, model: Model, data: Series | None, source: Model | None
 ) -> list[tuple[Model, Series | None]]:
     """Each series fitted to the model, with the model in the form that asks the most of a method."""
-    if model.name == "custom" and (note := compiled_model(model)[1]):
-        say_once(f"note: model={model_spec.name}: {note}")
-    if caution := wrapping_caution(model):
-        say_once(f"warning: model={model_spec.name}: {caution}")
     if data is None:
-        for tried, title in ((model, f"model={model_spec.name}"), (source, "the truth")):
-            if tried and (caution := step_caution(tried)):
-                say_once(f"warning: {title}: {caution}")
         try:
             check_simulated(model, source or model.source or model)
             times = model.times(model.steps)
@@ -135,9 +130,18 @@ def checked_problem(
             else:
                 where = f", group {part.group}"
             say_once(f"warning: {data.file}{where}: {caution}")
-    if caution := step_caution(model, max(part.usual_gap or 0.0 for part in parts)):
-        say_once(f"warning: model={model_spec.name}: {caution}")
     return [(hardest(part.observed_by(model), part.values, part.times, part.inputs), part) for part in parts]
+
+
+def try_out(spec: Component, model: Model, problems: list[Problem]) -> None:
+    """Run the model a little, and say what that shows."""
+    if model.name == "custom" and (note := compiled_model(model)[1]):
+        say_once(f"note: model={spec.name}: {note}")
+    gap = max(problem.data.usual_gap or 0.0 if problem.data else 0.0 for problem in problems) or None
+    for caution in filter(None, (wrapping_caution(model), step_caution(model, gap))):
+        say_once(f"warning: model={spec.name}: {caution}")
+    if (truth := problems[0].truth) and (caution := step_caution(truth)):
+        say_once(f"warning: the truth: {caution}")
 
 
 def checked_cell(
@@ -148,7 +152,7 @@ def checked_cell(
     asked: Asked,
     local: bool,
 ) -> Cell:
-    target, (smooth, fitting, storage, forecast, budget, _) = method_spec.target(), asked
+    target, (smooth, fitting, storage, forecast, budget, _, horizon) = method_spec.target(), asked
     model, data = problem.model, problem.data
     cannot = f"method={method_spec.name} cannot run on model={model_spec.name}"
     if budget:
@@ -171,8 +175,13 @@ def checked_cell(
     if refusal:
         raise Unsuitable(f"{cannot}: {refusal}")
     if data is None:
-        times = model.times(model.steps)
+        if horizon and model.input_dim:
+            raise InputError(
+                "horizon goes with no simulation that has inputs: give the model more steps instead"
+            )
+        times = model.times(model.steps + horizon)
     else:
+        data = with_horizon(data, model, horizon)
         times = np.unique(data.times)
     if data:
         channels = data.values.shape[1]
@@ -198,7 +207,9 @@ def checked_cell(
         forecast=forecast,
         weights=(model.weights, problem.truth.weights if problem.truth else ""),
         budget=budget,
-        is_expensive=is_expensive(model),
+        horizon=horizon,
+        state_names=model.state_names,
+        is_expensive=problem.may_run and is_expensive(model),
         trains=trains(method),
         layout=model.layout.describe() if model.layout else None,
     )
@@ -240,6 +251,11 @@ def _within_budget(spec: Component, problem: Problem, asked: Asked, cannot: str)
                 asked.fixed,
             )
             return replace(spec, settings={**spec.settings, **more})
+        except NeedsPilot:
+            say_once(
+                f"note: method={spec.name} is shown without the budget's samples, which a pilot run decides"
+            )
+            return spec
         except InputError as error:
             refusal = error
     raise Unsuitable(f"{cannot}: {refusal}")
@@ -357,7 +373,7 @@ def checked_truth(
     shared = {key: value for key, value in shared.items() if value is not None and base.takes(key)}
     component = replace(base, key="truth", settings={**base.settings, **shared, **given})
     component, model = checked_model(component, None, None, local)
-    if other and (difference := _sensor_difference(spec.build(), model)):
+    if other and other is not spec and (difference := _sensor_difference(spec.build(), model)):
         say(f"note: the sensors of truth={other.name} and model={spec.name} differ in {difference}")
     return Truth(component, None if other else tuple(given)), model
 

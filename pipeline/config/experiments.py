@@ -91,7 +91,8 @@ class Line:
     """One product of choices. A plain sweep is one line with no experiment.
 
     `general` holds the keys that a file sets for all its models and methods. `tuned_by_hand` holds a file's settings
-    of the method, which give way to a search that the command line asks for.
+    of the method, which give way to a search that the command line asks for. A line that `has_surrogate` has
+    its own model as the truth, and another one in its place.
     """
 
     choices: Choices
@@ -102,6 +103,7 @@ class Line:
     skip_unsuitable: bool = False
     record: dict[str, Any] | None = None
     tuned_by_hand: set[str] = field(default_factory=set)
+    has_surrogate: bool = False
 
 
 def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
@@ -116,6 +118,10 @@ def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
         added = {key: values for key, values in primary.items() if key not in line.choices}
         _lay_over(line, {key: added[key] for key in layered(added, line.choices) if key in added})
         line.general |= added.keys()
+    for line in lines:
+        own = list(line.choices["model"])
+        if own == list(given.get("truth", ())) and own[0] not in given.get("model", own):
+            _make_truth(line)
     for group in ("model", "method"):
         lines = _narrowed(lines, group, list(given.pop(group, [])))
     for line in lines:
@@ -125,6 +131,20 @@ def lines_of(groups: Groups, primary: Choices, given: Choices) -> list[Line]:
         # Of several studies, those whose model has a fixed size keep it.
         _lay_over(line, {k: v for k, v in given.items() if k != "dim" or own_dim or not any(has_dim)})
     return lines
+
+
+def _make_truth(line: Line) -> None:
+    """Hand the settings of the line's model to the truth. The surrogate still gets those that it has too."""
+    for key in [key for key in ("dim", "obs") if key in line.choices]:
+        line.choices[f"model.{key}"] = line.choices.pop(key)
+    of_model = {key: values for key, values in line.choices.items() if key.startswith("model.")}
+    if swept_keys := [key for key, values in of_model.items() if len(values) > 1]:
+        raise InputError(
+            f"experiment={line.experiment} sweeps {swept_keys[0]}, so it has no one truth for a surrogate"
+        )
+    of_truth = {key.replace("model.", "truth.", 1): values for key, values in of_model.items()}
+    line.choices, line.general = {**of_truth, **line.choices}, line.general | of_model.keys()
+    line.has_surrogate = True
 
 
 def _make_way(line: Line, given: Choices) -> None:

@@ -34,8 +34,8 @@ class Plan:
     tunings: list[tuple[Job, Tuning]]  # the jobs whose settings are still to be searched for
 
 
-def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Plan:
-    """From the primary config and the choices `given` on the command line."""
+def make_plan(groups: Groups, given: Choices, config_name: str = "config", may_run: bool = True) -> Plan:
+    """From the primary config and the choices `given` on the command line. A plan that is only shown may not run."""
     chosen, values = read(Folders(), "config")  # for the keys that a user's primary config leaves out
     defaults = {**chosen, **{key: value for key, value in values.items() if not isinstance(value, dict)}}
     primary = choices_of(read(groups.folders, config_name.removesuffix(".yaml")))
@@ -49,7 +49,7 @@ def make_plan(groups: Groups, given: Choices, config_name: str = "config") -> Pl
     for line in lines:
         _check_counts(line.choices)
 
-    planner = Planner(groups, defaults, lines, replaced=given.keys())
+    planner = Planner(groups, defaults, lines, given.keys(), may_run)
     for line in lines:
         planner.add(line)
     top, spec = planner.finish(referred_to(primary, defaults, given, groups.files))

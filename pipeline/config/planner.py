@@ -24,6 +24,7 @@ from pipeline.config.checking import (
     checked_truth,
     read_data,
     require_supported,
+    try_out,
     with_estimated,
     with_priors,
 )
@@ -48,6 +49,7 @@ _TOP_KEYS = (
     "burn_in",
     "smooth",
     "forecast",
+    "horizon",
     "budget",
     "trials",
     "tuning",
@@ -78,9 +80,9 @@ class Planner:
     """
 
     def __init__(
-        self, groups: Groups, defaults: Values, lines: list[Line], replaced: Collection[str]
+        self, groups: Groups, defaults: Values, lines: list[Line], replaced: Collection[str], may_run: bool
     ) -> None:
-        self.groups, self.defaults, self.replaced = groups, defaults, replaced
+        self.groups, self.defaults, self.replaced, self._may_run = groups, defaults, replaced, may_run
         self.jobs: dict[str, Job] = {}
         self.tunings: dict[str, Tuning] = {}  # by the name of the job's cell before its search
         self._references = References()
@@ -91,6 +93,9 @@ class Planner:
         self._chosen = dict.fromkeys(key for line in lines for key in line.choices)
         self._keys = list({**self._chosen, **defaults})
         self._general = {key for line in lines for key in line.general} | (defaults.keys() - set(replaced))
+        self._handed_on = {  # to the truth
+            key for line in lines if line.has_surrogate for key in line.general if head(key) == "model"
+        }
         for line in lines:
             if "cluster" in line.choices:
                 self._agree("cluster", line.choices["cluster"][0])
@@ -171,7 +176,9 @@ class Planner:
     def _cells(self, values: Values, given: Values, line: Line) -> list[Cell]:
         """One for each series. The model comes first, so that the method's settings can refer to all of the model's."""
         self._resolve(values, ["dim", "obs", "model", "data", "truth", "smooth", "fit", "fitting", "unknown"])
-        self._resolve(values, [*Storage._fields, "forecast", "budget", "trials", "search", "tuning"])
+        self._resolve(
+            values, [*Storage._fields, "forecast", "horizon", "budget", "trials", "search", "tuning"]
+        )
         top = {key: values[key] for key in ("dim", "obs")}
         for key in ("dim", "obs"):
             if values[key] is not None and f"model.{key}" in given and values[f"model.{key}"] != values[key]:
@@ -184,25 +191,37 @@ class Planner:
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
         layout = model.layout if model.instrument else None
-        data, truth = self._once(read_data, _section(values, "data"), layout), self._truth(spec, values, top)
+        data, truth = (
+            self._once(read_data, _section(values, "data"), layout),
+            self._truth(spec, values, top, line),
+        )
+        if truth and line.has_surrogate:
+            spec = replace(spec, benchmark=truth[0].component)
+            spec, model = self._once(checked_model, spec, None, None, self._local)
         if unknown:
             spec, model = self._once(with_priors, spec, unknown, truth is not None, self._local)
         key = repr((spec, _section(values, "data"), truth and truth[0]))
         if key not in self._made:
             source = truth[1] if truth else None
-            self._made[key] = [Problem(*each, source) for each in checked_problem(spec, model, data, source)]
+            self._made[key] = [
+                Problem(*each, source, self._may_run) for each in checked_problem(spec, model, data, source)
+            ]
+            if self._may_run:
+                try_out(spec, model, self._made[key])
         self._resolve(values, ["method"])
         method = self._component("method", values, given)
         smooth = check("smooth", Smooth | None, values.get("smooth")) or False
         leads = check("forecast", Leads | None, values.get("forecast")) or 0
+        horizon = check("horizon", Leads | None, values.get("horizon")) or 0
         budget = check("budget", Count | None, values.get("budget"))
         fixed = [name for name in _section(given, "method") if method.settings.get(name) is not None]
-        asked = Asked(smooth, fitting, Storage.checked(values), leads, budget, fixed)
+        asked = Asked(smooth, fitting, Storage.checked(values), leads, budget, fixed, horizon)
         cells = []
         for problem in self._made[key]:
             make = functools.partial(checked_cell, spec, problem, truth=truth and truth[0], local=self._local)
             cells.append(self._cell(make, method, problem, asked, values, line))
-            require_supported(cells[-1], problem.model)
+            if self._may_run:
+                require_supported(cells[-1], problem.model)
         if fitting and fitting.pooled and len(cells) > 1:
             cells = [replace(cell, pool=tuple(problem.data for problem in self._made[key])) for cell in cells]
         return cells
@@ -261,7 +280,7 @@ class Planner:
                 self._refusals.setdefault(f"search.{name}", message)
         return ranges
 
-    def _truth(self, spec: Component, values: Values, top: Values) -> tuple[Truth, Model] | None:
+    def _truth(self, spec: Component, values: Values, top: Values, line: Line) -> tuple[Truth, Model] | None:
         name, given, other = values.get("truth"), _section(values, "truth"), None
         if name is None and not given:
             return None
@@ -277,6 +296,8 @@ class Planner:
             config = {f"truth.{key}": value for key, value in from_file.items()}
             config.update(self._references.resolved(config, {**values, **config}))
             other = self._once(Component.from_config, "model", name, _section(config, "truth"))
+        if line.has_surrogate:  # the truth keeps its own settings and its sensor
+            spec = other or spec
         return self._once(checked_truth, spec, other, given, top, self._local)
 
     def _add_job(self, line: Line, cell: Cell, values: Values) -> None:
@@ -328,7 +349,7 @@ class Planner:
             if head(key) == "search" and key not in self._used | self._refusals.keys():
                 raise InputError(f"{key} needs a search: give trials=24")
         for key, message in self._refusals.items():
-            if key in self._used:
+            if key in self._used or key in self._handed_on:
                 continue
             if not (key in self._general and head(key) in self.replaced):
                 raise InputError(message)

@@ -55,6 +55,7 @@ class Series:
         default_factory=dict
     )  # of the reports that were read, and of those left out
     calendar: tuple[str, str] | None = None  # the CF units and calendar of labels that are no real dates
+    horizon: int = 0  # the last so many rows lie beyond the data
 
     def digest(self) -> str:
         """Of the numbers alone, so that one table saved in two ways is one data set."""

@@ -68,7 +68,7 @@ def _run_of(cell: Cell, seed: int) -> SeedRun:
     asked = cell.smooth, cell.storage, cell.forecast, cell.giving_up
     if cell.data:
         return SeedRun(cell.data.observed_by(model), method, seed, cell.data, *asked)
-    twin = Twin(model, seed, source=truth)
+    twin = Twin(model, seed, source=truth, horizon=cell.horizon)
     return SeedRun(twin.model, method, seed, twin, *asked)
 
 
@@ -110,7 +110,8 @@ def _piece_of_fit(cell: Cell, run: SeedRun, piece: Piece) -> Computed:
     assert cell.fitting is not None
     series = [Rows(each.values, each.times, each.inputs) for each in cell.pool]
     if not series:
-        series = [run.rows(0, run.data(0, len(run.source.times))[1])]
+        count = len(run.source.times) - cell.horizon
+        series = [run.rows(0, run.data(0, count)[1][:count])]
     build = with_clock_of(run.model, functools.partial(_rebuilt, cell, run.model))
     objective = Objective(cell.fitting, build, run.method, series, Stream.of(run.seed, piece.name))
     return Computed(piece.function(objective, **piece.arguments))

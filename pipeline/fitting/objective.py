@@ -1,5 +1,6 @@
 """The log-likelihood of some series, as a function on the unit cube."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,8 @@ import numpy as np
 from filters import Filter
 from filters.core.collectors import log_likelihood
 from filters.core.run import Rows
+from filters.gaussian.kalman import KalmanFilter
+from filters.gaussian.linear_likelihood import LinearSeries
 from models import InputError, Model, Stream
 from models.arguments.settings import ModelWarning, Unsupported
 from models.numerics.arrays import Array
@@ -50,6 +53,9 @@ class Objective:
     points: list[Array] = field(default_factory=list)
     logliks: list[float] = field(default_factory=list)
     refusal: str = ""  # the first reason why the model could not be built
+    linear: dict[int, LinearSeries] = field(
+        default_factory=dict
+    )  # by the series' number, once they are needed
 
     def seed(self) -> int:
         return int(self.rng.integers(2**62))
@@ -75,13 +81,35 @@ class Objective:
                 if is_on_bound:
                     return self(inside, seed)
                 raise InputError(f"the method cannot run at {self.fitting.named(point)}: {error}") from None
-            loglik = sum(
-                log_likelihood(model, self.method, rows, seed + index)
-                for index, rows in enumerate(self.series)
-            )
+            loglik = sum(self._of_series(model, index, seed + index) for index in range(len(self.series)))
         self.points.append(point)
         self.logliks.append(loglik)
         return loglik
+
+    def _of_series(self, model: Model, index: int, seed: int) -> float:
+        rows = self.series[index]
+        if type(self.method) is KalmanFilter:
+            if index not in self.linear:
+                self.linear[index] = LinearSeries(model, rows)
+            # It tries inputs in combinations that the data need not have.
+            with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+                if (loglik := self.linear[index].log_likelihood(model)) is not None:
+                    return loglik
+        return log_likelihood(model, self.method, rows, seed)
+
+    def confirm(self, point: Array) -> None:
+        """Raise if the shortcut of `LinearSeries` has missed how the model varies from row to row."""
+        if not (self.linear and any(rows.inputs is not None for rows in self.series)):
+            return
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            model = self.build(self.fitting.named(np.clip(point, EDGE, 1 - EDGE)))
+        for index, rows in enumerate(self.series):
+            short, plain = self._of_series(model, index, 0), log_likelihood(model, self.method, rows, 0)
+            if not math.isclose(short, plain, rel_tol=1e-6, abs_tol=1e-3):
+                raise Unsupported(
+                    "it took the model to be affine in its inputs, but that fails at a few of the rows. Use ekf, "
+                    "which is exact here too"
+                )
 
     def best(self) -> tuple[Array, float]:
         index = int(np.argmax(self.logliks))

@@ -16,12 +16,20 @@ from pipeline.fitting.objective import EDGE, Objective, Results, reflected
 # Climbing a function on the unit cube, with each coordinate in units of the peak's own width.
 #
 # Bounds are often thousands of times as wide as the peak, and by another factor for each parameter.
-# The optimiser is SciPy's COBYQA (Ragonneau and Zhang), which needs no gradient.
+# The optimisers are SciPy's: L-BFGS-B where the function is smooth, and else COBYQA (Ragonneau and Zhang).
 
 Function = Callable[[Array], float]
 WIDEST = 0.1  # share of the cube; a flat coordinate gets this width
 _BENDS = 1.0, 60.0  # second differences that stand clear of the noise, and are still near the peak
 _FAR = 50.0  # ratio of the first difference to the second
+
+
+def _cost(function: Function, point: Array, level: float, widths: Array) -> Function:
+    def cost(z: Array) -> float:
+        # Far from the peak it is as steep as a cliff.
+        return min(10 * math.asinh((level - function(point + widths * z)) / 10), 500.0)
+
+    return cost
 
 
 def climb(
@@ -30,13 +38,21 @@ def climb(
     """The function remembers the points. `level` is its value near the start, and the radii are in widths."""
     from scipy.optimize import Bounds, minimize  # slow to import, and most commands fit nothing
 
-    def cost(z: Array) -> float:
-        # Far from the peak it is as steep as a cliff.
-        return min(math.asinh((level - function(point + widths * z)) / 10), 50.0)
-
     options = {"initial_tr_radius": radii[0], "final_tr_radius": radii[1], "maxfev": most}
-    bounds = Bounds(-point / widths, (1 - point) / widths)
+    bounds, cost = Bounds(-point / widths, (1 - point) / widths), _cost(function, point, level, widths)
     minimize(cost, np.zeros(len(point)), method="COBYQA", bounds=bounds, options=options)
+
+
+def ascend(function: Function, point: Array, level: float, widths: Array, flat: float) -> bool:
+    """The same by gradients, in far fewer runs. True if it has ended where no slope is over `flat`, in widths."""
+    from scipy.optimize import Bounds, minimize
+
+    options = {"gtol": flat, "ftol": 0.0, "eps": 1e-4, "maxls": 12, "maxfun": 40 * (len(point) + 1)}
+    bounds, cost = Bounds(-point / widths, (1 - point) / widths), _cost(function, point, level, widths)
+    found = minimize(cost, np.zeros(len(point)), method="L-BFGS-B", bounds=bounds, options=options)
+    return bool(
+        found.success and np.abs(np.clip(found.x - found.jac, bounds.lb, bounds.ub) - found.x).max() <= flat
+    )
 
 
 def widths_at(function: Function, point: Array, level: float, guesses: Array) -> Array:
@@ -151,6 +167,7 @@ _ROUNDS = 6, 20  # of the surface, and the most while its shape keeps changing, 
 _SETTLED = 0.05  # its gain in one round
 _MISS = 3.5  # deviations of the noise by which a run may miss the surface
 _CLIMBS = 12  # of one start, each with the widths measured anew
+_FLAT = 2e-4  # a slope, which in a peak's own widths is also the distance to its top
 _RESOLVED = 0.01  # share of the cube: the surface finds a noisy peak of this width from the first climb's end
 
 
@@ -173,7 +190,8 @@ def start(objective: Objective, first: Array | None) -> Results:
     is_noisy = not abs(objective(objective.best()[0]) - level) < EXACT
     objective.logliks[-1] = level  # all values are of one seed
     function, widths = partial(objective, seed=seed), np.full(size, WIDEST / 2)
-    climb(function, *objective.best(), np.ones(size), (0.15, 0.02), 6 * size + 2)
+    if is_noisy:
+        climb(function, *objective.best(), np.ones(size), (0.15, 0.02), 6 * size + 2)
     coarse = len(objective.points)
     for count in range(_CLIMBS):
         point, level = objective.best()
@@ -181,10 +199,9 @@ def start(objective: Objective, first: Array | None) -> Results:
         if is_noisy and not count and widths.min() > _RESOLVED:
             break
         if is_noisy:
-            limits = ((2.0, 0.3), 12 * size)
-        else:
-            limits = ((1.0, 5e-5), 30 * size)
-        climb(function, *objective.best(), widths, *limits)
+            climb(function, *objective.best(), widths, (2.0, 0.3), 12 * size)
+        elif not ascend(function, *objective.best(), widths, _FLAT):
+            climb(function, *objective.best(), widths, (1.0, 5e-5), 30 * size)
         if objective.best()[1] - level < (1.0 if is_noisy else 1e-3):
             break
     points, logliks = objective.asked()
@@ -227,6 +244,7 @@ def _refutation(
 def summit(objective: Objective, points: Array, logliks: Array, widths: Array) -> Results:
     """From the starts' points: the maximum, the noise there, and axes whose product is about the covariance."""
     centre, size = points[logliks.argmax()], points.shape[1]
+    objective.confirm(centre)
     noise, axes, loglik = _repeated(objective, centre), np.diag(widths), float(logliks.max())
     for rounds in range(1, _ROUNDS[1] + 1):
         z = objective.rng.standard_normal(((size + 1) * (size + 2) // 4 + 1, size))
@@ -267,14 +285,12 @@ def _best_along(
     if not noise:
         widths = np.minimum(np.linalg.norm(axes[free], axis=1), WIDEST)
         radii = 1.0, 0.02 * min(np.linalg.svdvals(axes[free] / widths[:, None]).min(), 1.0)
-        climb(
-            lambda x: objective(np.insert(x, held, guess[held])),
-            guess[free],
-            loglik,
-            widths,
-            radii,
-            40 * len(guess),
-        )
+
+        def function(x: Array) -> float:
+            return objective(np.insert(x, held, guess[held]))
+
+        if not ascend(function, guess[free], loglik, widths, radii[1]):
+            climb(function, guess[free], loglik, widths, radii, 40 * len(guess))
         points, logliks = (each[first:] for each in objective.asked())
         return points[logliks.argmax()], float(logliks.max())
     for _ in range(2):

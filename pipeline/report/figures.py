@@ -32,9 +32,11 @@ from pipeline.report.state_plots import (
     plot_estimates,
     plot_kernels,
     plot_path,
+    plot_predictions,
     representatives,
     shown_seed,
     with_kernels,
+    with_predictions,
 )
 from pipeline.runtime.exits import end_with_parent
 from pipeline.scoring.comparisons import is_race, maps_of, size_of, winners
@@ -137,6 +139,7 @@ def drawings_of(section: Section) -> list[Drawing]:
     leading = (
         ["budget", "maps"] + ["cost"] * race + ["ranking"] * (on_truth and most > 4) + ["profiles", "error"]
     )
+    leading = ["predictions"] * (not on_truth) + leading
     leading += [each.name for each in drawings if each.name.startswith("by_model")] + ["estimates"]
     main = next((each for name in leading for each in drawings if each.name == name), None)
     return sorted(drawings, key=lambda each: each is not main)
@@ -177,9 +180,16 @@ def _of_one_run(section: Section) -> list[Drawing]:
     which = f"Seed {seed}: {rule}. Each method with its most samples and best setting."
     if "group" in cells[0].config:
         which = f"Group {cells[0].config['group']}. {which}"
-    drawings = [
-        Drawing("estimates", f"Estimates with 95% bands. {which}", partial(plot_estimates, cells, seed))
-    ]
+    kind = "Smoothed estimates" if section.is_smoothed else "Estimates"
+    drawings = [Drawing("estimates", f"{kind} with 95% bands. {which}", partial(plot_estimates, cells, seed))]
+    if (
+        any(seed in leaf.seeds for leaf in representatives(with_predictions(cells)))
+        and not section.is_smoothed
+    ):
+        caption = (
+            f"The data, each as the best method predicted it from the earlier ones. Seed {seed}: {rule}."
+        )
+        drawings.insert(0, Drawing("predictions", caption, partial(plot_predictions, cells, seed)))
     if cells[0].layout:
         if has_maps(cells, seed):
             drawings = _of_fields(cells, seed, which)

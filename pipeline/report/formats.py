@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from models import InputError
-from pipeline.cells.record import SMOOTHED
+from pipeline.cells.record import OF_PREDICTIONS, SMOOTHED
 from pipeline.store.fields import fields
 from pipeline.store.reader import Leaf
 
@@ -209,8 +209,11 @@ def estimates_csv(leaf: Leaf) -> str:
     values = {
         name: run[name].to_numpy() for name in names + [SMOOTHED[each] for each in names] * leaf.is_smoothed
     }
+    states = leaf.state_names or [str(number + 1) for number in range(run.sizes["state"])]
     columns = {
-        f"{name}_{i + 1}": array[:, i] for i in range(run.sizes["state"]) for name, array in values.items()
+        f"{name}_{state}": array[:, i] for i, state in enumerate(states) for name, array in values.items()
     }
+    for i, channel in enumerate(leaf.notes["channels"] if "predicted" in run else ()):
+        columns.update({f"{name}_{channel}": run[name].to_numpy()[:, i] for name in OF_PREDICTIONS})
     index = pd.Index(times.astype(np.int64) if whole else times, name=inert(leaf.notes["time_name"]))
     return pd.DataFrame({**columns, "loglik": run["loglik"].to_numpy()}, index).to_csv(lineterminator="\n")

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from models import InputError
 from pipeline.api.assimilate import density
-from pipeline.cells.record import DIVERGED
+from pipeline.cells.record import DIVERGED, OF_PREDICTIONS
 from pipeline.report.style import Frame, Where, label, lost_note, styles_of, text
 from pipeline.scoring.naming import by_problem, grouped, method_names, problem_name
 from pipeline.scoring.totals import badness
@@ -20,8 +20,11 @@ from pipeline.store.reader import Leaf
 from pipeline.store.sources import Source, leaves_of, smoothed_leaves
 
 _MOST_TIMES = 1000  # about the pixels across a figure
+_MOST_OF_DATA = 20_000  # times; a longer series would make a PDF slow to open
 _MOST_METHODS = 4  # columns that fit on a page
+_DIFFUSE = 3.0  # times the widest band after the first tenth of the times
 _TIME_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+_FORECAST = "#D55E00"
 
 
 def representatives(cells: Sequence[Leaf]) -> list[Leaf]:
@@ -76,24 +79,47 @@ def _share_row(panels: list[Axes]) -> None:
     for panel in panels[1:]:
         panel.sharey(panels[0])
     panels[0].autoscale(axis="y")
-    if ranges:
-        low, high = sorted(ranges, key=lambda ends: ends[1] - ends[0])[(len(ranges) - 1) // 2]
-        bands = [
-            np.ptp(np.asarray(path.vertices)[:, 1])
-            for panel in panels
-            for band in panel.collections
-            for path in band.get_paths()[:1]
-        ]
-        reach = 1.5 * (high - low) + min([*bands, 20 * (high - low)]) / 2
-        bottom, top = panels[0].get_ylim()
-        if reach > 0:
-            panels[0].set_ylim(max(bottom, low - reach), min(top, high + reach))
+    if not ranges:
+        return
+    low, high = sorted(ranges, key=lambda ends: ends[1] - ends[0])[(len(ranges) - 1) // 2]
+    bands = [
+        np.ptp(np.asarray(path.vertices)[:, 1])
+        for panel in panels
+        for band in panel.collections
+        for path in band.get_paths()[:1]
+    ]
+    reach, (bottom, top) = 1.5 * (high - low) + min(bands, default=0.0), panels[0].get_ylim()
+    if reach > 0:
+        panels[0].set_ylim(max(bottom, low - reach), min(top, high + reach))
+
+
+def _line_width(times: np.ndarray) -> float:
+    return 1.3 if len(times) < _MOST_TIMES / 2 else 0.7
+
+
+def _with_band(panel: Axes, times: np.ndarray, curves: list[Any], colour: str) -> tuple[Any, Any]:
+    """Draw a mean and its two ends. The first times are left out while the band still shows a diffuse prior."""
+    mean, lower, upper = (np.array(curve, float) for curve in curves)
+    widths = upper - lower
+    if np.isfinite(widths).any():
+        later = slice(len(widths) // 10, None)
+        usual = np.nanmax(np.append(widths[later], np.nanmedian(widths)))
+        is_diffuse = np.logical_or.accumulate((widths > _DIFFUSE * usual)[::-1])[::-1]
+        mean[is_diffuse] = lower[is_diffuse] = np.nan
+    band = panel.fill_between(times, lower, upper, color=colour, alpha=0.3, linewidth=0)
+    return band, panel.plot(times, mean, color=colour, linewidth=_line_width(times))[0]
+
+
+def component_label(leaf: Leaf, component: int) -> str:
+    priors = leaf.config.get("unknown", {})
+    names = dict(enumerate(leaf.state_names)) | dict(enumerate(priors, leaf.config["dim"] - len(priors)))
+    return text(names[component], 18) if component in names else f"$x_{{{component + 1}}}$"
 
 
 def plot_estimates(
     source: Source,
     seed: int | None = None,
-    components: Sequence[int] | None = None,
+    components: Sequence[Any] | None = None,
     *,
     ax: Where = None,
     smoothed: bool = False,
@@ -106,8 +132,8 @@ def plot_estimates(
         source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
             list of them.
         seed: The run to draw. By default the lowest seed that has finished.
-        components: Indices of the components, counted from 0. The labels count from 1. By default up to three
-            are drawn.
+        components: Names of the components, or their indices, counted from 0. Labels count from 1. By default up
+            to three are drawn.
         ax: An array of Matplotlib Axes, with a row for each component and a column for each method. A single
             Axes gets all the methods, for one component. By default a new figure is made.
         smoothed: Whether to draw the smoother's estimates in place of the filter's.
@@ -134,7 +160,8 @@ def plot_estimates(
     if components is None:
         components = usual
     else:
-        components = list(np.ravel(components))
+        numbers = {name: number for number, name in enumerate(first.state_names)}
+        components = [numbers.get(each, each) for each in np.ravel(np.array(components, object))]
     if not components or not set(components) <= set(states):
         raise InputError(f"components must be some of {states[0]} to {states[-1]}")
     direct = first.notes["direct"]
@@ -149,21 +176,22 @@ def plot_estimates(
     columns = 1 if overlaid else len(runs)
     frame = Frame((len(components) + len(indirect)) * columns, ax, columns, 1.4, is_wide=True)
     grid = np.array(frame.axes, object).reshape(-1, columns).repeat(len(runs) // columns, axis=1)
-    styles, handles = styles_of(names), {}
+    styles, handles, kind = (
+        styles_of(names),
+        dict[str, Any](),
+        "smoothed mean" if first.shows_smoother else "mean",
+    )
     for column, (leaf, run) in zip(grid.T, runs.items(), strict=True):
         every = leaf.settings["keep_every"]
         run = run.isel(time=slice(every - 1, None, every)).isel(
-            time=slice(_MOST_TIMES if leaf.config["data"] else 150)
+            time=slice(_MOST_OF_DATA if leaf.config["data"] else 150)
         )
         times, colour = run["time"].to_numpy(), styles[leaf]["color"]
         dots = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "#555555"}
         for panel, component in zip(column, components, strict=False):
             of_component = run.sel(state=component)
-            band = panel.fill_between(
-                times, of_component["lower"], of_component["upper"], color=colour, alpha=0.3, linewidth=0
-            )
-            (line,) = panel.plot(times, of_component["estimate"], color=colour, linewidth=1.3)
-            handles[f"{names[leaf]}: mean, 95% band"] = (band, line)
+            curves = [of_component[name] for name in ("estimate", "lower", "upper")]
+            handles[f"{names[leaf]}: {kind}, 95% band"] = _with_band(panel, times, curves, colour)
             if leaf.has_truth:
                 (handles["truth"],) = panel.plot(times, of_component["truth"], "k--", linewidth=0.9)
             if leaf.config["data"] and component in direct:
@@ -175,23 +203,98 @@ def plot_estimates(
         diverged = ", diverged here" if run["status"] == DIVERGED else ""
         column[0].set_title(label(names[leaf] + lost_note(leaf) + diverged, 84 // columns), fontsize=9)
         for panel in column:
+            if frame.is_new and panel is not column[0]:
+                panel.sharex(column[0])
             label_times(panel, leaf, times, panel is column[-1])
-    priors = first.config.get("unknown", {})
-    unknown = dict(enumerate(priors, first.config["dim"] - len(priors)))
-    labels = [text(unknown[c]) if c in unknown else f"$x_{{{c + 1}}}$" for c in components] + [
-        text(first.notes["channels"][c], 18) for c in indirect
-    ]
+    labels = [component_label(first, component) for component in components]
+    labels += [text(first.notes["channels"][channel], 18) for channel in indirect]
     for row, name in zip(grid, labels, strict=True):
         row[0].set_ylabel(name)
         if frame.is_new:
             _share_row(list(row))
-    cut = ""
+    cut = ", smoothed" if first.shows_smoother else ""
     if len(times) < first.dataset.sizes["time"]:
-        cut = f", first {len(times):,} times"
+        cut += f", first {len(times):,} times"
     frame.title(title + cut, room=0.8)
     if overlaid:
         frame.axes[0].set_title(label(title + cut), fontsize=9)
     return frame.legend(handles)
+
+
+def plot_predictions(
+    source: Source, seed: int | None = None, channels: Sequence[Any] | None = None, *, ax: Where = None
+) -> Figure:
+    """Plot the data with their predictions and 95% intervals, and any forecast past them, on one time axis.
+
+    Each prediction was made before its observation was seen. It draws the best method of the first problem.
+
+    Args:
+        source: A store's path, a sweep from `load` or any slice of it, or one result of `assimilate` or a
+            list of them.
+        seed: The run to draw. By default the lowest seed that has finished.
+        channels: Names of the channels, or their indices, counted from 0. By default up to three are drawn.
+        ax: Matplotlib Axes, one for each channel. By default a new figure is made.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> result = pipeline.assimilate(models.linear(dim=1), [0.3, 0.1, 0.4], "kalman", horizon=5)
+        >>> pipeline.plot_predictions(result).savefig("predictions.png")
+    """
+    leaves = with_predictions(leaves_of(source))
+    if not leaves:
+        raise InputError("no run has predictions to draw: they come with data=, or with a horizon")
+    runs, names, title = chosen_runs(leaves, seed)
+    leaf = min(runs, key=badness)
+    run, numbers = (
+        runs[leaf].isel(time=slice(-_MOST_OF_DATA, None)),
+        runs[leaf]["channel"].to_numpy().tolist(),
+    )
+    titles = dict(enumerate(leaf.notes.get("channels", ())))
+    by_title = {name: number for number, name in titles.items()}
+    chosen = (
+        numbers[:3]
+        if channels is None
+        else [by_title.get(each, each) for each in np.ravel(np.array(channels, object))]
+    )
+    if not chosen or not set(chosen) <= set(numbers):
+        raise InputError(f"channels must be some of {numbers[0]} to {numbers[-1]}, or their names")
+    frame, times = (
+        Frame(len(chosen), ax, 1, 2.6 if len(chosen) == 1 else 1.6, is_wide=True),
+        run["time"].to_numpy(),
+    )
+    last, handles = len(times) - leaf.config.get("horizon", 0), dict[str, Any]()
+    for panel, channel in zip(frame.axes, chosen, strict=True):
+        curves = [run[name].sel(channel=channel).to_numpy() for name in OF_PREDICTIONS]
+        fit = _with_band(panel, times[:last], [curve[:last] for curve in curves], _TIME_COLOURS[0])
+        handles[f"{names[leaf]}: prediction, 95% interval"] = fit
+        if last < len(times):
+            ahead = [curve[max(last - 1, 0) :] for curve in curves]
+            band = panel.fill_between(
+                times[max(last - 1, 0) :], *ahead[1:], color=_FORECAST, alpha=0.3, linewidth=0
+            )
+            (line,) = panel.plot(
+                times[max(last - 1, 0) :], ahead[0], color=_FORECAST, linewidth=_line_width(times)
+            )
+            handles["forecast, 95% interval"] = band, line
+        size = 2.5 * _line_width(times)
+        observed = run["observation"].sel(channel=channel)
+        (handles["data"],) = panel.plot(times, observed, ".", markersize=size, color="#333333", zorder=1.5)
+        name = titles.get(channel, str(channel))
+        panel.set_ylabel(f"channel {name}" if name.isdigit() else text(name, 18))
+        label_times(panel, leaf, times, panel is frame.axes[-1])
+    frame.title(title, room=0.3)
+    return frame.legend(handles)
+
+
+def with_predictions(leaves: Sequence[Leaf]) -> list[Leaf]:
+    """Reports are left out, because each of their channels is at another place at each time."""
+    return [
+        leaf
+        for leaf in leaves
+        if "predicted" in leaf.dataset and not leaf.layout and len(leaf.finished_seeds)
+    ]
 
 
 def plot_path(source: Source, seed: int | None = None) -> Figure:
@@ -209,7 +312,7 @@ def plot_path(source: Source, seed: int | None = None) -> Figure:
         (handles["truth"],) = panel.plot(
             *run["truth"].to_numpy()[:_MOST_TIMES, :2].T, "k.--", markersize=3, linewidth=0.8
         )
-    panel.set(xlabel="$x_1$", ylabel="$x_2$")
+    panel.set(xlabel=component_label(leaf, 0), ylabel=component_label(leaf, 1))
     panel.set_title(label(title, 40), fontsize=9)
     return frame.legend(handles)
 
@@ -279,7 +382,7 @@ def plot_kernels(
                 (handles["truth then"],) = panel.plot(
                     *at["truth"].to_numpy()[:2], "k+", markersize=7, zorder=4
                 )
-        panel.set(xlabel="$x_1$", ylabel="$x_2$")
+        panel.set(xlabel=component_label(leaf, 0), ylabel=component_label(leaf, 1))
         panel.set_title(label(names[leaf] + lost_note(leaf)), fontsize=9)
     frame.title(title)
     return frame.legend(handles)

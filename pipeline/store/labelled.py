@@ -62,7 +62,9 @@ def load(
         {
             key: leaf.settings.get(key)
             for key in keys
-            if key in leaf.settings or key.startswith("truth.") or key in ("smooth", "fit", "unknown")
+            if key in leaf.settings
+            or key.startswith("truth.")
+            or key in ("smooth", "fit", "unknown", "horizon")
         }
         for leaf in leaves
     ]
@@ -151,6 +153,11 @@ def _stacked(leaves: list[Leaf], axes: dict[str, list[Any]], cells: list[int | N
     for field in ("config", "notes"):
         texts = ["" if i is None else json.dumps(getattr(leaves[i], field)) for i in cells]
         coords[field] = (dims, np.array(texts, object).reshape(shape))
+    if leaves[0].state_names and all(leaf.state_names == leaves[0].state_names for leaf in leaves):
+        coords["state"] = leaves[0].state_names
+    names, *others = {tuple(leaf.notes.get("channels", ())) for leaf in leaves}
+    if not others and len(names) == len(indexes["channel"]):
+        coords["channel_name"] = "channel", list(names)
     # .sel(method="enkf") sets an option of xarray's and selects everything, so such names get a second one.
     for key, dim in zip(axes, dims, strict=True):
         alias = "filter" if key == "method" else key.replace(".", "_")

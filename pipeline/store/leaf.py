@@ -50,6 +50,8 @@ _NOT_OF_PROBLEM = (
 def first_notes(cell: Cell, order: int) -> Notes:
     notes: Notes = {"order": order, "has_truth": cell.has_truth, "direct": cell.direct, "experiments": {}}
     notes["codes"] = [code()]
+    if cell.state_names:
+        notes["state_names"] = list(cell.state_names)
     if cell.state_angles:
         notes["state_angles"] = list(cell.state_angles)
     if cell.layout:

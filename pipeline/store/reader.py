@@ -42,6 +42,7 @@ class Leaf:
     notes: dict[str, Any]
     name: str = ""
     rows: Array | None = None
+    shows_smoother: bool = False
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -52,7 +53,7 @@ class Leaf:
         if "group" in config:
             flat["data.group"] = config["group"]
         flat["version"] = self.version
-        flat.update({key: config[key] for key in ("budget", "trials") if key in config})
+        flat.update({key: config[key] for key in ("budget", "trials", "horizon") if key in config})
         if "unknown" in config:
             flat["unknown"] = _ranges(config["unknown"])
         if "fit" in config:
@@ -106,6 +107,11 @@ class Leaf:
     def problem(self) -> str:
         """Equal for cells that have the same `task` and the same budget, and so are compared."""
         return f"{self.task} {self.config.get('budget')}"
+
+    @property
+    def state_names(self) -> list[str]:
+        """The model's own, or else nothing. The `dataset` always has the components' numbers."""
+        return list(self.notes.get("state_names", ()))
 
     @property
     def is_trial(self) -> bool:
@@ -172,7 +178,8 @@ class Leaf:
     def smoothed(self) -> "Leaf":
         """The same runs, with the smoother's results under the filter's names."""
         names = {old: self.dataset[new] for old, new in SMOOTHED.items() if new in self.dataset}
-        return replace(self, dataset=self.dataset.assign(names).drop_vars(SMOOTHED.values(), errors="ignore"))
+        dataset = self.dataset.assign(names).drop_vars(SMOOTHED.values(), errors="ignore")
+        return replace(self, dataset=dataset, shows_smoother=True)
 
     @property
     def is_smoothed(self) -> bool:

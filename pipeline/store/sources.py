@@ -37,10 +37,20 @@ def leaves_of(source: Source) -> list[Leaf]:
 
 def _with_axes(source: xr.Dataset) -> xr.Dataset:
     """With the dimensions back that selecting one component or channel has dropped."""
+    source = source.drop_vars("channel_name", errors="ignore")
     for dim in {"state", "channel"} - set(source.dims):
         along = [name for name in source.data_vars if dim in dimensions(str(name))]
         source = source.drop_vars([dim, *along]).assign(source[along].expand_dims(dim, axis=-1))
     return source
+
+
+def _numbered(source: xr.Dataset, names: Any) -> xr.Dataset:
+    """With the components' numbers in place of their names, as a store has them."""
+    if source["state"].dtype.kind in "iu":
+        return source
+    return source.assign_coords(
+        state=[np.ravel(names).tolist().index(name) for name in source["state"].to_numpy()]
+    )
 
 
 def _of_sweep(source: xr.Dataset) -> list[Leaf]:
@@ -54,6 +64,7 @@ def _of_sweep(source: xr.Dataset) -> list[Leaf]:
             continue
         cell = source.isel(dict(zip(grid.dims, place, strict=True))).transpose("seed", "time", ...)
         config, notes = json.loads(text), json.loads(cell["notes"].item())
+        cell = _numbered(cell, notes.get("state_names"))
         # Undo what was added to join the cells.
         of_cell = {
             dim: cell[f"has_{dim}"].any([d for d in cell[f"has_{dim}"].dims if d != dim]).to_numpy()
@@ -87,7 +98,7 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             "data": data,
             **{
                 key: config_of_run[key]
-                for key in ("smooth", "fit", "forecast", *Storage._fields)
+                for key in ("smooth", "fit", "forecast", "horizon", *Storage._fields)
                 if key in config_of_run
             },
         }
@@ -98,7 +109,8 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
                 "and a result does not record its model's parameters. "
                 "They cannot be told apart: pass them one at a time"
             )
-        cell[config_of_run["seed"]] = _with_axes(run).expand_dims(seed=[config_of_run["seed"]])
+        numbered = _numbered(_with_axes(run), run.attrs.get("state_names"))
+        cell[config_of_run["seed"]] = numbered.expand_dims(seed=[config_of_run["seed"]])
     leaves = []
     for order, (text, cell) in enumerate(cells.items()):
         dataset, config = xr.concat(list(cell.values()), "seed", join="exact"), json.loads(text)
@@ -109,6 +121,7 @@ def _of_runs(runs: list[Any]) -> list[Leaf]:
             ("direct", "direct"),
             ("channels", "channel_names"),
             ("state_angles", "state_angles"),
+            ("state_names", "state_names"),
         ):
             notes[name] = np.ravel(dataset.attrs.get(attribute, [])).tolist()
         if "layout" in dataset.attrs:

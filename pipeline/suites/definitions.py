@@ -64,12 +64,12 @@ def data_digest(job: Job) -> str:
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]
 
 
-def plan_for(groups: Groups, row: Row, given: Choices, trials: int) -> Plan:
+def plan_for(groups: Groups, row: Row, given: Choices, trials: int, may_run: bool = True) -> Plan:
     """`given` chooses the method. Its cells are noted as entries of the leaderboard. It raises Unsuitable."""
     choices = {**row.choices, **given, "trials": [trials]}
     if not trials:
         choices = {key: values for key, values in choices.items() if not key.startswith("search.")}
-    plan = make_plan(groups, choices)
+    plan = make_plan(groups, choices, may_run=may_run)
     for job in plan.jobs:
         if data_digest(job) != frozen()["problems"][row.problem].get("digest"):
             raise InputError(

@@ -29,6 +29,10 @@ _OVERSPENT = 1.1  # a pilot can miss how often a method iterates; a trial that s
 _SLACK = 1.02  # a pilot's count is no more exact than this
 
 
+class NeedsPilot(Exception):
+    """Only a run can tell what a method costs, and the problem may not be run."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model with its `data`, or else with the model that makes its `truth`, if that is another one."""
@@ -36,6 +40,7 @@ class Problem:
     model: Model
     data: Series | None = None
     truth: Model | None = None
+    may_run: bool = True
 
     def source(self, seed: int) -> tuple[Model, Series | Twin]:
         """The model to filter with, and what gives its observations."""
@@ -80,7 +85,7 @@ class Problem:
 
     def most_steps(self, method: Filter, budget: int | None) -> float:
         """The model steps that a whole run may take."""
-        if budget is None:
+        if budget is None or not self.may_run:
             return math.inf
         at_start = 0
         if not trains(method):
@@ -88,6 +93,8 @@ class Problem:
         return at_start + _OVERSPENT * budget * max(self.steps_of_one_run[-1], 1)
 
     def _steps_in_pilot(self, method: Filter, count: int | None = None) -> list[int]:
+        if not self.may_run:
+            raise NeedsPilot
         model, rows = self._pilot
         summaries, counts = Summaries(), _StepCounts()
         first = RunState.first(method, PILOT_SEED, prior_time(model, rows.times[0]))

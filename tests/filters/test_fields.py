@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import xarray as xr
-from filters.bsdef.ensemble_kernel import weighed
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import models
 import pipeline
+from filters.bsdef.local.channels import weighed
 from filters.local.lpf import tempered
 from filters.local.rhf import rank_histogram_update
+from filters.numerics.subspace import left_out_shares
 from models.layout import Layout
 
 
@@ -80,20 +81,21 @@ def test_a_lost_field_is_suspect_and_idle_settings_get_a_warning():
     other = model.simulate(0, truth=models.kolmogorov(size=16, steps=30, forcing=-4.0))
     with pytest.warns(RuntimeWarning, match="suspect"):
         pipeline.assimilate(other.model, other.observations, "bsdef", budget=10)
-    with pytest.warns(UserWarning, match="no use for lag"):
-        pipeline.assimilate(other.model, other.observations[:1], "bsdef", lag=3)
+    with pytest.warns(UserWarning, match="no use for neighbours"):
+        pipeline.assimilate(other.model, other.observations[:1], "bsdef", neighbours=3)
 
 
 def test_a_channel_is_weighed_as_by_importance_sampling():
     model = drifting(network={"y": [0.0], "x": [0.0]}, sensor=np.arctan, obs_std=0.4)
     members = 1 + 2 * np.random.default_rng(0).standard_normal((48, 20))
-    moments, _ = weighed(members, models.Observation(model.sensor, np.array([0.3]), 0.0, 1.0))
+    _, *moments, evidence = weighed(members, models.Observation(model.sensor, np.array([0.3]), 0.0, 1.0))
     z = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
     weights = stats.norm.pdf(0.3, np.arctan(members[0].mean() + members[0].std(ddof=1) * z), 0.4)
     shift = np.average(z, weights=weights)
     np.testing.assert_allclose(
         np.ravel(moments), [shift, np.average((z - shift) ** 2, weights=weights)], atol=1e-3
     )
+    assert evidence == pytest.approx(np.log(weights.mean()), abs=1e-3)
 
 
 def test_the_left_out_error_is_the_true_error_of_a_sampled_gain():
@@ -103,7 +105,7 @@ def test_the_left_out_error_is_the_true_error_of_a_sampled_gain():
     for _ in range(400):
         x, y = np.split(rng.multivariate_normal(np.zeros(31), cov, size).T, [1])
         spectrum, vectors = np.linalg.eigh(y.T @ y)
-        gain, shares = error_shares(spectrum, 1.0, 1.0)
+        gain, shares = 1 / (size + spectrum), left_out_shares(spectrum)
         predicted.append(np.sum((x @ vectors) ** 2 * shares) / size)
         error = np.append(1, -(x @ vectors * gain @ vectors.T @ y.T))
         true.append(error @ cov @ error + error[1:] @ error[1:])
@@ -155,7 +157,8 @@ def test_a_channel_that_is_precise_or_far_away_is_weighed_exactly(noise, value):
     found = []
     for sensor in (None, lambda x: x):
         model = drifting(network={"y": [0.0], "x": [0.0]}, sensor=sensor, obs_std=noise)
-        found.append(weighed(members, models.Observation(model.sensor, np.array([value]), 0.0, 1.0))[0])
+        observation = models.Observation(model.sensor, np.array([value]), 0.0, 1.0)
+        found.append(np.hstack(weighed(members, observation)[1:]))
     np.testing.assert_allclose(*found, rtol=0.02)
 
 

@@ -57,21 +57,12 @@ class Carried:
         if "weights" not in arrays:
             return cls(belief, [], [], None, Monitor(), np.zeros((3, belief.means.shape[1])))
         monitor = Monitor(float(arrays["surprise"]), *arrays["distrust"].tolist())
+        kernels = Mixture(arrays["weights"], arrays["means"], arrays["covs"])
         if not with_lag:
-            if len(arrays["times"]):
-                return cls(belief, [], [], None, monitor, arrays["climate"])
-            return cls(
-                Mixture(arrays["weights"], arrays["means"], arrays["covs"]),
-                [],
-                [],
-                None,
-                monitor,
-                arrays["climate"],
-            )
+            return cls(belief if len(arrays["times"]) else kernels, [], [], None, monitor, arrays["climate"])
         if "pending" in arrays:
             posterior = Mixture(arrays["weights"], arrays["pending_means"], arrays["pending_covs"])
             pending = Pending(arrays["pending"], float(arrays["pending_loglik"]), posterior)
-        kernels = Mixture(arrays["weights"], arrays["means"], arrays["covs"])
         if (nugget := _nugget(kernels)) is not None:
             kernels = replace(kernels, covs=kernels.covs + nugget)
             if pending:

@@ -16,12 +16,12 @@ def placed(
 ) -> tuple[Array, Array]:
     """At most `size` control vectors (D, n) in mirrored pairs, and the kernel of each.
 
-    Their first rows are states from the kernels, and the others are standard normal. A kernel gets paths in proportion
-    to the root of its share, which keeps a weak mode alive. It takes them from the `design` (D, points), from its own
-    place on, which `offsets` give between 0 and 1.
+    Their first rows are states from the kernels, and the others are standard normal. A third of the paths are split
+    evenly and the rest by the roots of the shares, which keeps a weak mode alive. A kernel takes them from the `design`
+    (D, points), from its own place on, which `offsets` give between 0 and 1.
     """
     (count, dim), rows = means.shape, len(design)
-    flat = np.sqrt(shares)
+    flat = np.sqrt(shares) + np.sqrt(shares).mean() / 2
     pairs = rows + 1 + ((size // 2 - count * (rows + 1)) * flat / flat.sum()).astype(np.int64)
     half, first = pairs.sum(), 0
     controls, owners = np.empty((rows, 2 * half)), np.empty(2 * half, np.int64)
@@ -117,7 +117,7 @@ def cell_kernels(x: Array, weights: Array, most: int) -> tuple[Array, Array, Arr
     squares, middles, scales, count = np.zeros(most), np.zeros(most), np.zeros(dim), 1
     squares[0], axes[0], middles[0] = _widest(points, 0, len(kept), scales)
     while count < most and squares.max() > 0:
-        k = squares.argmax()
+        k = int(squares.argmax())
         cut = _cut(points, firsts[k], stops[k], axes[k], middles[k], scratch, places)
         if min(cut - firsts[k], stops[k] - cut) <= dim + 1:  # too few for a covariance
             squares[k] = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from filters.bsdef.full.posterior import MixtureBackwardKernel
 from filters.core.beliefs import Mixture
-from filters.core.innovations import of_kernels
+from filters.core.innovations import of_kernels, seen_in
 from filters.core.step import Step
 from filters.gaussian.gaussian_filter import Linearisation
 from filters.gaussian.ukf import UnscentedKalmanFilter
@@ -67,13 +67,14 @@ def diffuse_step(
     """None if the model is not linear enough for it."""
     if model.is_simulator:
         return None
-    probing, states, logliks, lines = _Probing(), [], [], []
+    probing, states, logliks, lines, seen = _Probing(), [], [], [], []
     for mean, root in zip(kernels.means, kernels.carried.get("roots", kernels.factors[0]), strict=True):
         state = Gaussian(mean, root)
         if smooth:  # the earlier state is carried along
             state = Gaussian(np.tile(mean, 2), np.kron([[1, 0], [1, 0]], root))
         forecast = probing.forecast(model, state, observation)
         state, loglik, _ = probing.analyse(model, forecast, observation)
+        seen.append(seen_in(observation, *forecast.head(model.dim)))
         states.append(state)
         logliks.append(loglik)
         lines += [] if observation.missing else probing.lines[-1:]
@@ -95,4 +96,6 @@ def diffuse_step(
     backward = MixtureBackwardKernel(weights, means, roots, present, samples) if smooth else None
     diagnostics = dict.fromkeys(("iterations", "rounds", "lag", "widened", "model_error", "invalid"), 0.0)
     diagnostics.update(loglik=loglik, kernels=len(weights), fallbacks=1)
-    return Step(present, diagnostics, innovations, backward_kernel=backward)
+    centre, within = np.average(seen, axis=0, weights=kernels.weights)
+    predicted = np.array([centre, within + kernels.weights @ (np.array(seen)[:, 0] - centre) ** 2])
+    return Step(present, diagnostics, innovations, backward_kernel=backward, predicted=predicted)

@@ -291,9 +291,10 @@ class FullKernels(Stages):
         if self.observation.smoothing:
             pair = posterior.pair()
             step = replace(step, backward_kernel=MixtureBackwardKernel.of(pair, present, self.method.samples))
+        step = replace(step, forecast=(learned.first.states[-1].T, learned.first.proposal.masses))
         if forecast:
             return replace(step, innovations=forecast.innovations, doubt=warning_if_diffuse(forecast.widest))
-        return replace(step, forecast=(learned.first.states[-1].T, learned.first.proposal.masses))
+        return step
 
     def next_lag(self, learned: Learned, monitor: Monitor, information: list[float]) -> int:
         assert learned.pool is not None

@@ -22,9 +22,10 @@ from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import learn_from_shares
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
 from filters.core.beliefs import Mixture
+from filters.core.innovations import seen_in
 from filters.core.intervals import Interval
 from filters.core.step import Diagnostics, Step
-from filters.numerics.gaussians import condition_joint, mean_and_cov
+from filters.numerics.gaussians import condition_joint, mean_and_cov, root_of
 from filters.numerics.weights import Diverged, count_invalid, normalise, shares
 from models import Model
 from models.noise import GAUSSIAN
@@ -102,7 +103,9 @@ class QuickKernels(FullKernels):
         if len(kernels.weights) == 1 and (exact := self._linear_step(past, paths)):
             return exact
         weighed, passes = paths.weighed(kernels), 1
-        if weighed.ess < max(_COLLAPSED * size, 1.5) and runs - size >= method.samples:
+        # A component that stands still, as a parameter does, would never forget the errors of the cells.
+        stands_still = interval.substeps and (paths.later[:, 0] == paths.earlier[:, 0]).any()
+        if (stands_still or weighed.ess < max(_COLLAPSED * size, 1.5)) and runs - size >= method.samples:
             return self._by_stages(past, runs - size)
         if not weighed.ess:
             raise Diverged("no sample has a finite, positive weight")
@@ -175,7 +178,9 @@ class QuickKernels(FullKernels):
         if observation.smoothing:
             pair = Mixture.gaussian(*mean_and_cov(np.concatenate([paths.later, paths.earlier])))
             kernel = MixtureBackwardKernel.of(pair, belief, self.method.samples)
-        return Step(belief, diagnostics, innovations, backward_kernel=kernel)
+        forecast, cov = mean_and_cov(paths.later)
+        predicted = seen_in(observation, forecast, root_of(cov))
+        return Step(belief, diagnostics, innovations, backward_kernel=kernel, predicted=predicted)
 
     def _carrying(
         self, past: Carried, present: Mixture, monitor: Monitor, passes: int
@@ -195,5 +200,8 @@ class QuickKernels(FullKernels):
         return Carried(kernels, [], [], None, monitor, climate).beside(present), diagnostics
 
     def _by_stages(self, past: Carried, runs_left: float) -> Step:
-        method = replace(self.method, lag=0, budget=self.method.budget and int(runs_left))
+        method = replace(self.method, lag=0)
+        if method.budget:
+            samples = min(method.samples, self.samples_within(int(runs_left), method, self.model))
+            method = replace(method, budget=int(runs_left), samples=samples)
         return FullKernels(method, self.model, past.beside(past.kernels), self.observation, self.rng).step()

@@ -50,7 +50,7 @@ class Analysis:
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
-        if not self.weights.any(axis=(1, 2, 3))[list(blocks)].all():
+        if not all(self.weights[kind].any() for kind in blocks):
             self._learn_first_tapers(blocks)
         state, evidence = self._swept(blocks, self._tapers.table(self.weights), self._sums)
         self.loglik += evidence

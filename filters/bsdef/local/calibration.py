@@ -88,12 +88,11 @@ def next_caution(caution: float, evidence: Evidence) -> float:
 
 
 def left_out_shares(caution: float, variances: Array, climate: Array) -> Array:
-    """φ for each component, and last for the channels, which are like the better observed components."""
+    """φ for each component."""
     count, _, squares = climate
     total = variances + squares / np.maximum(count, 1)
     saturation = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
-    of_channels = np.partition(saturation, len(total) // 4)[len(total) // 4]
-    added = _SATURATED * min(count[0] / _CLIMATE_STEPS, 1.0) * np.append(saturation, of_channels)
+    added = _SATURATED * min(count[0] / _CLIMATE_STEPS, 1.0) * saturation
     return np.minimum(caution + added, 1.0)
 
 

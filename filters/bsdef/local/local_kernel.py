@@ -112,6 +112,7 @@ class LocalKernel(Form):
             step = Step(memory.beside(self._within_bounds(paths[-1])), {"loglik": 0.0, "iterations": 1})
         else:
             step = self._analysed(paths, noise)
+        step = replace(step, forecast=(paths[-1].T, None))
         if not observation.smoothing:
             return step
         radius, after = step.diagnostics.get("chosen_radius", memory.radius), step.belief.points.T
@@ -207,8 +208,8 @@ class LocalKernel(Form):
         if not has_choice(self.method, self.model):
             return Spending()
         middle = paths[0].mean(axis=1)[None]
-        for model, *schedule in self.intervals:
-            middle = model.flow(middle, *schedule)
+        for interval in self.intervals:
+            middle = interval.model.flow(middle, *interval[1:])
         squares, variances = (middle[0] - paths[-1].mean(axis=1)) ** 2, paths[-1].var(axis=1)
         ratios = [
             squares[part].sum() / (variances[part].sum() or math.inf) for part in self.geometry.variables

@@ -1,6 +1,7 @@
 """What the local form takes from one step to the next, besides its members."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Memory:
     @classmethod
     def of(cls, belief: Ensemble) -> "Memory | None":
         """None for a plain ensemble, such as the prior's or one that an earlier release has saved."""
-        arrays = dict(belief.carried)
+        arrays: dict[str, Any] = dict(belief.carried)
         if "caution" not in arrays:
             return None
         tapers = Tapers(arrays.pop("tapers"), *arrays.pop("taper_counts").tolist())

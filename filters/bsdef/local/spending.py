@@ -55,7 +55,8 @@ class Spending(NamedTuple):
         """Before any curvature is known. A prior is wide, so it takes passes if enough members are left."""
         if method.budget is None or not has_choice(method, model):
             return cls()
-        return cls(max(min(method.budget // (_FEWEST_FOR_LAG + 1), method.rounds, _USUAL_PASSES), 1))
+        paid_for = (method.budget - 1) // min(_FEWEST_FOR_LAG, method.samples)
+        return cls(max(min(paid_for, method.rounds, _USUAL_PASSES), 1))
 
     def members(self, method: Settings, model: Model) -> int:
         if method.budget is None or not has_choice(method, model):

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
         columns: (blocks, d, columns).
         kinds: For each block, which of the tapers are its own. The channels have those of the present.
         weights: That of each row's squared error in the sums, (blocks, d).
-        left_out: φ for each place, and last for the channels, (d + 1,).
+        left_out: φ for each place, (d,).
         size: n.
         copies: How many times n columns of copies follow the first n.
     """
@@ -134,6 +134,19 @@ def _move(x: Array, z: Array, gains: Array, tapers: Array, place: float, damping
     return gain
 
 
+@compiled
+def _at_nearest(left_out: Array, starts: Array, targets: Array, places: Array) -> Array:
+    """Each channel's φ is the least of its nearest components'. One that is read directly then moves as they do."""
+    shares = np.ones(len(starts) - 1)
+    for channel in range(len(shares)):
+        nearest = math.inf
+        for pair in range(starts[channel], starts[channel + 1]):
+            if targets[pair] < len(left_out) and places[pair] <= nearest:
+                least = shares[channel] if places[pair] == nearest else 1.0
+                shares[channel], nearest = min(least, float(left_out[targets[pair]])), places[pair]
+    return shares
+
+
 def sweep(rows: Rows, channels: Channels, pairs: Pairs, tapers: Array, sums: Array) -> float:
     """Update the `rows` and the `channels` in place, and add to the `sums`, which are as `Tapers` has them.
 
@@ -166,6 +179,7 @@ def _sweep(
 ) -> float:
     (blocks, dim), count = means.shape, len(precisions)
     shifts, terms, gains = np.zeros(count), np.empty((3, size + 1)), np.empty((3, size + 1))
+    of_channels = _at_nearest(left_out, starts, targets, places)
     stride, evidence = 1 + count // _MOST_TEACHING, 0.0
     for channel in range(count):
         precision, shift, z = precisions[channel], shifts[channel], predicted[channel]
@@ -184,20 +198,15 @@ def _sweep(
                 continue
             if target > dim + channel:
                 x = predicted[target - dim]
-                _gains(x, z, copies, left_out[dim], terms, gains)
+                _gains(x, z, copies, float(of_channels[target - dim]), terms, gains)
                 shifts[target - dim] += pull * _move(x, z, gains, tapers[kinds[0], side], place, damping)
             for block in range(blocks if target < dim else 0):
                 x, kind = columns[block, target], kinds[block]
-                _gains(x, z, copies, left_out[target], terms, gains)
+                _gains(x, z, copies, float(left_out[target]), terms, gains)
                 if teaches:
-                    _teach(
-                        x,
-                        z,
-                        precision,
-                        terms,
-                        gains,
-                        weights[block, target],
-                        sums[kind, side, int(place + 0.5)],
-                    )
+                    # At the channel's own place, little variance is left, and the error counts against that.
+                    nearest = int(place + 0.5)
+                    weight = weights[block, target] / (1.0 if nearest else share)
+                    _teach(x, z, precision, terms, gains, weight, sums[kind, side, nearest])
                 means[block, target] += pull * _move(x, z, gains, tapers[kind, side], place, damping)
     return evidence
