@@ -72,9 +72,13 @@ class LinearSeries:
         if motions is None or sensors is None or not _is_close(motions[..., 1:], motions[:1, :, 1:]):
             return None
         flows = _flows(model, motions[0, :, 1 : 1 + dim], motions[0, :, 1 + dim :], self._steps)
-        tables = [np.ascontiguousarray(table) for table in (*flows, motions[..., 0], sensors)]
-        prior = [model.prior_mean.copy(), triangular(model.prior.columns)]
-        total = linear_series(*prior, *tables, self._kinds, self._counts, self._values)
+        matrices, sums, noises, forcings, sensors = map(
+            np.ascontiguousarray, (*flows, motions[..., 0], sensors)
+        )
+        mean, root = model.prior_mean.copy(), triangular(model.prior.columns)
+        total = linear_series(
+            mean, root, matrices, sums, noises, forcings, sensors, self._kinds, self._counts, self._values
+        )
         return total if math.isfinite(total) else -math.inf
 
     @cached_property

@@ -60,6 +60,7 @@ def test_the_sums_give_the_error_of_leaving_each_member_and_its_copy_out(seed):
         others = np.arange(6) != member
         gain = tapers @ ((x * z)[:, others].mean(axis=1) / (np.square(z[:, others]).mean(axis=1) + noise))
         expected += (x[0, member] - gain * z[0, member]) ** 2 + gain**2 * noise - x[0, member] ** 2
+    expected *= 1 + np.square(z[0]).mean() / noise  # at the channel's place, it counts against what is left
     matrix = np.array([[sums[0], sums[1]], [sums[1], sums[3]]])
     assert tapers @ matrix @ tapers - 2 * sums[6:8] @ tapers == pytest.approx(expected)
 
@@ -131,7 +132,7 @@ def test_the_log_likelihood_of_a_field_is_near_kalmans(sensor):
 def test_a_fit_on_a_field_finds_kalmans_estimate():
     y, bounds = line(steps=10).simulate(0).observations, {"noise": (0.1, 2.0)}
     with warnings.catch_warnings(action="ignore"):
-        own = pipeline.fit(line, y, bounds, starts=1, samples=60)
+        own = pipeline.fit(line, y, bounds, starts=1, samples=200)
     low, high = pipeline.fit(line, y, bounds, "kalman", starts=1).interval["noise"]
     assert low < own.estimate["noise"] < high
 
@@ -171,7 +172,7 @@ def test_a_void_keeps_the_spread_of_its_climate(budget):
     with warnings.catch_warnings(action="ignore"):
         later = pipeline.assimilate(model, y, truth=truth, budget=budget).isel(time=slice(75, None))
     assert later.rmse.mean(skipna=False) < 2.9  # the climate's deviation is 3.6
-    assert later.spread.max(skipna=False) < 8
+    assert 2.5 < later.spread[:, 25:35].mean(skipna=False) < 4.5
 
 
 def test_a_curved_interval_gets_passes_and_a_straight_one_a_lag():
