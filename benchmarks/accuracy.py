@@ -1,74 +1,58 @@
-"""BSDEF with its default settings against the EnKF, the grid filter and a large particle filter."""
+"""BSDEF in few dimensions, against the grid filter and beside the particle filter with 10,000 particles."""
 
-from pathlib import Path
+import warnings
 
 import numpy as np
-from commands import command, scratch
-from two_modes import PROBLEMS
+import pandas as pd
+import two_modes
+from commands import save
 
+import models
 import pipeline
 
-TWO_MODES = Path(__file__).resolve().with_name("two_modes.py")
+SEEDS, METHODS = range(10), ("bsdef", "pf")
 
 
-def sweep(*lines):
-    """Print the commands, run them into a new store, and open it."""
-    store = f"{len(list(Path().glob('*.zarr')))}.zarr"
-    for line in lines:
-        print(f"$ filterbench {line}", flush=True)
-        command(f"{line} store={store} report=false")
-    scores = pipeline.scores(store)
-    print(
-        scores[
-            [
-                "model",
-                "dim",
-                "label",
-                "samples",
-                "accumulated_rmse",
-                "rmse",
-                "coverage",
-                "cpu_seconds",
-                "lost",
-            ]
-        ]
-        .round(4)
-        .to_string(index=False)
+def runs(model, method, **options):
+    twins = [model.simulate(seed) for seed in SEEDS]
+    return [
+        pipeline.assimilate(run.model, run.observations, method, truth=run.truth, **options) for run in twins
+    ]
+
+
+def distance(results, exact, mean="estimate", spread="spread"):
+    """The RMS distance from the grid's mean, in its deviations."""
+    return float(
+        np.sqrt(
+            np.mean([((a[mean] - b[mean]) / b[spread]) ** 2 for a, b in zip(results, exact, strict=True)])
+        )
     )
-    return pipeline.load(store)
 
 
-def against_grid(results, along):
-    exact = results.sel({"method": "grid"})
-    misses = np.sqrt(
-        (((results.estimate - exact.estimate) / exact.spread) ** 2).mean(["seed", "time", "state"])
-    )
-    print("RMS distance from the grid's mean, in its deviations:")
-    print(misses.max([dim for dim in misses.dims if dim not in ("method", along)]).to_pandas().round(3))
+def filtering(name, model):
+    own, rival = (runs(model, method) for method in METHODS)
+    line = {"Problem": f"`{name}`", "d": model.dim}
+    for score, label in (("cpu_seconds", "Time"), ("rmse", "RMSE")):
+        ours, theirs = (np.mean([run[score].mean() for run in each]) for each in (own, rival))
+        line[f"{label}, `bsdef` / `pf`"] = ours / theirs
+    exact = runs(model, "grid") if model.dim <= 2 else None
+    for method, results in zip(METHODS, (own, rival), strict=True):
+        line[f"Distance of `{method}`"] = distance(results, exact) if exact else "–"
+    return line
 
 
 if __name__ == "__main__":
-    with scratch():
-        results = sweep("dim=10,15,20 method=bsdef,enkf seeds=200")
-        print(
-            pipeline.compare(results)[["problem", "difference", "low", "high", "verdict"]]
-            .round(3)
-            .to_string(index=False)
-        )
-        errors = results.rmse.sum("time")
-        print("Worst ratio to the EnKF on one seed:", float((errors / errors.sel({"method": "enkf"})).max()))
-        sweep("dim=40 method=bsdef,enkf seeds=50", "dim=100 method=bsdef,enkf seeds=10")
-        sweep(
-            *(
-                f"model=lennard_jones,synthetic seeds=100 method={m}"
-                for m in ("bsdef", "pf method.samples=20000")
-            )
-        )
-        for keys, along in (
-            ("model=double_well dim=1,2", "dim"),
-            (f"model={TWO_MODES} model.problem={','.join(PROBLEMS)}", "problem"),
-        ):
-            against_grid(
-                sweep(*(f"{keys} seeds=20 method={m}" for m in ("grid", "bsdef,pf method.samples=1000"))),
-                along,
-            )
+    warnings.simplefilter("ignore")
+    problems = {
+        "double_well": models.double_well(),
+        "stochastic_volatility": models.stochastic_volatility(),
+        **{name: two_modes.build(name) for name in ("folded", "growth", "range_only")},
+        "lorenz63": models.lorenz63(steps=300),
+    }
+    save("few_dimensions", pd.DataFrame([filtering(*each) for each in problems.items()]))
+    exact = runs(models.double_well(), "grid", samples=400, smooth=True)
+    smoothed = {method: runs(models.double_well(), method, smooth=True) for method in METHODS}
+    lines = [
+        [f"`{name}`", distance(each, exact, "smoothed", "smoothed_spread")] for name, each in smoothed.items()
+    ]
+    save("smoothers", pd.DataFrame(lines, columns=["Method", "Distance"]))

@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 import psutil
 
+from pipeline.report.tables import number
+
+SAVED = Path(__file__).resolve().with_name("saved")
+
 
 class Outcome(NamedTuple):
     seconds: float
@@ -45,6 +49,6 @@ def scratch():
 
 def save(name, table):
     """Print a DataFrame, and keep it in saved/, from which `python docs/tables.py` writes it into the manual."""
-    text = table.map(lambda value: f"{value:.3g}" if isinstance(value, float) and value < 1000 else value)
+    text = table.map(lambda value: number(value) if isinstance(value, float) else value)
     print(text.to_string(index=False), flush=True)
-    text.to_csv(Path(__file__).with_name("saved") / f"{name}.csv", index=False, float_format="%.0f")
+    text.to_csv(SAVED / f"{name}.csv", index=False)
