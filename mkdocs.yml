@@ -34,10 +34,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
-  - tutorial.md
-  - leaderboard.md
-  - Running sweeps: [configuration.md, tuning.md, scores.md, clusters.md, store.md]
-  - Your own work: [own-model.md, own-filter.md, own-data.md, fields.md, oceans.md, outside-models.md, learning.md, python.md]
-  - After filtering: [smoothing.md, forecasts.md, fitting.md]
-  - Methods and results: [methods.md, results.md, flows.md, bsdef.md, paper.md, speed.md]
-  - Reference: [api.md, architecture.md]
+  - Compare filters: [tutorial.md, leaderboard.md, tuning.md, scores.md, results.md, flows.md, paper.md, clusters.md]
+  - Enter your own: [own-filter.md, own-model.md, outside-models.md, learning.md]
+  - Filter your data: [own-data.md, forecasts.md, smoothing.md, fitting.md, co2.md, cholera.md, fields.md, oceans.md, python.md]
+  - Reference: [glossary.md, configuration.md, methods.md, bsdef.md, store.md, speed.md, api.md, architecture.md]

@@ -3,13 +3,16 @@
 python benchmarks/fields.py
 """
 
+import itertools
 import resource
 import subprocess
 import sys
 import time
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from commands import save
 from scipy.ndimage import uniform_filter
 
 import models
@@ -36,9 +39,7 @@ def analysis(method, side):
     settings = {"budget": 20} if method == "bsdef" else {"samples": 20}
     result = pipeline.assimilate(model, model.simulate(0).observations, method, keep_every=3, **settings)
     seconds, peak = float(result.cpu_seconds) / 3, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"{method} d={side**2:,}: {seconds:.2f} s a step, {1e6 * seconds / side**2:.1f} µs/d, {peak:.2f} GB"
-    )
+    print(seconds, peak)
 
 
 def flows():
@@ -55,7 +56,9 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         analysis(sys.argv[1], int(sys.argv[2]))
     else:
-        for method in ("letkf", "bsdef"):
-            for side in (100, 316, 1000):
-                subprocess.run([sys.executable, __file__, method, str(side)], check=True)
+        lines = []
+        for side, method in itertools.product((100, 316, 1000), ("letkf", "bsdef")):
+            output = subprocess.check_output([sys.executable, __file__, method, str(side)])
+            lines.append([f"{side**2:,}", f"`{method}`", *map(float, output.split())])
+        save("fields", pd.DataFrame(lines, columns=["d", "Method", "CPU s for one step", "Peak GB"]))
         flows()

@@ -49,8 +49,8 @@ def own_maximum(build, series, bounds):
     """The fit, and the seconds of one search. statsmodels makes one too, and no profiles."""
     seconds, start = [], search.start
 
-    def timed_start(*arguments):
-        result, spent = timed(start, *arguments)
+    def timed_start(*arguments, **options):
+        result, spent = timed(start, *arguments, **options)
         seconds.append(spent)
         return result
 

@@ -1,19 +1,23 @@
-"""Write the manual's tables from the recorded leaderboard: python docs/tables.py
+"""Write the manual's tables of scores, and the README's figure: python docs/tables.py
 
-A table stands between `<!-- table: KIND SUITE -->` and `<!-- end -->`. A test fails if a page has another one.
+A table stands between `<!-- table: KIND NAME -->` and `<!-- end -->`. It comes from the recorded leaderboard, or from
+the file NAME.csv that a benchmark has saved. A test fails if a page has another one.
 """
 
+import csv
 import re
 from pathlib import Path
 
 import pipeline
+from pipeline.report.race_plots import plot_profile
 from pipeline.report.tables import number, with_interval
 from pipeline.suites.definitions import TRACKS, rows_of
-from pipeline.suites.ranking import best_of, complete_rows, entries_at, is_lost, ranking, ratios_of
+from pipeline.suites.ranking import LOST, best_of, complete_rows, entries_at, is_lost, ranking, ratios_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TABLE = re.compile(r"(?s)(<!-- table: (\w+) (\w+) -->\n).*?(<!-- end -->)")
+LEADERS = 4
 
 
 def of_tracks(suite):
@@ -21,12 +25,18 @@ def of_tracks(suite):
     return [entries[(entries.suite == suite) & (entries.track == track)] for track in TRACKS]
 
 
+def ratios(suite):
+    """By track, on the rows that every competitor has on both."""
+    tracks, rows = of_tracks(suite), rows_of(suite)
+    for entries in tracks:
+        rows = complete_rows(entries, rows)
+    return {track: ratios_of(entries, rows) for track, entries in zip(TRACKS, tracks, strict=True)}, len(rows)
+
+
 def ranking_lines(suite):
-    default, tuned = (
-        ranking(ratios_of(entries, complete_rows(entries, rows_of(suite)))).set_index("method")
-        for entries in of_tracks(suite)
-    )
-    yield ["Method", "Tuned [95%]", "Rows that count as 4", "Default [95%]", "Rows that count as 4"]
+    by_track, count = ratios(suite)
+    default, tuned = (ranking(each).set_index("method") for each in by_track.values())
+    yield [f"On {count} rows", "Tuned [95%]", "Rows lost", "Default [95%]", "Rows lost"]
     for method in tuned.index:
         line = [f"`{method}`"]
         for place in (tuned.loc[method], default.loc[method]):
@@ -34,27 +44,49 @@ def ranking_lines(suite):
         yield line
 
 
+def leaders_lines(suite):
+    return list(ranking_lines(suite))[: 1 + LEADERS]
+
+
 def rows_lines(suite):
-    yield ["Problem", "Budget", "Best by default", "`bsdef`", "Best tuned", "`bsdef` tuned", "Published"]
-    tracks = of_tracks(suite)
+    yield [
+        "Problem",
+        "Budget",
+        "`bsdef`",
+        "Its spread / error",
+        "Best tuned rival",
+        "Ratio",
+        "Rivals",
+        "Published",
+    ]
+    tuned = of_tracks(suite)[1]
     for row in rows_of(suite):
-        line = [f"`{row.problem}`" + " ★" * (row in rows_of("quick")), str(row.budget)]
-        for entries in tracks:
-            line += best_and_bsdef(entries_at(entries, row)) if complete_rows(entries, [row]) else ["–", "–"]
-        yield [*line, f"{row.published[0]:g}" if row.published else ""]
+        entries = entries_at(tuned, row)
+        rivals, own = (
+            entries[entries.method != "bsdef"],
+            next(entries.query("method == 'bsdef'").itertuples(), None),
+        )
+        best, is_kept = best_of(rivals), own is not None and not is_lost(own)
+        yield [
+            f"`{row.problem}`" + " ★" * (row in rows_of("quick")),
+            str(row.budget),
+            number(own.score) if is_kept else "lost" if own else "–",
+            f"{own.spread_over_error:.2f}" if is_kept else "–",
+            f"{number(best.score)} `{best.method}`" if best else "–",
+            f"{own.score / best.score:.2f}" if is_kept and best else "–",
+            f"{len(rivals)} of {len(row.competitors) - 1}",
+            f"{row.published[0]:g}" if row.published else "",
+        ]
 
 
-def best_and_bsdef(entries):
-    best, (bsdef,) = best_of(entries), entries[entries.method == "bsdef"].itertuples()
-    of_bsdef = number(bsdef.score)
-    if is_lost(bsdef):
-        of_bsdef = "refused" if bsdef.note.startswith("refused") else "lost"
-    return [f"{number(best.score)} `{best.method}`" if best else "all lost", of_bsdef]
+def saved_lines(name):
+    return csv.reader((ROOT / f"benchmarks/saved/{name}.csv").read_text(encoding="utf-8").splitlines())
 
 
 def filled(match):
-    header, *lines = {"ranking": ranking_lines, "rows": rows_lines}[match[2]](match[3])
-    rule = ["---", *["---:"] * (len(header) - 1)]
+    kinds = {"ranking": ranking_lines, "leaders": leaders_lines, "rows": rows_lines, "saved": saved_lines}
+    header, *lines = kinds[match[2]](match[3])
+    rule = ["---:" if re.match(r"[-\d–]", cell) else "---" for cell in lines[-1]]
     table = "".join(f"| {' | '.join(line)} |\n" for line in (header, rule, *lines))
     return f"{match[1]}\n{table}\n{match[4]}"
 
@@ -66,3 +98,8 @@ def written(page):
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(written(page), encoding="utf-8")
+    measured = {
+        track: {method: each[0] for method, each in by_method.items()}
+        for track, by_method in ratios("core")[0].items()
+    }
+    plot_profile(measured, set(), LOST).savefig(ROOT / "docs/figures/profile.png", dpi=130)
