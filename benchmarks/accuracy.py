@@ -15,6 +15,7 @@ SEEDS, METHODS = range(10), ("bsdef", "pf")
 
 def runs(model, method, **options):
     twins = [model.simulate(seed) for seed in SEEDS]
+    pipeline.assimilate(twins[0].model, twins[0].observations[:10], method)  # loads the code
     return [
         pipeline.assimilate(run.model, run.observations, method, truth=run.truth, **options) for run in twins
     ]

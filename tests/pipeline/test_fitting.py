@@ -103,7 +103,7 @@ def test_a_curved_ridge_with_a_noisy_likelihood(monkeypatch, seed):
 
     monkeypatch.setattr("pipeline.fitting.objective.log_likelihood", noisy)
     bounds, model = {"mean": (-3, 3), "memory": (0.5, 0.999), "noise": (0.02, 1)}, independent()
-    fitted = pipeline.fit(lambda **values: asked.append(values) or model, Y, bounds, "kalman", seed)
+    fitted = pipeline.fit(lambda **values: asked.append(values) or model, Y, bounds, "ukf", seed)
     assert (exact(**fitted.estimate), fitted.loglik) == pytest.approx((0, 0), abs=0.25)
     assert fitted.result.profile_loglik.max() < 0.25
 
