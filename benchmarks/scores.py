@@ -59,15 +59,15 @@ FULL_PROBLEMS = {
 LOCAL_PARTS = {
     "Nothing": ({}, {}),
     "The copies": ({"_MOST_COPIED": 0}, {}),
-    "The archive": ({"_FEWEST_ARCHIVED": 10**6}, {}),
     "Further passes": ({}, {"rounds": 1}),
     "The lag": ({}, {"lag": 0}),
 }
+SLOW = {"dt": 0.4, "substeps": 20, "observe_every": 2, "obs_std": 0.5**0.5, "steps": 100}
 LOCAL_PROBLEMS = {
-    "All observed, 10 runs": (10, {"dt": 0.05, "steps": 300}),
-    "The same, 200 runs": (200, {"dt": 0.05, "steps": 200}),
-    "Half observed every 0.4, 10 runs": (10, {"dt": 0.4, "substeps": 8, "observe_every": 2, "steps": 100}),
-    "The same, 100 runs": (100, {"dt": 0.4, "substeps": 8, "observe_every": 2, "steps": 100}),
+    "All observed, 5 runs": (5, lambda: ring(40, dt=0.05, steps=300)),
+    "The same, 200 runs": (200, lambda: ring(40, dt=0.05, steps=300)),
+    "Half observed every 0.4, 100 runs": (100, lambda: ring(40, **SLOW)),
+    "Kolmogorov flow, 10 runs": (10, lambda: models.kolmogorov(dt=1.0, steps=30)),
 }
 
 
@@ -144,8 +144,8 @@ def local_parts():
     for name, (constants, settings) in LOCAL_PARTS.items():
         with mock.patch.dict(vars(analysis), constants):
             errors = [
-                later_error(ring(40, **more), 4, budget=budget, **settings)
-                for budget, more in LOCAL_PROBLEMS.values()
+                later_error(build(), 4, budget=budget, **settings)
+                for budget, build in LOCAL_PROBLEMS.values()
             ]
         lines.append([name, *errors])
     return pd.DataFrame(lines, columns=["Left out", *LOCAL_PROBLEMS])

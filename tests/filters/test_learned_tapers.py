@@ -26,7 +26,7 @@ def swept(state, channels, precision, pull, left_out, copies=0):
     """With all the rows at one place, and the members' own taper at 1."""
     size, dim = state.shape[1] // (1 + copies), len(state)
     geometry = Geometry(np.zeros((dim, 1)), np.zeros((len(channels), 1)))
-    tapers, sums = np.zeros((3, 3, 96, 3)), Tapers.blank().sums
+    tapers, sums = np.zeros((3, 3, 96, 2)), Tapers.blank().sums
     tapers[..., 0] = 1.0
     shares = np.full(dim, left_out)
     rows = Rows(
@@ -61,8 +61,8 @@ def test_the_sums_give_the_error_of_leaving_each_member_and_its_copy_out(seed):
         gain = tapers @ ((x * z)[:, others].mean(axis=1) / (np.square(z[:, others]).mean(axis=1) + noise))
         expected += (x[0, member] - gain * z[0, member]) ** 2 + gain**2 * noise - x[0, member] ** 2
     expected *= 1 + np.square(z[0]).mean() / noise  # at the channel's place, it counts against what is left
-    matrix = np.array([[sums[0], sums[1]], [sums[1], sums[3]]])
-    assert tapers @ matrix @ tapers - 2 * sums[6:8] @ tapers == pytest.approx(expected)
+    matrix = np.array([[sums[0], sums[1]], [sums[1], sums[2]]])
+    assert tapers @ matrix @ tapers - 2 * sums[3:] @ tapers == pytest.approx(expected)
 
 
 @given(st.integers(3, 8), st.integers(2, 20))

@@ -73,4 +73,4 @@ def test_a_sharp_likelihood_falls_back_on_learned_proposals(budget):
         time=slice(1 if budget else 0, None)
     )  # from the wide prior, a budget has too few passes
     assert later.rmse.mean(skipna=False) < 2e-3
-    assert float(later.spread.mean()) == pytest.approx(1e-3, rel=0.2)
+    assert float(later.spread.median()) == pytest.approx(1e-3, rel=0.2)

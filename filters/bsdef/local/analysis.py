@@ -18,7 +18,6 @@ CHANNELS_AT_ONCE = (
     2048  # the next ones are predicted anew, so work and memory grow in proportion to the channels
 )
 _MOST_COPIED = 100  # columns; a larger ensemble has little to gain from copies
-_FEWEST_ARCHIVED, _ARCHIVED = 5, 24  # earlier forecasts
 
 
 class Analysis:
@@ -39,12 +38,11 @@ class Analysis:
         left_out: Array,
         power: float,
     ) -> None:
-        self._geometry, self._observation, self._archive = geometry, observation, memory.archive
-        self._forecast = Subspace.of(forecast)
+        self._geometry, self._observation = geometry, observation
         self._size = forecast.shape[1] - 1
         self._left_out, self._power = left_out, power
         self._neighbours = geometry.neighbours[: _MOST_COPIED // self._size // 2 * 2]
-        self.variances, self.loglik = running_mean(memory.variances, self._forecast.variance), 0.0
+        self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
         self.weights = self._tapers.weights()
 
@@ -60,11 +58,6 @@ class Analysis:
     def learned_tapers(self) -> Tapers:
         tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
         return tapers.after(self._sums, self._observation.count)
-
-    def next_archive(self) -> Array:
-        std = np.sqrt(self._forecast.variance)[:, None]
-        newest = self._forecast.anomalies[:, :1] / np.where(std > 0, std, np.inf)
-        return np.hstack([self._archive[:, 1 - _ARCHIVED :], newest])
 
     def _learn_first_tapers(self, blocks: dict[int, Array]) -> None:
         """From sweeps that move nothing, until the reach is wide enough."""
@@ -97,24 +90,18 @@ class Analysis:
                 yield part, pairs_of(self._geometry, some.start, some.stop, self._tapers.widest)
 
     def _rows(self, blocks: dict[int, Array]) -> Rows:
-        """The copies and the archive are scaled to the running variances.
+        """The copies are scaled to the running variances.
 
         This forecast's own variances would tell them about the member that is left out.
         """
         size, std = self._size, np.sqrt(self.variances)
-        archive = self._archive if self._archive.shape[1] >= _FEWEST_ARCHIVED else self._archive[:, :0]
-        copied = (1 + len(self._neighbours)) * size
         means = np.array([members.mean(axis=1) for members in blocks.values()])
-        columns = np.zeros((*means.shape, copied + archive.shape[1]))
+        columns = np.zeros((*means.shape, (1 + len(self._neighbours)) * size))
         for (kind, members), block in zip(blocks.items(), columns, strict=True):
             block[:, :size] = members @ basis(size + 1)
             for copy, beside in enumerate(self._neighbours, 1):
                 scale = _ratio(std, std[beside]) if kind != NOISE else np.ones(len(std))
                 block[:, copy * size : (copy + 1) * size] = scale[:, None] * block[beside, :size]
-        if archive.size:
-            level = _ratio(np.square(columns[PRESENT, :, :size]).mean(axis=1), self.variances).mean()
-            scale = _ratio(std, np.sqrt(np.square(archive).mean(axis=1)))
-            columns[PRESENT, :, copied:] = np.sqrt(level) * scale[:, None] * archive
         kinds = np.array(list(blocks))
         weights = np.where(kinds[:, None] == NOISE, 1.0, _ratio(np.ones(len(std)), self.variances))
         return Rows(means, columns, kinds, weights, self._left_out, size, len(self._neighbours))

@@ -145,7 +145,6 @@ class LocalKernel(Form):
             spending,
             caution,
             radius_of(analysis.weights, self.geometry),
-            analysis.next_archive(),
             with_estimate(memory.climate, learned[PRESENT].mean),
             analysis.variances,
             running_mean(memory.removed, removed[: self.model.dim]),

@@ -23,7 +23,6 @@ class Memory:
         spending: That of the next step.
         caution: See calibration.py.
         radius: That of the last taper, or 0.
-        archive: One anomaly (d, k) of each of the last forecasts, in that forecast's deviations.
         climate: The count, the mean and the summed squared deviations (3, d) of the estimates so far.
         variances: The running mean of the forecasts' variances (d,), or nothing.
         removed: That of how much the analyses have lowered each variance (d,), as a logarithm.
@@ -36,7 +35,6 @@ class Memory:
     spending: Spending
     caution: float
     radius: float
-    archive: Array
     climate: Array
     variances: Array
     removed: Array
@@ -47,7 +45,7 @@ class Memory:
     @classmethod
     def first(cls, members: int, dim: int, inputs: int, spending: Spending) -> "Memory":
         nothing = np.zeros(0)
-        learned = np.zeros((dim, 0)), np.zeros((3, dim)), nothing, np.zeros(dim)
+        learned = np.zeros((3, dim)), nothing, np.zeros(dim)
         window = nothing, nothing, np.zeros((0, inputs))
         return cls(Tapers.blank(), spending, first_caution(members), 0.0, *learned, *window)
 

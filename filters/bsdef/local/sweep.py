@@ -1,7 +1,7 @@
-"""Learn, channel by channel: a serial square-root update whose gain is a tapered blend of three regressions.
+"""Learn, channel by channel: a serial square-root update whose gain is a tapered blend of two regressions.
 
-A row of columns holds one variable's n anomalies, then their copies from the neighbouring points, then anomalies of
-earlier forecasts. Each of these three sources gives a gain k = Cov(x, z)/(1 + τ Var(z)), and with their tapers L
+A row of columns holds one variable's n anomalies, and then their copies from the neighbouring points. Each of these
+two sources gives a gain k = Cov(x, z)/(1 + τ Var(z)), and with their tapers L
 
     K = Σ L k,    x̄ ← x̄ + K π,    xᵢ ← xᵢ − Kᵢ τ zᵢ/(1 + √(1/(1 + τ Var(z)))).
 
@@ -57,16 +57,14 @@ def _describe(z: Array, precision: float, size: int, copies: int, terms: Array) 
     """Fill in what all the regressions on one channel share, and return its variance.
 
     terms[0] and terms[1] turn a sum of products into the gain of the members and of the copies: for each member that
-    is left out, and last for none. terms[2] is the weight of each member's squared gain, and last the archive's factor.
+    is left out, and last for none. terms[2] is the weight of each member's squared gain.
     """
-    own = copied = archived = 0.0
+    own = copied = 0.0
     for i in range(size):
         terms[1, i] = 0.0
         for copy in range(1, copies + 1):
             terms[1, i] += z[copy * size + i] ** 2 / copies
         own, copied = own + z[i] ** 2, copied + terms[1, i]
-    for column in range((1 + copies) * size, len(z)):
-        archived += z[column] ** 2
     others = max(size - 1, 1)
     for i in range(size):
         terms[0, i] = 1 / (others + precision * max(own - z[i] ** 2, 0.0))
@@ -74,15 +72,14 @@ def _describe(z: Array, precision: float, size: int, copies: int, terms: Array) 
         terms[2, i] = precision * (1 + precision * z[i] ** 2)
     terms[0, size] = 1 / (size + precision * own)
     terms[1, size] = 1 / (max(copies, 1) * (size + precision * copied))
-    terms[2, size] = 1 / (max(len(z) - (1 + copies) * size, 1) + precision * archived)
     return own / size
 
 
 @compiled
 def _gains(x: Array, z: Array, copies: int, share: float, terms: Array, gains: Array) -> None:
-    """Fill in each source's gain (3, n + 1): for each member with this `share` left out, and last for the mean."""
+    """Fill in each source's gain (2, n + 1): for each member with this `share` left out, and last for the mean."""
     size = np.uint64(terms.shape[1] - 1)  # indices that cannot be negative let the loops be vectorised
-    own = copied = archived = 0.0
+    own = copied = 0.0
     for i in range(size):
         own += x[i] * z[i]
         gains[1, i] = 0.0
@@ -92,43 +89,38 @@ def _gains(x: Array, z: Array, copies: int, share: float, terms: Array, gains: A
             gains[1, i] += x[first + i] * z[first + i]
     for i in range(size):
         copied += gains[1, i]
-    for i in range(np.uint64(1 + copies) * size, np.uint64(len(x))):
-        archived += x[i] * z[i]
     of_own, of_copies = own * terms[0, size], copied * terms[1, size]
     for i in range(size):
         gains[0, i] = of_own + share * ((own - x[i] * z[i]) * terms[0, i] - of_own)
         gains[1, i] = of_copies + share * ((copied - gains[1, i]) * terms[1, i] - of_copies)
-    gains[0, size], gains[1, size], gains[2, size] = of_own, of_copies, archived * terms[2, size]
+    gains[0, size], gains[1, size] = of_own, of_copies
 
 
 @compiled
 def _teach(
     x: Array, z: Array, precision: float, terms: Array, gains: Array, weight: float, sums: Array
 ) -> None:
-    """Add one row's error to the `sums` (9,) of its bin."""
-    a00 = a01 = a02 = a11 = a12 = a22 = b0 = b1 = b2 = 0.0
-    k2 = gains[2, -1]
+    """Add one row's error to the `sums` (5,) of its bin."""
+    a00 = a01 = a11 = b0 = b1 = 0.0
     for i in range(terms.shape[1] - 1):
         k0, k1, noise, product = gains[0, i], gains[1, i], terms[2, i], precision * x[i] * z[i]
-        a00, a01, a02 = a00 + k0 * k0 * noise, a01 + k0 * k1 * noise, a02 + k0 * k2 * noise
-        a11, a12, a22 = a11 + k1 * k1 * noise, a12 + k1 * k2 * noise, a22 + k2 * k2 * noise
-        b0, b1, b2 = b0 + k0 * product, b1 + k1 * product, b2 + k2 * product
-    added = (a00, a01, a02, a11, a12, a22, b0, b1, b2)
+        a00, a01, a11 = a00 + k0 * k0 * noise, a01 + k0 * k1 * noise, a11 + k1 * k1 * noise
+        b0, b1 = b0 + k0 * product, b1 + k1 * product
+    added = (a00, a01, a11, b0, b1)
     for term in range(len(added)):
         sums[term] += weight * added[term]
 
 
 @compiled
 def _move(x: Array, z: Array, gains: Array, tapers: Array, place: float, damping: float) -> float:
-    """Update one row's columns, and return K. `tapers` is (bins, 3)."""
+    """Update one row's columns, and return K. `tapers` is (bins, 2)."""
     size, near = np.uint64(gains.shape[1] - 1), int(place)
     beyond = place - near
     own = (1 - beyond) * tapers[near, 0] + beyond * tapers[near + 1, 0]
     copied = (1 - beyond) * tapers[near, 1] + beyond * tapers[near + 1, 1]
-    of_archive = ((1 - beyond) * tapers[near, 2] + beyond * tapers[near + 1, 2]) * gains[2, size]
-    gain = own * gains[0, size] + copied * gains[1, size] + of_archive
+    gain = own * gains[0, size] + copied * gains[1, size]
     for i in range(size):
-        x[i] -= damping * (own * gains[0, i] + copied * gains[1, i] + of_archive) * z[i]
+        x[i] -= damping * (own * gains[0, i] + copied * gains[1, i]) * z[i]
     for i in range(size, np.uint64(len(x))):
         x[i] -= damping * gain * z[i]
     return gain
@@ -178,7 +170,7 @@ def _sweep(
     sums: Array,
 ) -> float:
     (blocks, dim), count = means.shape, len(precisions)
-    shifts, terms, gains = np.zeros(count), np.empty((3, size + 1)), np.empty((3, size + 1))
+    shifts, terms, gains = np.zeros(count), np.empty((3, size + 1)), np.empty((2, size + 1))
     of_channels = _at_nearest(left_out, starts, targets, places)
     stride, evidence = 1 + count // _MOST_TEACHING, 0.0
     for channel in range(count):

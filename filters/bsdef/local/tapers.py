@@ -15,12 +15,12 @@ from scipy import optimize
 from models.geometry import Geometry, gaspari_cohn
 from models.numerics.arrays import Array
 
-SOURCES = 3  # the members, their copies, and the archive
+SOURCES = 2  # the members and their copies
 PRESENT, EARLIER, NOISE = range(3)  # the kinds of rows
 # A pair's side: the usual one, the other one (behind on a line, or at another height), or without a place.
 _USUAL, _OTHER, _PLACELESS = range(3)
 _SHAPE = (3, 3, 96)  # kinds, sides and bins
-_TERMS = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # where the sums hold the quadratic's matrix
+_TERMS = np.array([[0, 1], [1, 2]])  # where the sums hold the quadratic's matrix
 
 _RATIO = 1.5  # between the supports of two kernels
 _FIRST_WIDEST = 5  # a support of 7.6 grid spacings
@@ -80,7 +80,7 @@ class Tapers(NamedTuple):
     """What has been learned about the tapers.
 
     Attributes:
-        sums: (kinds, sides, bins, 9). The error is LᵀAL − 2bᵀL, and these are the upper triangle of A and then b.
+        sums: (kinds, sides, bins, 5). The error is LᵀAL − 2bᵀL, and these are the upper triangle of A and then b.
         widest: The number of kernels that the tapers are made of.
         steps: How many steps have added to the sums.
     """
@@ -91,7 +91,7 @@ class Tapers(NamedTuple):
 
     @classmethod
     def blank(cls) -> "Tapers":
-        return cls(np.zeros((*_SHAPE, 9)))
+        return cls(np.zeros((*_SHAPE, 5)))
 
     def weights(self) -> Array:
         """Those of the kernels, (kinds, sides, kernels, sources). They are 0 where nothing has been learned."""
@@ -136,7 +136,7 @@ def _least_error(sums: Array, kernels: Array) -> Array:
     matrix = matrix.transpose(0, 2, 1, 3).reshape(size, size)
     # Neighbouring kernels are nearly alike, and a source may have no columns.
     root = np.linalg.cholesky(matrix + np.diag(1e-4 * matrix.diagonal() + 1e-12 * matrix.trace() + 1e-300))
-    target = np.linalg.solve(root, (sums[:, 6:].T @ kernels).ravel())
+    target = np.linalg.solve(root, (sums[:, 3:].T @ kernels).ravel())
     return optimize.nnls(root.T, target, maxiter=100 * size)[0].reshape(SOURCES, -1).T
 
 
