@@ -191,10 +191,8 @@ class Planner:
         spec, model = self._once(checked_model, spec, values["dim"], values["obs"], self._local)
         values.update({f"model.{key}": value for key, value in spec.settings.items()}, dim=model.dim)
         layout = model.layout if model.instrument else None
-        data, truth = (
-            self._once(read_data, _section(values, "data"), layout),
-            self._truth(spec, values, top, line),
-        )
+        data = self._once(read_data, _section(values, "data"), layout)
+        truth = self._truth(spec, values, top, line)
         if truth and line.has_surrogate:
             spec = replace(spec, benchmark=truth[0].component)
             spec, model = self._once(checked_model, spec, None, None, self._local)

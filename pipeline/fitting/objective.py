@@ -53,9 +53,7 @@ class Objective:
     points: list[Array] = field(default_factory=list)
     logliks: list[float] = field(default_factory=list)
     refusal: str = ""  # the first reason why the model could not be built
-    linear: dict[int, LinearSeries] = field(
-        default_factory=dict
-    )  # by the series' number, once they are needed
+    linear: dict[int, LinearSeries] = field(default_factory=dict)  # by the series' number
 
     def seed(self) -> int:
         return int(self.rng.integers(2**62))

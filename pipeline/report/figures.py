@@ -47,9 +47,8 @@ from pipeline.store.reader import Leaf
 
 _MOST_SWEEPS = 4  # figures; the tables hold the rest
 _LARGE = 16  # components; with more, three curves say little of the state
-_GRID = (
-    4  # settings of one method at one size, from which on a map shows them, and other figures only the best
-)
+# From so many settings of one method at one size, a map shows them, and other figures only the best.
+_GRID = 4
 _MOST_LINES = 4  # along one key of a grid
 _MOST_CURVES = 20  # a legend with more cannot be read
 

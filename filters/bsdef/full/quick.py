@@ -36,9 +36,8 @@ _FEWEST_KERNELS = 4
 _FEW_PATHS = 200  # a pass with fewer is doubled, since it could not hold enough kernels
 _COLLAPSED = 0.04  # effective share of the paths; with less, learning a proposal is cheaper than more of them
 _MOST_PASSES = 4  # they then cost about half as much as the stages
-_WIDEST = (
-    1e4  # ratio of the forecast's variance to the noise's, up to which Kalman's update keeps twelve digits
-)
+# Up to this ratio of the forecast's variance to the noise's, Kalman's update keeps twelve digits.
+_WIDEST = 1e4
 _DESIGN = 2**14  # points of the Sobol' sequence, of which each kernel takes a stretch
 
 

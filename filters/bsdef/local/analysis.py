@@ -14,9 +14,8 @@ from models import Observation
 from models.geometry import Geometry
 from models.numerics.arrays import Array
 
-CHANNELS_AT_ONCE = (
-    2048  # the next ones are predicted anew, so work and memory grow in proportion to the channels
-)
+# The next ones are predicted anew, so that the pairs of channels stay few.
+CHANNELS_AT_ONCE = 2048
 _MOST_COPIED = 100  # columns; a larger ensemble has little to gain from copies
 
 

@@ -24,9 +24,8 @@ _MOST_COMMON, _MOST_LOCAL = 0.5, 4.0  # shares by which they may change a varian
 _TAKEN_OVER = 0.1
 _SATURATED = 2.0  # added to φ where the forecast is as wide as the climate, whose members are mere samples
 _CLIMATE_STEPS = 40  # before so many estimates, the climate counts only in part
-_ALWAYS_GIVEN_BACK = (
-    0.02  # a large ensemble has no sampling noise to leave out, but its model is still not linear
-)
+# A large ensemble has no sampling noise to leave out, but its model is still not linear.
+_ALWAYS_GIVEN_BACK = 0.02
 
 
 class Evidence(NamedTuple):

@@ -17,15 +17,13 @@ from models.numerics.arrays import Array
 _USUAL_PASSES = 3  # without a budget; a long interval of a turbulent flow needs so many
 _MOST_PASSES, _LONGEST_LAG = 4, 7  # with more, the errors of the tapers add up
 _FEWEST_FOR_PASSES, _FEWEST_FOR_LAG = 19, 49  # members; with fewer, Lorenz-96 gains nothing from either
-_MEMBERS_AT_FULL_CURVATURE = (
-    2.2  # the best number of members on Lorenz-96 is about this over the curvature squared
-)
+# The best number of members on Lorenz-96 is about this over the curvature squared.
+_MEMBERS_AT_FULL_CURVATURE = 2.2
 _STRAIGHT, _BENT = 0.08, 0.12  # curvatures under which the lag grows, and over which it shrinks
 _ROUNDING = 1e-9  # the curvature of a linear model, on which a lag cannot help
 _NEWEST = 0.1  # the weight of the newest curvature in its running mean
-_RELUCTANCE = (
-    0.7  # passes by which the wish must differ; each change of the members loses some of their directions
-)
+# The wish must differ by so many passes, since each change of the members loses some of their directions.
+_RELUCTANCE = 0.7
 
 
 def _can_repeat(model: Model) -> bool:
