@@ -1,6 +1,6 @@
 """Fits and likelihoods of real series, beside statsmodels and pypomp. One thread each.
 
-python benchmarks/real_series.py co2 commands
+python benchmarks/real_series.py co2 regression commands
 python benchmarks/real_series.py cholera --pypomp ENV/bin/python
 """
 
@@ -45,7 +45,7 @@ def timed(work, *arguments, **options):
     return work(*arguments, **options), time.process_time() - began
 
 
-def own_maximum(build, series, bounds):
+def own_maximum(build, series, bounds, **more):
     """The fit, and the seconds of one search. statsmodels makes one too, and no profiles."""
     seconds, start = [], search.start
 
@@ -55,7 +55,7 @@ def own_maximum(build, series, bounds):
         return result
 
     with mock.patch.object(search, "start", timed_start):
-        return pipeline.fit(build, series, bounds, "kalman"), float(np.median(seconds))
+        return pipeline.fit(build, series, bounds, "kalman", **more), float(np.median(seconds))
 
 
 def co2(_):
@@ -79,6 +79,39 @@ def co2(_):
         lines.append(["", "statsmodels", f"{found.llf:.2f}", level, slope, obs, their_seconds])
     names = [f"`{name}`" for name in BOUNDS]
     return pd.DataFrame(lines, columns=["Data", "Tool", "Log-likelihood", *names, "CPU s of one search"])
+
+
+def regression(_):
+    """A wandering level and one regressor, on 2,000 simulated days of which a third are missing."""
+
+    def build(noise=1.0, obs_std=1.0, effect=0.0):
+        return models.discrete(
+            lambda x: x,
+            noise,
+            observe=lambda x, u: x + effect * u[0],
+            obs_std=obs_std,
+            dim=1,
+            input_dim=1,
+            prior_std=1000.0,
+            prior_time=0.0,
+            dt=1.0,
+            by_clock=True,
+        )
+
+    rng, dates = np.random.default_rng(0), pd.date_range("2000", periods=2000, name="date")
+    u, steps, errors = rng.normal(size=(3, len(dates)))
+    is_seen = np.append(True, rng.random(len(dates) - 1) < 2 / 3)
+    y = pd.Series(0.2 * steps.cumsum() + 0.7 * u + 0.5 * errors, dates).where(is_seen)
+    theirs = sm.tsa.UnobservedComponents(y, "llevel", exog=u)
+    theirs.loglikelihood_burn = 0
+    found, their_seconds = timed(theirs.fit, disp=False)
+    bounds = {"noise": (0.01, 3), "obs_std": (0.01, 3), "effect": (-5, 5)}
+    fitted, seconds = own_maximum(build, y.dropna(), bounds, inputs=u[is_seen])
+    lines = [
+        ["filterbench", f"{fitted.loglik:.2f}", seconds],
+        ["statsmodels", f"{found.llf:.2f}", their_seconds],
+    ]
+    return pd.DataFrame(lines, columns=["Tool", "Log-likelihood", "CPU s of one search"])
 
 
 def commands(_):
@@ -123,7 +156,7 @@ def cholera(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (co2, commands, cholera)}
+    parts = {part.__name__: part for part in (co2, regression, commands, cholera)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--pypomp", default=sys.executable, help="a Python that has pypomp and JAX")
