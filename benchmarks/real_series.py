@@ -133,8 +133,7 @@ def commands(_):
 
 def cholera(options):
     runpy.run_path(str(EXAMPLES / "cholera/data.py"))
-    sys.path.insert(0, str(EXAMPLES / "cholera"))
-    model = __import__("model").build()
+    model = runpy.run_path(str(EXAMPLES / "cholera/model.py"))["build"]()
     own = [timed(pipeline.assimilate, model, "cholera.csv", "pf", seed) for seed in range(9)][
         1:
     ]  # the first compiles

@@ -24,7 +24,8 @@ FIRST_YEAR, MONTHS, SUBSTEPS = 1891.0, 600, 20
 STEP, NATURAL_DEATH = 1 / (12 * SUBSTEPS), 0.02
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+# No cache: Numba's would hold the name under which this file was first loaded, and fail under another.
+@numba.njit(fastmath={"contract"})
 def month(x, draws, rates, recovery, waning, fatality, noise):
     """Euler steps of the states (6, n) in place. A path that goes below 0 is impossible, and gets no deaths."""
     susceptible, infected, first, second, third, deaths = x[0], x[1], x[2], x[3], x[4], x[5]
