@@ -89,6 +89,7 @@ class EnsembleScoreFilter(EnsembleFilter):
     # Its samples start anywhere, and would find mirror images of the likelihood.
     keeps_bounds: ClassVar[bool] = False
     usual_samples: ClassVar[int] = 100
+    most_samples: ClassVar[int] = 40  # the members never meet, so more of them gain next to nothing
 
     def for_model(self, model: Model) -> Filter:
         if self.standardise is None:

@@ -19,15 +19,16 @@ from filters.core.needs import require_independent_noise
 from filters.core.search import Search
 from filters.ensemble.ensemble_filter import Prediction
 from filters.local.local_filter import LocalEnsembleFilter, channel_values
-from filters.numerics.eigen import batched_eigh
+from filters.numerics.gaussians import centre
 from filters.numerics.inflation import Inflation
 from filters.numerics.patches import patches_for
-from filters.numerics.subspace import Subspace, Update, basis
 from models import Model, Observation
 from models.arguments.settings import Fraction
 from models.numerics.arrays import Array
 
 _LEAST_POWER, _BISECTIONS = 1e-9, 12  # β is found to half a percent
+# The trapezoid rule in log t, which gives the root to 10⁻⁸.
+_LOG_NODES, _SPACING = np.linspace(-19, 19, 77, retstep=True)
 
 
 def tempered(log_weights: Array, least_share: float) -> Array:
@@ -43,6 +44,21 @@ def tempered(log_weights: Array, least_share: float) -> Array:
         middle = (low + high) / 2
         low, high = np.where(is_enough(middle), (middle, high), (low, middle))
     return softmax(np.exp(low) * log_weights, axis=1)
+
+
+def covariance_root(weights: Array) -> Array:
+    """(diag(w) − wwᵀ)^½ for each row w of the weights (P, N), without a decomposition.
+
+    With u = w/(w + t²), the Sherman–Morrison formula turns the integral for a matrix's root into
+
+        diag(√w) − (2/π) ∫ uuᵀ/Σu dt,    from t = 0 to ∞.
+    """
+    nodes, columns = np.exp(_LOG_NODES), weights[:, :, None]
+    u = columns / (columns + nodes**2)
+    root = (u * (-2 / np.pi * _SPACING * nodes / u.sum(axis=1, keepdims=True))) @ u.mT
+    diagonal = np.arange(weights.shape[1])
+    root[:, diagonal, diagonal] += np.sqrt(weights)
+    return root
 
 
 @dataclass(frozen=True)
@@ -77,7 +93,7 @@ class LocalParticleFilter(LocalEnsembleFilter):
 
     usual_inflation: ClassVar[Inflation] = "adaptive"
     ess_target: Annotated[Fraction, Search(0.02, 0.9, log=True)] = 0.2
-    most_samples: ClassVar[int] = 100  # each patch decomposes a matrix of that size
+    most_samples: ClassVar[int] = 100  # each patch has a matrix of that size
     has_likelihood: ClassVar[bool] = False
 
     def check(self, model: Model) -> None:
@@ -91,11 +107,10 @@ class LocalParticleFilter(LocalEnsembleFilter):
         patches, count = patches_for(model, radius), members.shape[1]
         tapers = patches.tapers(model.geometry, observation.seen, radius)
         weights = tempered(tapers @ log_likelihood(values, slice(None)), self.ess_target)
-        shift = weights @ basis(count)
-        cov = (basis(count).T * weights[:, None]) @ basis(count) - shift[:, :, None] * shift[:, None]
-        spectrum, vectors = batched_eigh(count * cov)
-        transform = (vectors * np.sqrt(np.maximum(spectrum, 0.0))[:, None]) @ vectors.mT
-        return Update(shift, transform).members(patches, Subspace.of(members)), math.nan
+        transform, mean = covariance_root(weights), centre(members)
+        transform *= math.sqrt(count)
+        transform += weights[:, :, None]
+        return patches.mix(transform, members) + mean[:, None], math.nan
 
     def work(self, model: Model) -> float:
-        return super().work(model) + 150.0 * model.dim * self.samples**2
+        return super().work(model) + 20.0 * model.dim * self.samples**2

@@ -15,7 +15,6 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
 
 from filters.core.needs import require_independent_noise
 from filters.ensemble.ensemble_filter import Prediction
@@ -26,19 +25,41 @@ from models.numerics.arrays import Array
 from models.numerics.jit import compiled
 
 
-def rank_histogram_update(values: Array, log_likelihood: Array) -> Array:
-    """The members' new values (N,)."""
-    count, order = len(values), np.argsort(values)
-    ranked, likelihood = values[order], np.exp(log_likelihood[order] - log_likelihood.max())
-    masses = np.concatenate([likelihood[:1], (likelihood[1:] + likelihood[:-1]) / 2, likelihood[-1:]])
-    below = np.cumsum(masses)
-    levels = below[-1] * np.arange(1, count + 1) / (count + 1)
-    moved = np.interp(levels, below[:-1], ranked)
-    std, edge = values.std(ddof=1), ndtri(1 / (count + 1))
-    low, high = levels < below[0], levels > below[-2]
-    moved[low] = ranked[0] + std * (ndtri(levels[low] / masses[0] / (count + 1)) - edge)
-    moved[high] = ranked[-1] - std * (ndtri((below[-1] - levels[high]) / masses[-1] / (count + 1)) - edge)
-    return moved[np.argsort(order)]
+@compiled
+def _normal_quantile(level: float) -> float:
+    """For a level up to ½, by Newton's method on log Φ. Compiled code cannot call SciPy's."""
+    x = -math.sqrt(-2 * math.log(level))
+    for _ in range(7):
+        mass = math.erfc(-x / math.sqrt(2)) / 2
+        x -= math.log(mass / level) * mass * math.sqrt(2 * math.pi) * math.exp(x * x / 2)
+    return x
+
+
+@compiled
+def rank_histogram_update(values: Array, order: Array, log_likelihood: Array, std: float) -> Array:
+    """The members' new values (N,). The `order` sorts their values, and `std` is that of the tails."""
+    count, top, edge = len(values), log_likelihood.max(), _normal_quantile(1 / (len(values) + 1))
+    likelihood, below = np.empty(count), np.empty(count)
+    for rank in range(count):
+        likelihood[rank] = math.exp(log_likelihood[order[rank]] - top)
+    below[0] = likelihood[0]
+    for rank in range(1, count):
+        below[rank] = below[rank - 1] + (likelihood[rank - 1] + likelihood[rank]) / 2
+    total, moved, upper = below[-1] + likelihood[-1], np.empty(count), 1
+    for rank in range(count):
+        level = total * (rank + 1) / (count + 1)
+        if level <= below[0]:
+            value = values[order[0]] + std * (_normal_quantile(level / likelihood[0] / (count + 1)) - edge)
+        elif level > below[-1]:
+            tail = (total - level) / likelihood[-1] / (count + 1)
+            value = values[order[-1]] - std * (_normal_quantile(tail) - edge)
+        else:
+            while below[upper] < level:
+                upper += 1
+            low, high = values[order[upper - 1]], values[order[upper]]
+            value = low + (high - low) * (level - below[upper - 1]) / (below[upper] - below[upper - 1])
+        moved[order[rank]] = value
+    return moved
 
 
 @compiled
@@ -107,13 +128,15 @@ def _updated(members: Array, observation: Observation, reach: sparse.csr_array) 
     values, log_likelihood = channel_values(members, observation)
     joint = np.zeros((dim + len(observation.values), members.shape[1]))
     joint[:dim], joint[dim + seen] = members, values
-    for index, channel in enumerate(seen):
-        prior = joint[dim + channel].copy()
-        anomalies = prior - prior.mean()
+    count = members.shape[1]
+    for index, channel in enumerate(seen.tolist()):
+        prior = joint[dim + channel]
+        anomalies = prior - prior.sum() / count
         if (total := anomalies @ anomalies) > 0:
+            logs = log_likelihood(prior[None], slice(index, index + 1))[0]
             change = (
-                rank_histogram_update(prior, log_likelihood(prior[None], slice(index, index + 1))[0]) - prior
+                rank_histogram_update(prior, prior.argsort(), logs, math.sqrt(total / (count - 1))) - prior
             )
-            near = slice(*reach.indptr[channel : channel + 2])
+            near = slice(reach.indptr[channel], reach.indptr[channel + 1])
             _regress(joint, anomalies / total, change, reach.indices[near], reach.data[near])
     return joint[:dim]

@@ -162,6 +162,8 @@ def without_given(values: Array, missing: Any) -> Array:
 
 
 def is_usual_marker(value: float) -> bool:
+    if -9.98 < value < 999:
+        return False
     if abs(value) < 1e7:
         digits = f"{abs(value):.7g}"
     else:
@@ -170,7 +172,7 @@ def is_usual_marker(value: float) -> bool:
         re.match(r"1e|9\.9[69]|3\.4028|1\.7977", f"{abs(value):.5g}")
     )
     is_run = bool(re.fullmatch(r"9{2,}|8{4,}|7{4,}", digits.replace(".", "")))
-    return (is_run and (value >= 999 or value <= -9.98)) or abs(value) in _LIMITS or is_huge
+    return is_run or abs(value) in _LIMITS or is_huge
 
 
 def likely_markers(column: Array) -> dict[float, bool]:
@@ -180,8 +182,11 @@ def likely_markers(column: Array) -> dict[float, bool]:
     """
     seen = column[~np.isnan(column)]
     distinct = np.unique(seen)
-    ends = np.unique(np.concatenate([distinct[:_ENDS], distinct[-_ENDS:]])).tolist()
+    ends = sorted({*distinct[:_ENDS].tolist(), *distinct[-_ENDS:].tolist()})
     usual = [value for value in ends if is_usual_marker(value)]
+    suspects = [value for value in ends if value in usual or float(f"{value:.7g}") in _SOMETIMES]
+    if not suspects:
+        return {}
     rest, inner = seen[~np.isin(seen, usual)], seen[~np.isin(seen, ends)]
     # A marker of the file's own, such as −888, must not hide a usual one.
     if usual and len(inner) >= 10:
@@ -190,11 +195,11 @@ def likely_markers(column: Array) -> dict[float, bool]:
         floor = -np.inf
     found = {value: False for value in ends if value < floor and value not in usual and not value % 1}
     rest = rest[~np.isin(rest, list(found))]
-    for value in ends:
+    for value in suspects:
         others = rest[rest != value]
         if value in usual and not len(others):
             found[value] = False
-        if not len(others) or not (value in usual or float(f"{value:.7g}") in _SOMETIMES):
+        if not len(others):
             continue
         low, high = float(others.min()), float(others.max())
         gap, spread = max(low - value, value - high), high - low

@@ -5,12 +5,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import models
 import pipeline
 from filters.bsdef.local.channels import weighed
-from filters.local.lpf import tempered
+from filters.local.lpf import covariance_root, tempered
 from filters.local.rhf import rank_histogram_update
 from filters.numerics.subspace import left_out_shares
 from models.layout import Layout
@@ -114,9 +114,27 @@ def test_the_left_out_error_is_the_true_error_of_a_sampled_gain():
 
 def test_the_rank_histogram_keeps_two_branches():
     prior = stats.norm.ppf((np.arange(400) + 1) / 401)
-    moved = rank_histogram_update(prior, -0.5 * ((prior**2 - 1) / 0.1) ** 2)
+    moved = rank_histogram_update(prior, prior.argsort(), -0.5 * ((prior**2 - 1) / 0.1) ** 2, 1.0)
     assert np.mean(moved > 0) == 0.5
     assert np.median(np.abs(moved)) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("count", [2, 10, 1000])
+@pytest.mark.parametrize("side", [1, -1])
+def test_the_rank_histogram_has_gaussian_tails(count, side):
+    prior = side * np.arange(count, dtype=float)
+    moved = rank_histogram_update(prior, prior.argsort(), np.where(prior == 0, 0.0, -1e3), 2.0)
+    levels = 1.5 * np.arange(1, count + 1) / (count + 1)  # the tail has the mass 1, and the first gap has ½
+    expected = 2 * (stats.norm.ppf(levels / (count + 1)) - stats.norm.ppf(1 / (count + 1)))
+    np.testing.assert_allclose(side * moved[levels < 1], expected[levels < 1], atol=1e-10)
+
+
+@given(st.integers(2, 60), st.floats(0, 300), st.integers(0, 1000))
+def test_the_root_of_a_weighted_covariance_is_that_of_a_decomposition(count, sharpness, seed):
+    weights = special.softmax(sharpness * np.random.default_rng(seed).standard_normal(count))
+    values, vectors = np.linalg.eigh(np.diag(weights) - np.outer(weights, weights))
+    expected = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    np.testing.assert_allclose(covariance_root(weights[None])[0], expected, atol=1e-7)
 
 
 @given(st.floats(0.1, 1000), st.floats(0.1, 0.9))
