@@ -57,7 +57,7 @@ if __name__ == "__main__":
         analysis(sys.argv[1], int(sys.argv[2]))
     else:
         lines = []
-        for side, method in itertools.product((100, 316), ("letkf", "bsdef")):
+        for side, method in itertools.product((100, 316, 1000), ("letkf", "bsdef")):
             output = subprocess.check_output([sys.executable, __file__, method, str(side)])
             lines.append([f"{side**2:,}", f"`{method}`", *map(float, output.split())])
         save("fields", pd.DataFrame(lines, columns=["d", "Method", "CPU s for one step", "Peak GB"]))

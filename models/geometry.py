@@ -169,6 +169,11 @@ class Geometry:
         # Twice, because a tiny negative number is rounded up to the period itself.
         return KDTree(np.where(periods > 0, places % turns % turns, places), boxsize=periods)
 
+    def _tree_of_states(self) -> Any:
+        if "tree" not in self.cache:
+            self.cache["tree"] = self.tree(self.states)
+        return self.cache["tree"]
+
     def offsets(self, origins: Array, places: Array) -> Array:
         """The shortest ways (n, k) from some places to as many others."""
         turns = np.where(self._periods > 0, self._periods, 1.0)
@@ -178,7 +183,8 @@ class Geometry:
         """Those (m, r) between centres (m, k) and other places (r, k) that are within reach. Some of them are 0."""
         shape = len(centres), len(others)
         if not math.isnan(centres.sum() + others.sum()):
-            pairs = self.tree(centres).sparse_distance_matrix(self.tree(others), reach, output_type="ndarray")
+            index = self._tree_of_states() if others is self.states else self.tree(others)
+            pairs = self.tree(centres).sparse_distance_matrix(index, reach, output_type="ndarray")
             return sparse.coo_array((pairs["v"], (pairs["i"], pairs["j"])), shape=shape)
         (rows, free_rows), (columns, free_columns) = _by_place(centres), _by_place(others)
         placed = self.distances(centres[rows], others[columns], reach)

@@ -86,6 +86,15 @@ class Sensor:
             turns=turns and Turns(turns.counts[channels], turns.components),
         )
 
+    def on_components_read(self) -> tuple["Sensor", Array | slice]:
+        """The sensor of one time as a function of only those components that it is known to read, and which they are."""
+        if not isinstance(self.observe, PointOperator) or self.turns is not None:
+            return self, slice(None)
+        matrix = self.observe.matrix
+        components, columns = np.unique(matrix.indices, return_inverse=True)
+        matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(components)))
+        return replace(self, observe=replace(self.observe, matrix=matrix), interpreter=None), components
+
     def whitening(self, seen: Array | slice) -> Whitening:
         """On the seen channels. A direction that has no noise is left unscaled."""
         assert self.noise is not None

@@ -241,3 +241,15 @@ def test_axes_that_cannot_be_matched_are_refused():
         Layout.of(c_grid(xu="face"), None)
     with pytest.raises(models.InputError, match="reaches far beyond it"):
         Layout.of(c_grid().assign_coords(x_u=1000 * np.arange(6)), None)
+
+
+@given(st.integers(0, 999), st.integers(1, 30))
+def test_a_sensor_needs_only_the_components_that_it_reads(seed, reports):
+    rng = np.random.default_rng(seed)
+    network = {"y": rng.uniform(0, 39, reports), "x": rng.uniform(0, 39, reports)}
+    layout = xr.DataArray(np.zeros((40, 40)), dims=("y", "x"))
+    whole = models.discrete(lambda x: x, layout=layout, network=network, observe=np.arctan).sensor
+    sensor, read = whole.on_components_read()
+    states = rng.standard_normal((3, 1600))
+    assert len(read) <= 4 * reports
+    np.testing.assert_allclose(sensor.observe(states[:, read]), whole.observe(states))

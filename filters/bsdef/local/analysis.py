@@ -44,40 +44,38 @@ class Analysis:
         self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
         self.weights = self._tapers.weights()
+        self._last_pairs: Pairs
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
+        state = self._rows(blocks)
         if not all(self.weights[kind].any() for kind in blocks):
-            self._learn_first_tapers(blocks)
-        state, evidence = self._swept(blocks, self._tapers.table(self.weights), self._sums)
-        self.loglik += evidence
+            self._learn_first_tapers(state)
+        table = self._tapers.table(self.weights)
+        for part, pairs in self._parts():
+            channels, constant = self._channels(state, part)
+            self.loglik += constant + sweep(state, channels, pairs, table, self._sums)
+            self._last_pairs = pairs
         parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
         return {kind: Subspace(mean, anomalies) for kind, mean, anomalies in parts}
 
     def learned_tapers(self) -> Tapers:
-        tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
+        tapers = self._tapers.with_reach(self.weights, self._geometry, self._last_pairs)
         return tapers.after(self._sums, self._observation.count)
 
-    def _learn_first_tapers(self, blocks: dict[int, Array]) -> None:
-        """From sweeps that move nothing, until the reach is wide enough."""
+    def _learn_first_tapers(self, state: Rows) -> None:
+        """From sweeps of the first channels that move nothing, until the reach is wide enough."""
         known = self._tapers.sums
         while True:
-            sums = known.copy()
-            self._swept(blocks, 0 * self._tapers.table(self.weights), sums)
+            sums, (part, pairs) = known.copy(), next(self._parts())
+            sweep(state, self._channels(state, part)[0], pairs, 0 * self._tapers.table(self.weights), sums)
             self._tapers = self._tapers._replace(sums=sums)
             self.weights = self._tapers.weights()
-            wider = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
+            wider = self._tapers.with_reach(self.weights, self._geometry, pairs)
             if self._tapers.steps or wider.widest <= self._tapers.widest:
                 return
             self._tapers = wider
             self.weights = self._tapers.weights()
-
-    def _swept(self, blocks: dict[int, Array], table: Array, sums: Array) -> tuple[Rows, float]:
-        state, evidence = self._rows(blocks), 0.0
-        for part, pairs in self._parts():
-            channels, constant = self._channels(state, part)
-            evidence += constant + sweep(state, channels, pairs, table, sums)
-        return state, evidence
 
     def _parts(self) -> Iterator[tuple[Observation, Pairs]]:
         whole, count = self._observation, len(self._observation.values)
@@ -107,7 +105,10 @@ class Analysis:
 
     def _channels(self, state: Rows, observation: Observation) -> tuple[Channels, float]:
         """With the logarithm of their factors' constant. The sensor need not be linear, so it is given members."""
-        mean, columns, seen = state.means[PRESENT][:, None], state.columns[PRESENT], observation.seen
+        sensor, read = observation.sensor.on_components_read()
+        if sensor is not observation.sensor:
+            observation = Observation(sensor, observation.values, observation.start, observation.time)
+        mean, columns, seen = state.means[PRESENT, read, None], state.columns[PRESENT, read], observation.seen
         size, count = self._size, len(seen)
         channels = Channels(np.zeros((count, columns.shape[1])), np.zeros(count), np.zeros(count))
         own = weighed(Subspace(mean[:, 0], columns[:, :size]).members, observation)

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from models.geometry import Geometry, gaspari_cohn
 from models.numerics.arrays import Array
@@ -60,7 +60,10 @@ def pairs_of(geometry: Geometry, first: int, stop: int, widest: int) -> Pairs:
     """Of the channels from `first` to `stop`."""
     channels = geometry.channels[first:stop]
     rows = np.concatenate([geometry.states, channels])
-    found = geometry.distances(channels, rows, geometry.spacing * _RATIO**widest)
+    reach = geometry.spacing * _RATIO**widest
+    found = sparse.hstack(
+        [geometry.distances(channels, others, reach) for others in (geometry.states, channels)]
+    )
     order = np.argsort(
         found.row.astype(np.int16), kind="stable"
     )  # numbers so short are sorted in linear time
