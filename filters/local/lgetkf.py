@@ -79,37 +79,40 @@ class LocalGainFormFilter(LocalEnsembleFilter):
         count, mean, patches = members.shape[1], centre(members), patches_for(model, radius)
         tapers = patches.tapers(model.geometry, observation.seen, radius)
         edges = np.linspace(0, count, min(self.groups, count) + 1).astype(np.int64)
-        is_each_alone = model.geometry is not None and not model.geometry.is_large_grid
-        if is_each_alone and analysed_by_series(
-            members, prediction.anomalies, -prediction.residual, tapers, edges
-        ):
-            return members + mean[:, None], math.nan
-        weights = np.empty((tapers.shape[0], count, count))
-        for part, near, roots in in_batches(tapers, count):
-            predicted = prediction.anomalies[near] * roots[:, :, None]
-            information = Information.of_channels(predicted, -prediction.residual[near] * roots)
-            weights[part] = _cross_validated(information, edges)
-            weights[part] += ensemble_transform(information, count - 1).shift[:, :, None]
-        return patches.mix(weights, members) + mean[:, None], math.nan
+        anomalies, innovations, geometry = prediction.anomalies, -prediction.residual, model.geometry
+        if geometry is None:
+            (members,) = _cross_validated(members[None], anomalies[None], innovations[None], edges)
+        elif geometry.is_large_grid:
+            weights = np.empty((tapers.shape[0], count, count))
+            for part, near, roots in in_batches(tapers, count):
+                tapered = anomalies[near] * roots[:, :, None], innovations[near] * roots
+                weights[part] = _cross_validated(np.tile(np.eye(count), (len(near), 1, 1)), *tapered, edges)
+            members = patches.mix(weights, members)
+        elif not analysed_by_series(members, anomalies, innovations, tapers, edges):
+            for part, near, roots in in_batches(tapers, count):
+                tapered = anomalies[near] * roots[:, :, None], innovations[near] * roots
+                members[part] = _cross_validated(members[part, None], *tapered, edges)[:, 0]
+        return members + mean[:, None], math.nan
 
     def work(self, model: Model) -> float:
         return super().work(model) + 50.0 * self.groups * model.dim * self.samples**2
 
 
-def _cross_validated(information: Information, edges: Array) -> Array:
-    """For each of b analyses, the matrix (b, N, N) that turns the forecast's anomalies into the analysis's."""
+def _cross_validated(anomalies: Array, of_channels: Array, innovations: Array, edges: Array) -> Array:
+    """The members less their former mean after b analyses, from arrays (b, m, N), (b, r, N) and (b, r)."""
+    information = Information.of_channels(of_channels, innovations)
     # These few channels have the same YᵀY as all those in reach.
     predicted = np.sqrt(information.values)[:, :, None] * information.vectors.mT
     batch, channels, count = predicted.shape
-    weights = np.tile(np.eye(count), (batch, 1, 1))
+    moved = anomalies.copy()
     for first, stop in itertools.pairwise(edges):
-        group = np.arange(first, stop)
-        others = np.setdiff1d(np.arange(count), group, assume_unique=True)
-        of_others = predicted[:, :, others]
+        group = slice(first, stop)
+        of_others = np.delete(predicted, group, axis=2)
         of_others -= of_others.mean(axis=2, keepdims=True)
         values, vectors, _ = Information.of_channels(of_others, np.zeros((batch, channels)))
-        size = len(others) - 1
+        size = of_others.shape[2] - 1
         gain = 1 / ((size + values) * (1 + np.sqrt(size / (size + values))))
         along = (of_others @ vectors).mT @ predicted[:, :, group]
-        weights[:, others[:, None], group] = -vectors @ (gain[:, :, None] * along)
-    return weights - weights.mean(axis=2, keepdims=True)
+        moved[:, :, group] -= np.delete(anomalies, group, axis=2) @ vectors @ (gain[:, :, None] * along)
+    shift = anomalies @ ensemble_transform(information, count - 1).shift[:, :, None]
+    return moved - moved.mean(axis=2, keepdims=True) + shift

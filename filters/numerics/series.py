@@ -6,7 +6,8 @@ S lie under κ − 1, the generating function of Legendre's polynomials Pₖ giv
     x T = (1 − t) Σₖ tᵏ x Pₖ(I − 2S/(κ − 1)),    t = (√κ − 1)/(√κ + 1).
 
 Each term is one product of a vector with S, and about 15 of them reach the rounding error. On a ring with 20 members
-this is eight times as fast as the decompositions in subspace.py.
+this is eight times as fast as the decompositions in subspace.py. S = YᵀY has the rank of the channels Y in reach. If
+they are fewer than the members, each term is x + aY, and the series runs over the short vectors a.
 """
 
 import math
@@ -22,23 +23,19 @@ _MOST_TRACE = 200.0  # of S; beyond it the series takes longer than a decomposit
 
 
 @compiled
-def _times_transform(x: Array, left: Array, right: Array, bound: float) -> Array:
-    """x T for S = leftᵀ right, whose eigenvalues lie under the `bound`. If `left` has no rows, S is `right`."""
-    root, count = math.sqrt(1 + bound), len(x)
+def _series(first: Array, offset: Array, matrix: Array, bound: float) -> Array:
+    """The sum from the `first` term on, where a term p times S is offset + p · matrix. The `bound` is κ − 1."""
+    root, count = math.sqrt(1 + bound), len(first)
     ratio = (root - 1) / (root + 1)
-    former, present, product, total = np.zeros(count), x.copy(), np.empty(count), x.copy()
+    former, present, product, total = np.zeros(count), first.copy(), np.empty(count), first.copy()
     power, order = ratio, 0
     while power > _ROUNDING:
-        product[:] = 0.0
-        for j in range(len(right)):
-            along = 0.0
-            if len(left):
-                for i in range(count):
-                    along += left[j, i] * present[i]
-            else:
-                along = present[j]
+        for i in range(count):
+            product[i] = offset[i]
+        for j in range(count):
+            along = present[j]
             for i in range(count):
-                product[i] += along * right[j, i]
+                product[i] += along * matrix[j, i]
         rising, falling, scale = (2 * order + 1) / (order + 1), order / (order + 1), 2 / bound
         for i in range(count):
             former[i] = rising * (present[i] - scale * product[i]) - falling * former[i]
@@ -48,26 +45,44 @@ def _times_transform(x: Array, left: Array, right: Array, bound: float) -> Array
 
 
 @compiled
-def _cross_validated(x: Array, near: Array, bound: float, edges: Array) -> Array:
-    """Each group's anomalies after the gain of the others. That is x T, where S has no rows for the group."""
+def _times_transform(x: Array, near: Array, gram: Array, bound: float) -> Array:
+    """x T for the channels Y that are `near`. `gram` is the smaller of YᵀY and YYᵀ."""
+    zeros = np.zeros(len(gram))
+    if len(gram) == len(x):
+        return _series(x, zeros, gram, bound)
+    return x + np.dot(_series(zeros, np.dot(near, x), gram, bound), near)
+
+
+@compiled
+def _group_by_members(x: Array, gram: Array, bound: float, first: int, stop: int) -> Array:
+    """One group's anomalies after the gain of the others, from YᵀY. That is x T, where S has no rows for the group."""
     count = len(x)
-    moved, left, right = np.empty(count), np.empty_like(near), np.empty_like(near)
-    for group in range(len(edges) - 1):
-        first, stop = edges[group], edges[group + 1]
-        others = count - (stop - first)
-        scale = math.sqrt((count - 1) / (others - 1))
-        for j in range(len(near)):
-            mean = 0.0
-            for i in range(first, stop):
-                mean -= near[j, i] / others  # that of the others, since all sum to 0
-            for i in range(count):
-                left[j, i] = right[j, i] = scale * (near[j, i] - mean)
-            for i in range(first, stop):
-                left[j, i], right[j, i] = 0.0, scale * near[j, i]
-        transformed = _times_transform(x, left, right, scale * scale * bound)
+    others = count - (stop - first)
+    factor, means, matrix = (count - 1) / (others - 1), np.zeros(count), np.empty_like(gram)
+    for member in range(first, stop):
+        for i in range(count):
+            means[i] -= gram[member, i] / others  # over the others' rows, since all sum to 0
+    overall = -means[first:stop].sum() / others
+    for j in range(count):
+        for i in range(count):
+            matrix[j, i] = factor * (gram[j, i] - means[i] - means[j] + overall)
         for i in range(first, stop):
-            moved[i] = transformed[i]
-    return moved - moved.mean()
+            matrix[j, i] = factor * (gram[j, i] - means[i])
+    matrix[first:stop] = 0.0
+    return _series(x, np.zeros(count), matrix, factor * bound)[first:stop]
+
+
+@compiled
+def _group_by_channels(x: Array, near: Array, gram: Array, bound: float, first: int, stop: int) -> Array:
+    """The same from YYᵀ, less the group's part of it."""
+    others, own = len(x) - (stop - first), near[:, first:stop].copy()
+    factor, means = (len(x) - 1) / (others - 1), -own.sum(axis=1) / others
+    matrix = np.dot(own, own.T)
+    for j in range(len(near)):
+        for i in range(len(near)):
+            matrix[j, i] = factor * (gram[j, i] - matrix[j, i] - others * means[j] * means[i])
+    offset = factor * (np.dot(near, x) - np.dot(own, x[first:stop]) + means * x[first:stop].sum())
+    return x[first:stop] + np.dot(_series(np.zeros(len(near)), offset, matrix, factor * bound), own)
 
 
 @compiled
@@ -92,18 +107,18 @@ def _analyse(
                 trace += near[j, i] ** 2
         if trace == 0:
             continue
-        if count <= 2 * reach:  # then a product with S itself is the cheaper one
-            gram = np.dot(near.T, near)
-            left, right = near[:0], gram
-        else:
-            gram = np.dot(near, near.T)
-            left, right = near, near
+        gram = np.dot(near.T, near) if count <= reach else np.dot(near, near.T)
         bound = math.sqrt(np.dot(gram.ravel(), gram.ravel()))  # Frobenius's norm, which is the same for both
         x = members[component].copy()
-        moved = _times_transform(x, left, right, bound)
-        shift = np.dot(moved, _times_transform(pull, left, right, bound))
-        if len(edges):
-            moved = _cross_validated(x, near, bound, edges)
+        moved = _times_transform(x, near, gram, bound)
+        shift = np.dot(moved, _times_transform(pull, near, gram, bound))
+        for group in range(len(edges) - 1):
+            first, stop = edges[group], edges[group + 1]
+            if count <= reach:
+                moved[first:stop] = _group_by_members(x, gram, bound, first, stop)
+            else:
+                moved[first:stop] = _group_by_channels(x, near, gram, bound, first, stop)
+        shift -= moved.mean()
         for i in range(count):
             members[component, i] = moved[i] + shift
 
