@@ -248,7 +248,7 @@ def test_a_sensor_needs_only_the_components_that_it_reads(seed, reports):
     rng = np.random.default_rng(seed)
     network = {"y": rng.uniform(0, 39, reports), "x": rng.uniform(0, 39, reports)}
     layout = xr.DataArray(np.zeros((40, 40)), dims=("y", "x"))
-    whole = models.discrete(lambda x: x, layout=layout, network=network, observe=np.arctan).sensor
+    whole = models.discrete(lambda x: x, layout=layout, network=network, sensor=np.arctan).sensor
     sensor, read = whole.on_components_read()
     states = rng.standard_normal((3, 1600))
     assert len(read) <= 4 * reports
