@@ -44,7 +44,7 @@ class _NoDensityValues(FullKernels):
 
 
 class _NoFallback(FullKernels):
-    def may_skip_weighing(self, learned: Learned) -> bool:
+    def may_skip_weighing(self, kernels: Mixture) -> bool:
         return False
 
     def trusts_weights(self, learned: Learned) -> bool:

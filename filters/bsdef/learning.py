@@ -19,8 +19,13 @@ _NEAR = 0.5  # and at which they give way to a kernel that must split: two devia
 _SIGNIFICANT = 2.0  # misfit, as a multiple of what sampling noise would give
 
 
+def parameters_of(dim: int) -> int:
+    """Those of one kernel."""
+    return (dim + 1) * (dim + 2) // 2
+
+
 def kernels_supported(samples: float, dim: int) -> float:
-    return samples / (_SAMPLES_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
+    return samples / (_SAMPLES_PER_PARAMETER * parameters_of(dim))
 
 
 def supports_mixture(samples: float, dim: int) -> bool:

@@ -136,3 +136,13 @@ def test_kernels_that_overflow_are_a_divergence_and_no_error():
         result = pipeline.assimilate(model, [0.3, 0.1, 0.2])
     assert result.status == 2
     assert np.isfinite(result.estimate).all("state").values.tolist() == [True, False, False]
+
+
+def test_a_small_budget_buys_a_lag_where_the_weights_would_add_nothing():
+    model = models.lorenz96(
+        20, "identity", diffusion=0, obs_std=1, dt=0.05, steps=40, start="attractor", prior_std=1
+    )
+    run = model.simulate(0)
+    result = pipeline.assimilate(run.model, run.observations, "bsdef", budget=200)
+    assert result.lag[-10:].min() >= 2
+    assert 150 * 40 < result.model_steps <= 200 * 40

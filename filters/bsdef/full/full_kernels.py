@@ -34,7 +34,7 @@ from filters.bsdef.full.window import (
     next_lag,
 )
 from filters.bsdef.kernel_filter import Settings
-from filters.bsdef.learning import floored, kernels_supported, learn, supports_mixture
+from filters.bsdef.learning import floored, kernels_supported, learn, parameters_of, supports_mixture
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
 from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR, SETTLED, Stages
 from filters.core.beliefs import Mixture
@@ -61,6 +61,7 @@ class Learned(NamedTuple):
     is_settled: bool = False
     weighings: int = 0  # passes after the proposal had settled
     effective_share: float = 1.0  # of the first of those, and until then 1 or 0 as the line is good or not
+    is_line_good: bool = False
     is_done: bool = False
 
 
@@ -144,10 +145,11 @@ class FullKernels(Stages):
         linearises, intervals = self.can_linearise and not (learned and learned.is_settled), window.lag + 1
         few = max(min(2 * window.dim + 8, samples // 4), window.dim + 2)  # pairs, which are enough for a line
         pairs = np.full(len(kernels.weights), few)
+        leaves_enough = (2 * pairs.sum() + samples) * intervals <= runs_left
         is_small = (
             linearises
             and (learned is not None or not self.follows_modes)
-            and (2 * pairs.sum() + samples) * intervals <= runs_left
+            and (leaves_enough or (window.lag > 0 and self.may_skip_weighing(kernels)))
         )
         if not is_small:
             pairs = allot(kernels.weights, samples, window.dim + 2)
@@ -197,13 +199,13 @@ class FullKernels(Stages):
             linearisations=count,
             is_settled=is_settled,
             effective_share=float(is_line_good),
-            is_done=is_settled and is_line_good and self.may_skip_weighing(learned),
+            is_line_good=is_line_good,
+            is_done=is_settled and is_line_good and self.window.lag > 0 and self.may_skip_weighing(kernels),
         )
 
-    def may_skip_weighing(self, learned: Learned) -> bool:
+    def may_skip_weighing(self, kernels: Mixture) -> bool:
         """Over a lag that pass is dear, and few samples can hardly improve on a good line."""
-        is_single = len(learned.kernels.weights) == 1
-        return is_single and self.window.lag > 0 and self.is_scarce and not self.window.has_bridges
+        return len(kernels.weights) == 1 and self.is_scarce and not self.window.has_bridges
 
     def _refit(self, learned: Learned) -> Learned:
         pool = learned.pool
@@ -303,8 +305,13 @@ class FullKernels(Stages):
             return 0
         method, curved = self.method, self._nonlinearity(learned.last)
         wanted = next_lag(self.window, learned.effective_share, curved, method.samples, method.kernels)
-        earlier = learned.linearisations + learned.weighings - 1  # passes; the last may need all the samples
-        affordable = self.affordable_lag(earlier * learned.first.points.shape[1] + method.samples)
+        each, is_unfit = learned.first.points.shape[1], method.samples < parameters_of(self.window.dim)
+        # Weights from fewer paths than a kernel has parameters are worth less than the lag that their runs can buy.
+        if is_unfit and learned.is_line_good and self.may_skip_weighing(learned.kernels):
+            paths = learned.linearisations * each
+        else:  # the last pass may need all the samples
+            paths = (learned.linearisations + learned.weighings - 1) * each + method.samples
+        affordable = self.affordable_lag(paths)
         return min(wanted, affordable, monitor.longest_lag(wanted), informed_lag(information, self.model.dim))
 
     def may_wait(self, learned: Learned, dim: int) -> bool:
