@@ -54,27 +54,25 @@ def rows_lines(suite):
         "Budget",
         "`bsdef`",
         "Its spread / error",
-        "Best tuned rival",
+        "Best rival",
         "Ratio",
-        "Rivals",
+        "Tuned rivals",
         "Published",
     ]
-    tuned = of_tracks(suite)[1]
+    recorded = pipeline.leaderboard().query("suite == @suite")
     for row in rows_of(suite):
-        entries = entries_at(tuned, row)
-        rivals, own = (
-            entries[entries.method != "bsdef"],
-            next(entries.query("method == 'bsdef'").itertuples(), None),
-        )
+        entries = entries_at(recorded, row).sort_values("track", ascending=False)  # tuned wins a tie
+        rivals = entries[entries.method != "bsdef"]
+        own = next(entries[entries.method == "bsdef"].itertuples(), None)
         best, is_kept = best_of(rivals), own is not None and not is_lost(own)
         yield [
             f"`{row.problem}`" + " ★" * (row in rows_of("quick")),
             str(row.budget),
             number(own.score) if is_kept else "lost" if own else "–",
             f"{own.spread_over_error:.2f}" if is_kept else "–",
-            f"{number(best.score)} `{best.method}`" if best else "–",
+            f"{number(best.score)} `{best.method}`" + " †" * (best.track == "default") if best else "–",
             f"{own.score / best.score:.2f}" if is_kept and best else "–",
-            f"{len(rivals)} of {len(row.competitors) - 1}",
+            f"{(rivals.track == 'tuned').sum()} of {len(row.competitors) - 1}",
             f"{row.published[0]:g}" if row.published else "",
         ]
 
