@@ -43,6 +43,8 @@ class Predictions(Collector):
             sensor = sensor.at_time(observation.time, observation.inputs)
         if not (sensor.is_additive or sensor.sample):
             return
+        if callable(moments):
+            moments = moments()
         # Its draws depend on the time alone, and so not on where a run was paused.
         stream = functools.partial(Stream.of, self._seed, f"predicted {observation.time!r}")
         if moments is None and observation.missing:  # the new belief is the forecast

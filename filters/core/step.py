@@ -1,7 +1,7 @@
 """What one step of a filter returns, and the checks that it passes before compiled code reads it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -49,6 +49,7 @@ class Step:
             does not hold the step's bias against it.
         predicted: For a method whose forecast is no set of points: the mean and the variance (2, r) of what the
             sensor sees in that forecast, without its noise. Results take `predicted` from this or from `forecast`.
+            It may be a function that returns them, which is called only if they are kept.
 
     Examples:
         >>> def step(model, belief, observation, rng):
@@ -66,7 +67,7 @@ class Step:
     backward_kernel: BackwardKernel | None = None
     effective_samples: float | None = None
     alarm: bool = False
-    predicted: Array | None = None
+    predicted: Array | Callable[[], Array] | None = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.belief, self.diagnostics))

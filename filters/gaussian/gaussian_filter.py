@@ -193,10 +193,8 @@ class GaussianFilter(Filter):
         joint = self.forecast(model, with_origin(before) if observation.smoothing else before, observation)
         early, late, carried = self.inflations(model, belief, joint.head(dim), observation)
         joint = joint.inflated(dim, early)
-        analysis, predicted = (
-            self.analyse(model, joint, observation),
-            self.predicted(observation, joint.head(dim)),
-        )
+        analysis = self.analyse(model, joint, observation)
+        predicted = partial(self.predicted, observation, joint.head(dim))
         joint = analysis.state.inflated(dim, late)
         diagnostics = {"loglik": analysis.loglik}
         if carried and not observation.missing:

@@ -5,6 +5,7 @@ The belief is N(mean, covariance) of long free runs of the model, whatever is ob
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar
 
@@ -91,9 +92,5 @@ class Climatology(ClimateFilter):
         if observation.missing or model.sensor.noise is None:
             return Step(belief, {"loglik": math.nan})
         _, loglik, innovations = UnscentedKalmanFilter().analyse(model, gaussian_of(belief), observation)
-        return Step(
-            belief,
-            {"loglik": loglik},
-            innovations,
-            predicted=seen_in(observation, belief.mean, belief.factors[0][0]),
-        )
+        predicted = partial(seen_in, observation, belief.mean, belief.factors[0][0])
+        return Step(belief, {"loglik": loglik}, innovations, predicted=predicted)

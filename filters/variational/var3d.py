@@ -79,10 +79,11 @@ class Var3D(ClimateFilter):
             carried = {**carried, "scale": np.array(adapted(scale, residual, variances, _PRIOR_STD))}
         mean, cov, loglik = self._minimise(model, forecast, background, observation)
         diagnostics = {"loglik": loglik, "background_scale": scale}
-        innovations, predicted = (
-            -residual / np.sqrt(1 + variances),
-            seen_in(observation, forecast, root_of(background)),
-        )
+        innovations = -residual / np.sqrt(1 + variances)
+
+        def predicted() -> Array:
+            return seen_in(observation, forecast, root_of(background))
+
         return Step(Mixture.gaussian(mean, cov, carried), diagnostics, innovations, predicted=predicted)
 
     def _minimise(

@@ -223,7 +223,7 @@ class Var4D(ClimateFilter):
             change = -vectors @ (gradient @ vectors / spectrum)
             if iteration == 1:
                 innovations = -residual / np.sqrt(1 + np.square(slope).sum(axis=1))
-                predicted = seen_in(observation, *end)
+                predicted = partial(seen_in, observation, *end)
             # The minimum of the cost gives the log-likelihood, by Laplace's approximation.
             cost = control @ control + residual @ residual + gradient @ change
             control = control + change

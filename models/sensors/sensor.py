@@ -87,7 +87,7 @@ class Sensor:
         )
 
     def on_components_read(self) -> tuple["Sensor", Array | slice]:
-        """The sensor of one time as a function of only those components that it is known to read, and which they are."""
+        """The sensor of one time as a function of only the components that it reads, and which those are."""
         if not isinstance(self.observe, PointOperator) or self.turns is not None:
             return self, slice(None)
         matrix = self.observe.matrix
