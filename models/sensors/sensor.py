@@ -93,7 +93,8 @@ class Sensor:
         matrix = self.observe.matrix
         components, columns = np.unique(matrix.indices, return_inverse=True)
         matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(components)))
-        return replace(self, observe=replace(self.observe, matrix=matrix), interpreter=None), components
+        observe = replace(self.observe, matrix=matrix)
+        return replace(self, observe=observe, at=None, interpreter=None), components
 
     def whitening(self, seen: Array | slice) -> Whitening:
         """On the seen channels. A direction that has no noise is left unscaled."""
