@@ -46,4 +46,5 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.frameworks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable '.[torch,jax]' torch==2.13.0 equinox
+	$(BIN)/python -m pip install --quiet --no-deps pypomp==1.1.0
 	touch $@
