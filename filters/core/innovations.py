@@ -3,10 +3,11 @@
 For a prediction that is not Gaussian, this is Φ⁻¹ of the probability integral transform (Rosenblatt, 1952).
 """
 
+import functools
 import math
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from filters.core.beliefs import Belief
 from filters.numerics.weights import resample
@@ -14,6 +15,7 @@ from models import Model, Observation, Stream
 from models.numerics.angles import wrapped
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
+from models.sensors.reports import PointOperator
 
 _FEW = 128  # points that usually stand for a forecast; all are used for an observation in the tails
 _TAIL = 2.3  # deviations, beyond which about one of those points lies
@@ -79,6 +81,28 @@ def of_kernels(means: Array, stds: Array, weights: Array) -> Array:
     return np.where(
         np.abs(below - 0.5) < 0.5 - 1e-12, ndtri(below), np.copysign(np.hypot(nearest, 3), below - 0.5)
     )
+
+
+@functools.lru_cache(maxsize=8)
+def _student_nodes(count: int) -> tuple[Array, Array]:
+    """Nodes and weights for one more draw from the Gaussian that gave so many members, in their deviations."""
+    levels = np.linspace(-6, 6, 121)
+    return math.sqrt(1 + 1 / count) * stdtrit(count - 1, ndtr(levels)), np.exp(-(levels**2) / 2)
+
+
+def through_curve(observation: Observation, members: Array) -> Array | None:
+    """Those of reports that pass through a sensor's function, from the members (d, N). None for other channels.
+
+    The members are taken to be Gaussian before the function. After one that saturates, they are far from it.
+    """
+    operator, seen = observation.sensor.observe, observation.seen
+    if not isinstance(operator, PointOperator) or operator.function is None:
+        return None
+    direct, (nodes, weights) = (operator.matrix @ members)[seen], _student_nodes(members.shape[1])
+    points = direct.mean(axis=1, keepdims=True) + direct.std(axis=1, ddof=1, keepdims=True) * nodes
+    with np.errstate(all="ignore"):  # the function need not be defined at the far nodes
+        residuals = operator.function(points) - observation.values[seen, None]
+    return of_kernels(residuals * observation.whitening.root[:, None], np.zeros((0, 0)), weights)
 
 
 def _few(points: Array, weights: Array | None, rng: Stream) -> Array:

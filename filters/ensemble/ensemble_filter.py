@@ -7,7 +7,7 @@ import numpy as np
 
 from filters.core.beliefs import Ensemble
 from filters.core.domains import truncated
-from filters.core.innovations import of_ensemble
+from filters.core.innovations import of_ensemble, through_curve
 from filters.core.needs import (
     require_gaussian_noise,
 )
@@ -131,4 +131,6 @@ def predict(members: Array, observation: Observation) -> Prediction:
     residual = centre(anomalies)
     if not np.isfinite(residual.sum()):
         raise Diverged("a member is no longer finite")
-    return Prediction(residual, anomalies, *of_ensemble(residual, anomalies))
+    innovations, warning = of_ensemble(residual, anomalies)
+    curved = through_curve(observation, members)
+    return Prediction(residual, anomalies, innovations if curved is None else curved, warning)

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
@@ -299,3 +300,17 @@ def test_a_diffusion_whose_argument_is_no_time(diffusion, warns):
     with warnings.catch_warnings(record=True, action="always") as caught:
         models.sde(lambda x: -x, diffusion)
     assert ["is taken for the time" in str(each.message) for each in caught] == [True] * warns
+
+
+@pytest.mark.parametrize(("method", "own"), [("bsdef", {}), ("rhf", {"radius": 0.3, "inflation": 1.0})])
+def test_a_sensor_that_saturates_raises_no_false_alarm(method, own):
+    layout = xr.DataArray(np.zeros(200), dims="x")
+    settings = {"layout": layout, "sensor": np.arctan, "obs_std": 0.01, "steps": 20}
+    model = models.discrete(lambda x: 0.5 * x, noise_std=5.0, prior_std=5.0, **settings)
+    run = model.simulate(0)
+    result = pipeline.assimilate(run.model, run.observations, method, samples=20, **own)
+    assert not result.suspect
+    assert result.mean_square_innovation.mean() == pytest.approx(1, abs=0.2)
+    too_sure = models.discrete(lambda x: 0.5 * x, noise_std=1.0, prior_std=1.0, **settings)
+    with pytest.warns(Warning, match="suspect"):
+        pipeline.assimilate(too_sure, run.observations, "rhf", samples=20, radius=0.3, inflation=1.0)
