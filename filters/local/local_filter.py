@@ -28,6 +28,9 @@ from models.numerics.arrays import Array, rows
 from models.sensors.reports import PointOperator
 
 _PLAIN_RADIUS = 4.0  # without a layout; it suits Lorenz-96
+_FEW_PAIRS = (
+    10**6
+)  # of components and channels; a serial update of them all takes about as long as a flow's runs
 _FIELD_RTPS = 0.5  # the middle of the range that is published for the flows
 
 
@@ -82,10 +85,12 @@ class LocalEnsembleFilter(EnsembleFilter):
         extent, points = geometry.longest_side()
         if points < 3:
             return space
-        # A radius of half a ring is as good as none. On a grid, so many channels in reach would be too slow.
+        # A radius of half a ring is as good as none, and so is a whole side of a grid, if that is not too slow.
         space["radius"] = Search(0.6 * extent / points, extent / 2, log=True)
         if geometry.is_large_grid:
-            space["radius"] = Search(0.6 * extent / points, max(extent / 6, 4 * extent / points), log=True)
+            is_cheap = len(geometry.states) * len(geometry.channels) <= _FEW_PAIRS
+            longest = extent if is_cheap else max(extent / 6, 4 * extent / points)
+            space["radius"] = Search(0.6 * extent / points, longest, log=True)
             space["rtps"] = Search(0.1, 0.95)
         if geometry.is_large_grid and geometry.neighbours:
             space.update(averaging=Search(0.1, 0.7, off=0.0), large_scale=Search(1.3, 3.0, log=True, off=1.0))
