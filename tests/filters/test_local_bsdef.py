@@ -93,3 +93,19 @@ def test_what_cannot_be_localised_says_why():
         pipeline.assimilate(models.sde(np.sin, dim=3), np.zeros((2, 3)), localise=True)
     with pytest.raises(models.InputError, match="at least 136 samples"):
         pipeline.assimilate(ring(0.5), np.zeros((2, 30)), localise=True, samples=50)
+
+
+def test_a_first_forecast_that_is_too_good_does_not_collapse_the_members():
+    """The prior's mean is the truth, so the first innovations ask for less caution."""
+    layout, rng = xr.DataArray(np.zeros((48, 48)), dims=("y", "x")), np.random.default_rng(0)
+    y, x = np.divmod(np.sort(rng.choice(48**2, 1000, replace=False)), 48)
+    model = models.discrete(
+        lambda field: np.roll(field, 1, -1),
+        layout=layout,
+        network={"y": y, "x": x},
+        obs_std=0.05,
+        prior_std=3.0,
+    )
+    result = pipeline.assimilate(model, 0.05 * rng.standard_normal((3, 1000)), "bsdef", budget=20)
+    ratios = np.sqrt((result.spread**2).mean("state") / (result.estimate**2).mean("state"))
+    assert ratios.min() > 0.8

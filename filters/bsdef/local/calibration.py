@@ -17,7 +17,9 @@ from filters.bsdef.monitor import OUTLIER
 from filters.numerics.inflation import PRIOR_STD
 from models.numerics.arrays import Array
 
-_LEAST_CAUTION, _MOST_CAUTION, _GREATEST_CHANGE = 0.1, 2.0, 0.25  # with 2, all that was removed is given back
+_LEAST_CAUTION, _MOST_CAUTION = 0.1, 2.0  # with 2, all that was removed is given back
+# In one step. The fall is a share of the caution, and slow: with too little, many sharp channels collapse the members.
+_GREATEST_RISE, _GREATEST_FALL = 0.25, 0.1
 # The deviations of a score that chance may explain, over all the channels and over those near one place.
 _CHANCE, _LOCAL_CHANCE = 3.0, 4.0
 _MOST_COMMON, _MOST_LOCAL = 0.5, 4.0  # shares by which they may change a variance in one step
@@ -76,14 +78,17 @@ def first_caution(members: int) -> float:
     return min(0.3 + 4 / members, 1.0)
 
 
-def next_caution(caution: float, evidence: Evidence) -> float:
-    """After one step of Fisher scoring. It takes over a part of any widening, which would else hide the need."""
-    change = (
-        evidence.score.sum() / (evidence.information.sum() + PRIOR_STD**-2) + _TAKEN_OVER * evidence.common
-    )
-    return float(
-        np.clip(caution + np.clip(change, -_GREATEST_CHANGE, _GREATEST_CHANGE), _LEAST_CAUTION, _MOST_CAUTION)
-    )
+def next_caution(caution: float, evidence: Evidence, is_first: bool) -> float:
+    """After one step of Fisher scoring. It takes over a part of any widening, which would else hide the need.
+
+    The more the channels say, the sooner they can lower it, and so the nearer to 1 it starts.
+    """
+    precision = evidence.information.sum() + PRIOR_STD**-2
+    if is_first:
+        caution += (1 - caution) * evidence.information.sum() / precision
+    change = evidence.score.sum() / precision + _TAKEN_OVER * evidence.common
+    change = np.clip(change, -_GREATEST_FALL * caution, _GREATEST_RISE)
+    return float(np.clip(caution + change, _LEAST_CAUTION, _MOST_CAUTION))
 
 
 def left_out_shares(caution: float, variances: Array, climate: Array) -> Array:

@@ -124,7 +124,8 @@ class LocalKernel(Form):
         """From the `first` paths: the members (d, N) at each of the window's times."""
         memory, observation, passes = self.memory, self.observation, self.memory.spending.passes
         prediction, evidence = predict(first[-1], observation), Evidence.of(weighed(first[-1], observation))
-        caution, spending = next_caution(memory.caution, evidence), self._next_spending(first)
+        caution = next_caution(memory.caution, evidence, is_first=not memory.tapers.steps)
+        spending = self._next_spending(first)
         factors, alarms = self._inflation(evidence)
         paths = [inflated(members.copy(), np.sqrt(factors)) for members in first]
 
