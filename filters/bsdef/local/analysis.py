@@ -64,8 +64,11 @@ class Analysis:
         return tapers.after(self._sums, self._observation.count)
 
     def _learn_first_tapers(self, state: Rows) -> None:
-        """From sweeps of the first channels that move nothing, until the reach is wide enough."""
-        known = self._tapers.sums
+        """From sweeps of the first channels that move nothing, until the reach is wide enough.
+
+        Each member is left out wholly. With less, even chance correlations would seem to be worth a wide taper.
+        """
+        known, state = self._tapers.sums, state._replace(left_out=np.ones(len(state.left_out)))
         while True:
             sums, (part, pairs) = known.copy(), next(self._parts())
             sweep(state, self._channels(state, part)[0], pairs, 0 * self._tapers.table(self.weights), sums)
