@@ -149,7 +149,7 @@ class FullKernels(Stages):
         is_small = (
             linearises
             and (learned is not None or not self.follows_modes)
-            and (leaves_enough or (window.lag > 0 and self.may_skip_weighing(kernels)))
+            and (leaves_enough or (window.lag > 0 and self._prefers_lag(kernels)))
         )
         if not is_small:
             pairs = allot(kernels.weights, samples, window.dim + 2)
@@ -206,6 +206,10 @@ class FullKernels(Stages):
     def may_skip_weighing(self, kernels: Mixture) -> bool:
         """Over a lag that pass is dear, and few samples can hardly improve on a good line."""
         return len(kernels.weights) == 1 and self.is_scarce and not self.window.has_bridges
+
+    def _prefers_lag(self, kernels: Mixture) -> bool:
+        """Weights from fewer paths than a kernel has parameters are worth less than the lag that their runs can buy."""
+        return self.method.samples < parameters_of(self.window.dim) and self.may_skip_weighing(kernels)
 
     def _refit(self, learned: Learned) -> Learned:
         pool = learned.pool
@@ -305,9 +309,8 @@ class FullKernels(Stages):
             return 0
         method, curved = self.method, self._nonlinearity(learned.last)
         wanted = next_lag(self.window, learned.effective_share, curved, method.samples, method.kernels)
-        each, is_unfit = learned.first.points.shape[1], method.samples < parameters_of(self.window.dim)
-        # Weights from fewer paths than a kernel has parameters are worth less than the lag that their runs can buy.
-        if is_unfit and learned.is_line_good and self.may_skip_weighing(learned.kernels):
+        each = learned.first.points.shape[1]
+        if learned.is_line_good and self._prefers_lag(learned.kernels):
             paths = learned.linearisations * each
         else:  # the last pass may need all the samples
             paths = (learned.linearisations + learned.weighings - 1) * each + method.samples
