@@ -449,9 +449,10 @@ class ModelInUse(Model):
         """With draws from the Gaussian of the others for those that failed. Too many stay, and so stop the run."""
         if math.isfinite(np.vdot(members.T, members.T)):
             return members
-        has_failed = ~np.isfinite(members).all(axis=1)
+        with np.errstate(over="ignore"):  # one whose square overflows leaves no variance
+            has_failed = ~np.isfinite(np.square(members)).all(axis=1)
         count, others = int(has_failed.sum()), members[~has_failed]
-        if not count:  # only their squares have overflowed
+        if not count:  # only the sum has overflowed
             return members
         if count > max(_USUALLY_FAILED * len(members), 2) or count > MOST_FAILED * len(members):
             self.counters.failure = (

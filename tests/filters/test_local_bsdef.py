@@ -110,3 +110,16 @@ def test_a_first_forecast_that_is_too_good_does_not_collapse_the_members():
     result = pipeline.assimilate(model, 0.05 * rng.standard_normal((3, 1000)), "bsdef", budget=20)
     ratios = np.sqrt((result.spread**2).mean("state") / (result.estimate**2).mean("state"))
     assert ratios.min() > 0.8
+
+
+def test_a_member_that_has_all_but_overflowed_is_drawn_anew():
+    def transition(x):
+        moved = 0.9 * x
+        if x.ndim > 1 and len(x) == 20:
+            moved[3] = 1e297
+        return moved
+
+    model = models.discrete(transition, layout=xr.DataArray(np.zeros(12), dims="x"), compile=False)
+    result = pipeline.assimilate(model, np.zeros((4, 12)), "bsdef", budget=20)
+    assert np.isfinite(result.spread).all()
+    assert (result.replaced == 1).all()
