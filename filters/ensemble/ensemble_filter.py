@@ -126,11 +126,18 @@ class Prediction(NamedTuple):
         return Step(Ensemble(members.T), {"loglik": loglik}, self.innovations, doubt=self.warning)
 
 
-def predict(members: Array, observation: Observation) -> Prediction:
+def whitened(members: Array, observation: Observation) -> tuple[Array, Array]:
+    """The mean (r,) and the anomalies (r, N) of the members' whitened residuals."""
     anomalies = rows(observation.residuals(members.T))
     residual = centre(anomalies)
     if not np.isfinite(residual.sum()):
         raise Diverged("a member is no longer finite")
+    return residual, anomalies
+
+
+def predict(members: Array, observation: Observation) -> Prediction:
+    residual, anomalies = whitened(members, observation)
     innovations, warning = of_ensemble(residual, anomalies)
-    curved = through_curve(observation, members)
-    return Prediction(residual, anomalies, innovations if curved is None else curved, warning)
+    if (curved := through_curve(observation, members)) is not None:
+        innovations = curved
+    return Prediction(residual, anomalies, innovations, warning)

@@ -22,7 +22,7 @@ from filters.core.protocol import SamplingFilter
 from filters.core.search import INFLATIONS, Search
 from filters.core.smoothing import EnsembleBackwardKernel
 from filters.core.step import Diagnostics, Step
-from filters.ensemble.ensemble_filter import Prediction, predict
+from filters.ensemble.ensemble_filter import Prediction, predict, whitened
 from filters.numerics.gaussians import centre, rotated
 from filters.numerics.inflation import Inflation
 from models import Model, Observation, Stream
@@ -146,8 +146,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
         for iteration in range(1, self.iterations + 1):
             controls = (mean + anomalies @ weights)[:, None] + transform.of(anomalies)
             present = _run(model, controls, intervals)
-            prediction = predict(present, observation)
-            residual, observed = prediction.residual, prediction.anomalies
+            residual, observed = whitened(present, observation)
             slopes, former = transform.of(observed, -1), transform
             left, values, right = np.linalg.svd(slopes, full_matrices=False)
             certainty = self._certainty(weights)
@@ -157,7 +156,7 @@ class IterativeEnsembleSmoother(SamplingFilter):
             change = -transform.of(gradient, 2) / (count - 1)
             weights = weights + change
             if iteration == 1:
-                first = prediction, present.copy()
+                first = predict(present, observation), present.copy()
                 distance = residual @ residual - np.square(residual @ left) @ (1 - factors**2)
                 loglik = observation.log_constant + np.log(factors).sum() - 0.5 * distance
             if (length := -change @ gradient) < self.tolerance:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.numerics.eigen import batched_eigh
-from filters.numerics.patches import information_sums
-from filters.numerics.subspace import Linearised, Subspace, left_out_shares
+from filters.numerics.patches import in_batches
+from filters.numerics.subspace import Information, Subspace, left_out_shares
 from models.geometry import Geometry
 from models.numerics.arrays import Array
 
@@ -41,9 +40,8 @@ def _probes(geometry: Geometry) -> _Probes:
     return geometry.cache["probes"]
 
 
-def cross_validated_radius(
-    geometry: Geometry, seen: Array, forecast: Subspace, channels: Linearised
-) -> float:
+def cross_validated_radius(geometry: Geometry, seen: Array, forecast: Subspace, channels: Array) -> float:
+    """The `channels` are the anomalies (r, N − 1) of the whitened predictions."""
     centres, components, radii = _probes(geometry)
     variance, scales = forecast.variance, np.ones(len(geometry.states))
     for part in geometry.variables:
@@ -51,11 +49,22 @@ def cross_validated_radius(
     anomalies, errors = forecast.anomalies[components] / scales[components, None], {}
     for radius in radii:
         tapers = geometry.tapers(centres, geometry.channels[seen], radius)
-        spectrum, vectors = batched_eigh(information_sums(tapers, channels.anomalies, channels.precision))
-        energy = np.square(anomalies @ vectors).sum(axis=1)
-        errors[radius] = np.vdot(energy, left_out_shares(np.maximum(spectrum, 0.0)))
+        errors[radius] = sum(
+            _left_out_error(anomalies[part], channels[near] * roots[:, :, None])
+            for part, near, roots in in_batches(tapers, channels.shape[1])
+        )
         is_past_best = min(errors, key=errors.__getitem__) < radius / _RATIO**1.5
         in_reach = tapers.nnz / len(anomalies) / anomalies.shape[2]
         if in_reach > (1 if is_past_best else _MOST_IN_REACH):
             break
     return min(errors, key=errors.__getitem__)
+
+
+def _left_out_error(anomalies: Array, channels: Array) -> float:
+    """Summed over b analyses of the `anomalies` (b, m, n), with their tapered `channels` (b, r, n)."""
+    values, vectors, _ = Information.of_channels(channels, np.zeros(channels.shape[:2]))
+    rank, size = values.shape[1], channels.shape[2]
+    shares = left_out_shares(np.pad(values, [(0, 0), (0, size - rank)]))
+    # The directions that no channel sees all have the last share, so they need no vectors.
+    whole, along = np.square(anomalies).sum(axis=(1, 2)), np.square(anomalies @ vectors).sum(axis=1)
+    return float(whole @ shares[:, -1] + np.vdot(along, shares[:, :rank] - shares[:, -1:]))

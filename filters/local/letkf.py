@@ -10,11 +10,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from filters.ensemble.ensemble_filter import Prediction
-from filters.local.local_filter import LocalEnsembleFilter, transformed
-from filters.numerics.gaussians import centre
-from filters.numerics.patches import in_batches, patches_for
-from filters.numerics.series import analysed_by_series
-from filters.numerics.subspace import Information, ensemble_transform
+from filters.local.local_filter import LocalEnsembleFilter
+from filters.local.transform import transformed
 from models import Model, Observation
 from models.numerics.arrays import Array
 
@@ -56,19 +53,7 @@ class LocalEnsembleTransformFilter(LocalEnsembleFilter):
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
     ) -> tuple[Array, float]:
-        geometry = model.geometry
-        if geometry is not None and geometry.is_large_grid:
-            return transformed(model, members, observation, prediction, radius), math.nan
-        anomalies, innovations, mean = prediction.anomalies, -prediction.residual, centre(members)
-        if geometry is None:
-            (members,) = _by_decomposition(members[None], anomalies[None], innovations[None])
-            return members + mean[:, None], math.nan
-        tapers = patches_for(model, radius).tapers(geometry, observation.seen, radius)
-        if not analysed_by_series(members, anomalies, innovations, tapers):
-            for part, near, roots in in_batches(tapers, members.shape[1]):
-                tapered = anomalies[near] * roots[:, :, None], innovations[near] * roots
-                members[part] = _by_decomposition(members[part, None], *tapered)[:, 0]
-        return members + mean[:, None], math.nan
+        return transformed(model, members, observation, prediction, radius), math.nan
 
     def work(self, model: Model) -> float:
         if isinstance(self.radius, int | float):
@@ -76,10 +61,3 @@ class LocalEnsembleTransformFilter(LocalEnsembleFilter):
         else:
             size = self.samples
         return super().work(model) + 150.0 * model.dim * size**2
-
-
-def _by_decomposition(anomalies: Array, of_channels: Array, innovations: Array) -> Array:
-    """The members less their former mean after b analyses, from arrays (b, m, N), (b, r, N) and (b, r)."""
-    information = Information.of_channels(of_channels, innovations)
-    shift, moved = ensemble_transform(information, anomalies.shape[2] - 1).applied(anomalies)
-    return moved + shift[:, :, None]

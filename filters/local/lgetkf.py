@@ -9,7 +9,6 @@ X, Y and y′ are tapered and whitened as in `letkf`. No member helps to fit its
 fall short, and the method needs little or no inflation.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar
@@ -20,10 +19,7 @@ from filters.core.protocol import Filter
 from filters.core.search import Search
 from filters.ensemble.ensemble_filter import Prediction
 from filters.local.local_filter import LocalEnsembleFilter
-from filters.numerics.gaussians import centre
-from filters.numerics.patches import in_batches, patches_for
-from filters.numerics.series import analysed_by_series
-from filters.numerics.subspace import Information, ensemble_transform
+from filters.local.transform import transformed
 from models import InputError, Model, Observation
 from models.arguments.settings import Range
 from models.numerics.arrays import Array
@@ -45,7 +41,7 @@ class LocalGainFormFilter(LocalEnsembleFilter):
         rotate: Whether to mix the members by a random rotation after each analysis. It keeps their mean and
             covariance.
         rtps: Share by which each component's spread is relaxed back to that before the analysis. By default 0.
-        groups: Number of groups, or of members if those are fewer. Each group takes one more decomposition.
+        groups: Number of groups, or of members if those are fewer.
         averaging: Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like
             `hybrid` and `large_scale`, it improves the mean alone.
         hybrid: Share of the covariance that is static. That part comes from the anomalies of 40 earlier forecasts.
@@ -76,43 +72,9 @@ class LocalGainFormFilter(LocalEnsembleFilter):
     def update(
         self, model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
     ) -> tuple[Array, float]:
-        count, mean, patches = members.shape[1], centre(members), patches_for(model, radius)
-        tapers = patches.tapers(model.geometry, observation.seen, radius)
+        count = members.shape[1]
         edges = np.linspace(0, count, min(self.groups, count) + 1).astype(np.int64)
-        anomalies, innovations, geometry = prediction.anomalies, -prediction.residual, model.geometry
-        if geometry is None:
-            (members,) = _cross_validated(members[None], anomalies[None], innovations[None], edges)
-        elif geometry.is_large_grid:
-            weights = np.empty((tapers.shape[0], count, count))
-            for part, near, roots in in_batches(tapers, count):
-                tapered = anomalies[near] * roots[:, :, None], innovations[near] * roots
-                weights[part] = _cross_validated(np.tile(np.eye(count), (len(near), 1, 1)), *tapered, edges)
-            members = patches.mix(weights, members)
-        elif not analysed_by_series(members, anomalies, innovations, tapers, edges):
-            for part, near, roots in in_batches(tapers, count):
-                tapered = anomalies[near] * roots[:, :, None], innovations[near] * roots
-                members[part] = _cross_validated(members[part, None], *tapered, edges)[:, 0]
-        return members + mean[:, None], math.nan
+        return transformed(model, members, observation, prediction, radius, edges), math.nan
 
     def work(self, model: Model) -> float:
         return super().work(model) + 50.0 * self.groups * model.dim * self.samples**2
-
-
-def _cross_validated(anomalies: Array, of_channels: Array, innovations: Array, edges: Array) -> Array:
-    """The members less their former mean after b analyses, from arrays (b, m, N), (b, r, N) and (b, r)."""
-    information = Information.of_channels(of_channels, innovations)
-    # These few channels have the same YᵀY as all those in reach.
-    predicted = np.sqrt(information.values)[:, :, None] * information.vectors.mT
-    batch, channels, count = predicted.shape
-    moved = anomalies.copy()
-    for first, stop in itertools.pairwise(edges):
-        group = slice(first, stop)
-        of_others = np.delete(predicted, group, axis=2)
-        of_others -= of_others.mean(axis=2, keepdims=True)
-        values, vectors, _ = Information.of_channels(of_others, np.zeros((batch, channels)))
-        size = of_others.shape[2] - 1
-        gain = 1 / ((size + values) * (1 + np.sqrt(size / (size + values))))
-        along = (of_others @ vectors).mT @ predicted[:, :, group]
-        moved[:, :, group] -= np.delete(anomalies, group, axis=2) @ vectors @ (gain[:, :, None] * along)
-    shift = anomalies @ ensemble_transform(information, count - 1).shift[:, :, None]
-    return moved - moved.mean(axis=2, keepdims=True) + shift

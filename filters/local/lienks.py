@@ -15,9 +15,10 @@ import numpy as np
 from filters.core.beliefs import Ensemble
 from filters.core.search import Search
 from filters.core.step import Step
-from filters.ensemble.ensemble_filter import Prediction, inflated, predict
+from filters.ensemble.ensemble_filter import Prediction, inflated, predict, whitened
 from filters.local.blending import Blend
-from filters.local.local_filter import LocalEnsembleFilter, transformed
+from filters.local.local_filter import LocalEnsembleFilter
+from filters.local.transform import transformed
 from filters.numerics.patches import patches_for
 from filters.numerics.subspace import Linearised, Subspace, gauss_newton
 from models import InputError, Model, Observation, Stream
@@ -103,7 +104,7 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
         earliest = rows(belief.carried.get("earliest", belief.points))
         times = [*belief.carried.get("times", np.array([observation.start])).tolist(), observation.time]
         prior, now = Subspace.of(earliest), _run(model, earliest, times, rng)
-        first = prediction = predict(now, observation)
+        first = predict(now, observation)
         radius, forecast_std = self.radius_for(model, now, observation, first), now.std(axis=1)
         model, forecast = self.with_vertical_radius(model, radius), now
         patches = patches_for(model, radius)
@@ -111,8 +112,7 @@ class LocalIterativeSmoother(LocalEnsembleFilter):
         for _ in range(self.iterations):
             if update is not None:
                 former, now = update, _run(model, update.members(patches, prior), times, rng)
-                prediction = predict(now, observation)
-            update = gauss_newton(tapers, Linearised.of_residuals(*prediction[:2]), former)
+            update = gauss_newton(tapers, Linearised.of_residuals(*whitened(now, observation)), former)
         assert update is not None
         # The last step is linear, so it needs no model run.
         now, carried = update.beyond(former).members(patches, Subspace.of(now)), {}

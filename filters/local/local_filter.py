@@ -19,7 +19,7 @@ from filters.local.cross_validation import cross_validated_radius
 from filters.numerics.gaussians import centre, rotated
 from filters.numerics.inflation import Inflation, next_local_factors
 from filters.numerics.patches import patches_for
-from filters.numerics.subspace import Linearised, Subspace, gauss_newton
+from filters.numerics.subspace import Subspace
 from models import InputError, Model, Observation, Stream
 from models.arguments.settings import Fraction, NonNegative, Positive, Range
 from models.geometry import Geometry
@@ -28,9 +28,7 @@ from models.numerics.arrays import Array, rows
 from models.sensors.reports import PointOperator
 
 _PLAIN_RADIUS = 4.0  # without a layout; it suits Lorenz-96
-_FEW_PAIRS = (
-    10**6
-)  # of components and channels; a serial update of them all takes about as long as a flow's runs
+_FEW_PAIRS = 10**6  # of components and channels; with more, a radius that reaches them all is too slow to try
 _FIELD_RTPS = 0.5  # the middle of the range that is published for the flows
 
 
@@ -163,7 +161,7 @@ class LocalEnsembleFilter(EnsembleFilter):
         if self.radius != "auto":
             return self.radius or _PLAIN_RADIUS
         assert model.geometry is not None
-        channels = Linearised.of_residuals(prediction.residual, prediction.anomalies)
+        channels = Subspace.of(prediction.anomalies).anomalies
         return cross_validated_radius(model.geometry, observation.seen, Subspace.of(members), channels)
 
     def analyse(self, model: Model, members: Array, observation: Observation, rng: Stream) -> Step:
@@ -201,16 +199,6 @@ def _has_places(geometry: Geometry | None) -> bool:
 @functools.lru_cache(maxsize=4)
 def _stretched(geometry: Geometry, scale: float) -> Geometry:
     return geometry.with_vertical_scale(scale)
-
-
-def transformed(
-    model: Model, members: Array, observation: Observation, prediction: Prediction, radius: float
-) -> Array:
-    """The members (d, N) after the LETKF's analysis."""
-    patches = patches_for(model, radius)
-    tapers = patches.tapers(model.geometry, observation.seen, radius)
-    update = gauss_newton(tapers, Linearised.of_residuals(prediction.residual, prediction.anomalies))
-    return update.members(patches, Subspace.of(members))
 
 
 # What the serial methods share: each channel in turn moves the components and the later channels in its reach.

@@ -54,6 +54,15 @@ def _mix(starts: Array, patches: Array, shares: Array, weights: Array, anomalies
     return out
 
 
+@compiled
+def _add(starts: Array, components: Array, shares: Array, values: Array, total: Array) -> None:
+    for patch in range(len(values)):
+        for k in range(starts[patch + 1] - starts[patch]):
+            share, row = shares[starts[patch] + k], total[components[starts[patch] + k]]
+            for i in range(len(row)):
+                row[i] += share * values[patch, k, i]
+
+
 def information_sums(tapers: sparse.csr_array, anomalies: Array, precision: Array) -> Array:
     """Yᵀ diag(taper · precision) Y for each patch, (P, n, n), from the channels' anomalies Y (r, n)."""
     return _sums(tapers.indptr, tapers.indices, tapers.data, np.ascontiguousarray(anomalies), precision)
@@ -67,15 +76,19 @@ def in_batches(tapers: sparse.csr_array, width: int) -> Iterator[tuple[slice, Ar
     counts = np.diff(tapers.indptr)
     batch = max(_BATCH_NUMBERS // (width * max(counts.max(), width)), _LEAST_BATCH)
     for first in range(0, len(counts), batch):
-        part = slice(first, first + batch)
-        is_used = np.arange(max(counts[part].max(), 1)) < counts[part, None]
-        entries = slice(tapers.indptr[first], tapers.indptr[min(first + batch, len(counts))])
-        near, roots = np.zeros(is_used.shape, np.intp), np.zeros(is_used.shape)
-        near[is_used], roots[is_used] = (
-            tapers.indices[entries],
-            np.sqrt(np.maximum(tapers.data[entries], 0.0)),
-        )
-        yield part, near, roots
+        part = slice(first, min(first + batch, len(counts)))
+        near, values = _padded(tapers, part)
+        yield part, near, np.sqrt(np.maximum(values, 0.0))
+
+
+def _padded(matrix: sparse.csr_array, part: slice) -> tuple[Array, Array]:
+    """The columns and the values of some rows' entries, with zeros up to the length of the longest."""
+    starts = matrix.indptr[part.start : part.stop + 1]
+    counts, entries = np.diff(starts), slice(starts[0], starts[-1])
+    is_used = np.arange(max(counts.max(), 1)) < counts[:, None]
+    columns, values = np.zeros(is_used.shape, np.intp), np.zeros(is_used.shape)
+    columns[is_used], values[is_used] = matrix.indices[entries], matrix.data[entries]
+    return columns, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +111,19 @@ class Patches:
         """Each component's anomalies (d, n) times its own blend of the patches' weights (P, n, m)."""
         shares = self.shares.indptr, self.shares.indices, self.shares.data
         return _mix(*shares, np.ascontiguousarray(weights), np.ascontiguousarray(anomalies))
+
+    @functools.cached_property
+    def _by_patch(self) -> sparse.csr_array:
+        return sparse.csr_array(self.shares.T)
+
+    def components(self, part: slice) -> Array:
+        """Those in which each of some patches has a share, (b, m). The shorter rows are padded."""
+        return _padded(self._by_patch, part)[0]
+
+    def add(self, part: slice, values: Array, total: Array) -> None:
+        """Add each patch's share of the `values` (b, m, N) of its components to their `total` (d, N)."""
+        shares = self._by_patch
+        _add(shares.indptr[part.start : part.stop + 1], shares.indices, shares.data, values, total)
 
 
 @functools.lru_cache(maxsize=3)

@@ -14,8 +14,9 @@ from scipy import linalg, sparse
 import filters
 import models
 import pipeline
-from filters.local import lgetkf
+from filters.local import cross_validation, transform
 from filters.numerics.series import analysed_by_series
+from filters.numerics.subspace import left_out_shares
 
 EXAMPLE = Path(__file__).parents[2] / "examples/local_enkf.py"
 
@@ -54,12 +55,25 @@ def test_the_series_gives_the_textbook_analysis(seed, count, channels, groups):
         np.testing.assert_allclose(result, expected, atol=1e-10)
 
 
-def test_lgetkf_is_the_same_by_series_and_by_decomposition(monkeypatch):
-    run = models.lorenz96(12, "identity", obs_std=1, steps=4).simulate(0)
-    by_series = pipeline.assimilate(run.model, run.observations, "lgetkf", samples=9, groups=3)
-    monkeypatch.setattr(lgetkf, "analysed_by_series", lambda *_: False)
-    by_decomposition = pipeline.assimilate(run.model, run.observations, "lgetkf", samples=9, groups=3)
-    xr.testing.assert_allclose(by_series[["estimate", "spread"]], by_decomposition[["estimate", "spread"]])
+@pytest.mark.parametrize(("samples", "groups"), [(9, 3), (20, 10), (21, 21)])
+def test_lgetkf_is_the_same_by_series_and_by_decomposition(monkeypatch, samples, groups):
+    """The small groups take Woodbury's formula."""
+    run = models.lorenz96(24, "identity", obs_std=1, steps=4).simulate(0)
+    settings = {"samples": samples, "groups": groups}
+    by_series = pipeline.assimilate(run.model, run.observations, "lgetkf", **settings)
+    monkeypatch.setattr(transform, "analysed_by_series", lambda *_: False)
+    by_decomposition = pipeline.assimilate(run.model, run.observations, "lgetkf", **settings)
+    for name in ("estimate", "spread"):
+        np.testing.assert_allclose(by_series[name], by_decomposition[name], atol=1e-10)
+
+
+@given(st.integers(0, 999), st.integers(3, 12), st.integers(1, 15))
+def test_the_left_out_error_needs_no_vectors_for_what_no_channel_sees(seed, size, channels):
+    x, y = np.split(np.random.default_rng(seed).normal(size=(2 + channels, size)), [2])
+    y[1:2] = 0  # as a batch is padded
+    spectrum, vectors = np.linalg.eigh(y.T @ y)
+    expected = np.sum((x @ vectors) ** 2 * left_out_shares(spectrum))
+    assert cross_validation._left_out_error(x[None], y[None]) == pytest.approx(expected)
 
 
 def ring(seed, **settings):
