@@ -1,4 +1,4 @@
-"""The manual's scores beyond the leaderboard: python benchmarks/scores.py [paper hard published full_parts local_parts]
+"""The manual's scores beyond the leaderboard: python benchmarks/scores.py [paper hard flows published full_parts local_parts]
 
 The runs stay in outputs/scores, so a second call resumes them.
 """
@@ -26,6 +26,18 @@ HARD = {
     "long_interval": ("observed every 0.6", 0.46),
     "todter2015": ("d=80, half observed, with Laplace noise", 0.43),
     "sakov2008": ("the field's standard test", 0.17),
+}
+SHORTENED = "model.steps=50 burn_in=300"
+FLOWS = {
+    "kolmogorov_short": "budget=40",
+    "kolmogorov_long": "budget=105",
+    "sqg_noisy": "budget=20",
+    "sqg_sparse": "budget=20",
+    "sqg_saturating": "budget=20",
+    "sqg_multimodal": "budget=20",
+    "sqg_linear": f"budget=20 {SHORTENED}",
+    "sqg_arctan": f"budget=20 {SHORTENED}",
+    "qg": "budget=51",
 }
 REPORTED = {
     "bsdef": (3.92, 4.77, 5.40),
@@ -102,6 +114,14 @@ def hard():
     )
 
 
+def flows():
+    lines = []
+    for name, settings in FLOWS.items():
+        table = pipeline.scores(swept(f"experiment={name} method=bsdef {settings}")).iloc[0]
+        lines.append([f"`{name}`", f"`{settings}`", table.rmse, f"{table.spread_over_error:.2f}", table.lost])
+    return pd.DataFrame(lines, columns=["Experiment", "Settings", "`bsdef`", "Spread / error", "Lost"])
+
+
 def published():
     lines = []
     for name, scores in PUBLISHED.items():
@@ -153,6 +173,6 @@ def local_parts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (paper, hard, published, full_parts, local_parts)}
+    parts = {part.__name__: part for part in (paper, hard, flows, published, full_parts, local_parts)}
     for name in sys.argv[1:] or parts:
         save(name, parts[name]())

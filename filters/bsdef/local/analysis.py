@@ -44,38 +44,35 @@ class Analysis:
         self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
         self.weights = self._tapers.weights()
-        self._last_pairs: Pairs
+        if not self.weights[PRESENT].any():
+            self._learn_first_tapers(forecast)
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
-        state = self._rows(blocks)
-        if not all(self.weights[kind].any() for kind in blocks):
-            self._learn_first_tapers(state)
-        table = self._tapers.table(self.weights)
+        state, table = self._rows(blocks), self._tapers.table(self.weights)
         for part, pairs in self._parts():
             channels, constant = self._channels(state, part)
             self.loglik += constant + sweep(state, channels, pairs, table, self._sums)
-            self._last_pairs = pairs
         parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
         return {kind: Subspace(mean, anomalies) for kind, mean, anomalies in parts}
 
     def learned_tapers(self) -> Tapers:
-        tapers = self._tapers.with_reach(self.weights, self._geometry, self._last_pairs)
+        tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
         return tapers.after(self._sums, self._observation.count)
 
-    def _learn_first_tapers(self, state: Rows) -> None:
+    def _learn_first_tapers(self, forecast: Array) -> None:
         """From sweeps of the first channels that move nothing, until the reach is wide enough.
 
         Each member is left out wholly. With less, even chance correlations would seem to be worth a wide taper.
         """
-        known, state = self._tapers.sums, state._replace(left_out=np.ones(len(state.left_out)))
+        state = self._rows({PRESENT: forecast})._replace(left_out=np.ones(len(forecast)))
         while True:
-            sums, (part, pairs) = known.copy(), next(self._parts())
+            sums, (part, pairs) = Tapers.blank().sums, next(self._parts())
             sweep(state, self._channels(state, part)[0], pairs, 0 * self._tapers.table(self.weights), sums)
             self._tapers = self._tapers._replace(sums=sums)
             self.weights = self._tapers.weights()
             wider = self._tapers.with_reach(self.weights, self._geometry, pairs)
-            if self._tapers.steps or wider.widest <= self._tapers.widest:
+            if wider.widest <= self._tapers.widest:
                 return
             self._tapers = wider
             self.weights = self._tapers.weights()

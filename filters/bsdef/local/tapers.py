@@ -97,10 +97,11 @@ class Tapers(NamedTuple):
         return cls(np.zeros((*_SHAPE, 5)))
 
     def weights(self) -> Array:
-        """Those of the kernels, (kinds, sides, kernels, sources). They are 0 where nothing has been learned."""
+        """Those of the kernels, (kinds, sides, kernels, sources). A kind that is new has those of the present."""
         weights = np.zeros((*_SHAPE[:2], self.widest, SOURCES))
         for kind, side in np.argwhere(self.sums[..., 0].any(axis=2)):
             weights[kind, side] = _least_error(self.sums[kind, side], _kernels(self.widest))
+        weights[~self.sums.any(axis=(1, 2, 3))] = weights[PRESENT]
         return weights
 
     def table(self, weights: Array) -> Array:
