@@ -40,7 +40,9 @@ PROBLEMS = {
     "log_abs": models.lorenz96(24, "log_abs", dt=0.05, steps=8, obs_noise="student", **NOISELESS),
     "ring": models.lorenz96(260, "identity", dt=0.1, substeps=2, steps=3, **NOISELESS),
     "noisy": models.lorenz96(12, "arctan", dt=0.3, substeps=6, diffusion=0.2, steps=6, obs_noise="laplace"),
+    "passes": models.lorenz96(40, "identity", dt=0.4, substeps=8, observe_every=2, steps=4, **NOISELESS),
 }
+BUDGETS = {"passes": 120}  # it pays for the local form alone, with several passes
 METHODS = [name for name in Folders().options("method") if name != "file"]
 # The flows start in a chaotic climate. tests/models/test_flows.py holds them against closed forms instead.
 MODELS = [name for name in Folders().options("model") if name not in ("file", "qg", "sqg", "kolmogorov")]
@@ -77,7 +79,9 @@ def outcome(method, problem):
     observations[1, 0] = np.nan
     smooth = method not in ("bsdef_paper", "var3d", "climatology", "lienks")
     with warnings.catch_warnings(action="ignore"):
-        result = pipeline.assimilate(model, observations, method, truth=truth, smooth=smooth, forecast=1)
+        result = pipeline.assimilate(
+            model, observations, method, truth=truth, smooth=smooth, forecast=1, budget=BUDGETS.get(problem)
+        )
     arrays = {name: array.to_numpy() for name, array in result.drop_vars(["reason", "cpu_seconds"]).items()}
     return {"revisions": [revision("method", method), revision("model", model.name)], **arrays}
 
