@@ -1,4 +1,6 @@
-"""The manual's scores beyond the leaderboard: python benchmarks/scores.py [paper hard flows published full_parts local_parts]
+"""The manual's scores beyond the leaderboard.
+
+    python benchmarks/scores.py [paper hard flows published full_parts local_parts]
 
 The runs stay in outputs/scores, so a second call resumes them.
 """
