@@ -1,4 +1,4 @@
-"""BSDEF's band and its local form on a long ring, of which half is observed at intervals of 0.4."""
+"""BSDEF's band and its local form at equal runs, on two models with positions."""
 
 import warnings
 from unittest import mock
@@ -12,24 +12,31 @@ import pipeline
 from filters.bsdef.banded_kernel import BandedKernel
 
 HARD = {"obs": "identity", "dt": 0.4, "substeps": 20, "obs_std": 0.5**0.5, "observe_every": 2, "diffusion": 0}
-DIM, STEPS, BURN_IN, SEEDS = 300, 60, 15, 2
+SPARSE = {"observe_every": 8, "obs_std": 1, "prior_std": 1, "substeps": 4}
+# The budget, the seeds and the model.
+PROBLEMS = {
+    "Lorenz-96, d=300": (800, 2, models.lorenz96(300, start="attractor", steps=60, **HARD)),
+    "`ks_sparse`": (400, 6, models.kuramoto_sivashinsky(steps=250, **SPARSE)),
+}
 
 
-def measured(budget):
-    """The mean RMSE after the burn-in, and the model runs and the CPU seconds for one observation."""
-    runs = []
-    for seed in range(SEEDS):
-        model, _, truth, y = models.lorenz96(DIM, start="attractor", steps=STEPS, **HARD).simulate(seed)
+def measured(budget, seeds, problem):
+    """The mean RMSE of the last three quarters, and the model runs and the CPU seconds for one observation."""
+    runs, steps = [], problem.steps
+    for seed in range(seeds):
+        model, _, truth, y = problem.simulate(seed)
         result = pipeline.assimilate(model, y, seed=seed, truth=truth, budget=budget)
-        costs = result.model_steps / (STEPS * model.substeps), result.cpu_seconds / STEPS
-        runs.append([result.rmse[BURN_IN:].mean(), *costs])
+        costs = result.model_steps / (steps * model.substeps), result.cpu_seconds / steps
+        runs.append([result.rmse[steps // 4 :].mean(), *costs])
     return np.mean(runs, axis=0).tolist()
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    lines = [["The band", *measured(800)]]
-    with mock.patch.object(BandedKernel, "obstacle", return_value="the local form is measured"):
-        lines.append(["The local form", *measured(800)])
-    names = [f"d={DIM}, budget 800", "Mean RMSE", "Runs for one observation", "CPU s for one observation"]
+    lines = []
+    for name, problem in PROBLEMS.items():
+        lines.append([name, "The band", *measured(*problem)])
+        with mock.patch.object(BandedKernel, "obstacle", return_value="the local form is measured"):
+            lines.append([name, "The local form", *measured(*problem)])
+    names = ["Problem", "Form", "Mean RMSE", "Runs for one observation", "CPU s for one observation"]
     save("many_dimensions", pd.DataFrame(lines, columns=names))

@@ -70,12 +70,13 @@ def _weights(values: Array, own: Array, centring: Array, size: int) -> Array:
     """
     batch, rank, count = own.shape
     stretch = (1 + values.max() / size) ** 0.25
-    nodes = math.ceil(8 * stretch)  # the midpoint rule's error is then under e⁻³²
-    if nodes * count**2 >= rank**2:
+    least_nodes = 8 * stretch  # the midpoint rule's error is then under e⁻³²
+    if not least_nodes * count**2 < rank**2:  # also if a run has overflowed
         remaining = values[:, :, None] * np.eye(rank) - own @ centring @ own.mT
         spectrum, vectors = batched_eigh(remaining)
         totals = size + np.maximum(spectrum, 0.0)
         return vectors @ (vectors.mT @ own / (totals + np.sqrt(size * totals))[:, :, None])
+    nodes = math.ceil(least_nodes)
     slopes = np.tan((np.arange(nodes) + 0.5) * np.pi / 2 / nodes)  # tan θ over the stretch
     secants = 1 + (stretch * slopes) ** 2
     inverses = 1 / (values[:, :, None] + size * secants)

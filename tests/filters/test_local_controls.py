@@ -17,6 +17,7 @@ import pipeline
 from filters.local import cross_validation, transform
 from filters.numerics.series import analysed_by_series
 from filters.numerics.subspace import left_out_shares
+from pipeline.cells.record import DIVERGED
 
 EXAMPLE = Path(__file__).parents[2] / "examples/local_enkf.py"
 
@@ -263,3 +264,13 @@ def test_the_example_of_a_local_filter_is_as_good_as_letkf():
         for method in (EXAMPLE, "letkf")
     )
     assert 0.85 < own.rmse[100:].mean() / built_in.rmse[100:].mean() < 1.15
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["letkf", "lgetkf", "eakf", "rhf", "lpf", "lienks"])
+@pytest.mark.parametrize("growth", [1e100, 1e160])
+def test_an_overflow_in_the_analysis_ends_the_run_as_diverged(method, growth):
+    layout = xr.DataArray(np.zeros((8, 8)), dims=("y", "x"))
+    model = models.discrete(lambda x: growth * x, layout=layout, compile=False)
+    result = pipeline.assimilate(model, np.zeros((6, 64)), method, samples=20, radius=2)
+    assert result.status == DIVERGED
