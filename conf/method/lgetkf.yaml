@@ -24,8 +24,7 @@ rotate: true
 # finite number of at least 0.
 rtps: null
 
-# Number of groups, or of members if those are fewer. Each group takes one more decomposition. Valid: a whole
-# number of at least 2.
+# Number of groups, or of members if those are fewer. Valid: a whole number of at least 2.
 groups: 10
 
 # Share of the covariance that comes from copies of the anomalies, moved by one grid point. Like `hybrid` and

@@ -231,8 +231,8 @@ def _rows_table(title: str, entries: pd.DataFrame, rows: list[Row]) -> Table:
 
 
 def _verdict(entry: Any, recorded: pd.DataFrame) -> str:
-    if entry.note.startswith("refused"):
-        return "refused"
+    if (cause := entry.note.partition(":")[0]) in ("refused", "overspent"):
+        return cause
     if is_lost(entry):
         return "lost"
     if recorded.empty:

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import math
 import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +12,12 @@ import yaml
 
 from models import InputError
 from pipeline.cells.cell import Job
+from pipeline.cells.components import make_method
 from pipeline.config.compose import Groups
 from pipeline.config.overrides import Choices, parse
 from pipeline.config.plan import Plan, make_plan
 from pipeline.store.leaf import problem_of
+from pipeline.tuning.budget import Problem
 
 SUITES, TRACKS = ("quick", "core"), ("default", "tuned")
 
@@ -79,6 +82,9 @@ def plan_for(groups: Groups, row: Row, given: Choices, trials: int, may_run: boo
         model = job.cell.model.build()
         steps = model.steps * model.schedule(0.0, model.dt)[1]
         job.notes["suite"] = {"version": frozen()["version"], **row._asdict(), "steps_of_one_run": steps}
+        method = make_method(job.cell.method.target(), job.cell.method.settings)
+        if (most := Problem(model, may_run=may_run).most_steps(method, row.budget)) < math.inf:
+            job.notes["suite"]["most_steps"] = float(most)
         if trials and not job.cell.trials:  # it has nothing to search
             job.notes["is_also_tuned"] = True
     return plan

@@ -13,8 +13,8 @@ LOST = 4.0  # the ratio of a lost row, and the greatest that any counts as
 
 
 def is_lost(entry: Any) -> bool:
-    """Whether a run has no score, or most of the runs have lost track."""
-    return None in entry.errors or entry.lost > len(entry.errors) / 2
+    """Whether a run has no score, most of the runs have lost track, or they have spent more than the budget."""
+    return None in entry.errors or entry.lost > len(entry.errors) / 2 or entry.note.startswith("overspent")
 
 
 def best_of(entries: pd.DataFrame) -> Any:

@@ -49,6 +49,9 @@ def entry_of(leaf: Leaf, name: str) -> Entry:
     scores = dict(zip(("score", "low", "high"), totals.score("rmse"), strict=True))
     scores.update({name: totals.score(name)[0] for name in ("crps", "spread_over_error", "cpu_seconds")})
     scores["runs"] = totals.score("model_steps")[0] / suite["steps_of_one_run"]
+    notes = [warning.partition(". ")[0] for warning in search.get("warnings", ())]
+    if totals.score("model_steps")[0] > suite.get("most_steps", math.inf):
+        notes.insert(0, f"overspent: it took {scores['runs']:.0f} model runs for each observation")
     return {
         "problem": suite["problem"],
         "budget": suite["budget"],
@@ -64,7 +67,7 @@ def entry_of(leaf: Leaf, name: str) -> Entry:
         "trials": leaf.config.get("trials", 0),
         "revisions": {part: revision(part, leaf.config[part]["name"]) for part in ("method", "model")},
         "version": suite["version"],
-        "note": "; ".join(warning.partition(". ")[0] for warning in search.get("warnings", ())),
+        "note": "; ".join(notes),
     }
 
 

@@ -117,6 +117,18 @@ def test_a_new_filter_is_placed_and_no_rival_runs(suite):
     assert Path("s.suite/quick_profile.png").stat().st_size > 5000
 
 
+def test_a_filter_that_spends_more_than_its_pilot_showed_loses_the_row(suite):
+    Path("greedy.py").write_text(
+        "def step(model, belief, observation, rng):\n"
+        "    for _ in range(1 if observation.time < 45 * model.dt else 20):\n"
+        "        points = model.advance(belief.points, observation.start, observation.time, rng)\n"
+        "    return points\n"
+    )
+    _, out, _ = suite(*ONE_ROW, "method=greedy.py")
+    assert "overspent" in out
+    assert pd.read_csv("s.suite/quick_default_ranking.csv").set_index("method")["aggregate"]["greedy"] == 4
+
+
 def test_a_built_in_method_meets_its_own_record(suite):
     suite(*ONE_ROW, "method=etkf", "report=false")
     table = pipeline.leaderboard("s.zarr").query("problem == 'paper_lorenz96' and budget == 40")
