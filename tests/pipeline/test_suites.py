@@ -83,6 +83,7 @@ def entries(**errors):
             "method": method,
             "errors": each,
             "lost": 0,
+            "note": "",
             "score": each[0] or math.nan,
         }
         for method, by_problem in errors.items()
