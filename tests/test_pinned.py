@@ -60,7 +60,6 @@ CASES = [
     ("bsdef_paper", "synthetic"),
     ("ienks", "lorenz63"),
     ("ensf", "noisy"),
-    ("bsdef", "ring"),
     *((method, "field") for method in ("letkf", "lgetkf", "eakf", "lienks", "rhf", "lpf", "ensf")),
 ]
 

@@ -6,8 +6,8 @@ _target_: filters.bsdef.BackwardSDEFilter
 
 # Paths in a pass that is weighed; one that linearises has at most half as many. By default 1,000 up to d=7.
 # Beyond that it is 5·d, or 25·d with process noise, and at least 200. A model with its own likelihood takes
-# 100·d, and at least 1,000. The band takes 8 for each neighbour, or 16 with process noise. The local form
-# takes at most 50 members. A budget changes these defaults to suit it. Valid: a whole number of at least 2.
+# 100·d, and at least 1,000. The local form takes 200 members, or 50 for a simulator or a model with a layout.
+# A budget changes these defaults to suit it. Valid: a whole number of at least 2.
 samples: null
 
 # The most kernels in the mixture. By default 16. Valid: a whole number of at least 1.
@@ -71,18 +71,17 @@ pending: true
 # How many whole paths to store as `smoothed_path`, with smooth=true. Valid: a whole number of at least 0.
 keep_paths: 0
 
-# Whether the work is linear in d. The kernel is then an ensemble with learned tapers, or it has a banded
-# precision if the model has no layout and the budget pays for that. By default it is localised if d is over
-# 256, or over 64 with a layout, or if the budget is too small for full covariances. Valid: true or false.
+# Whether it takes the local form, an ensemble with learned tapers, whose work is linear in d. By default it
+# does if d is over 256, or over 64 with a layout, or if the budget is too small for full covariances. Valid:
+# true or false.
 localise: null
 
-# In the band, how many of the nearest components each component and channel depends on. Valid: a whole number
-# of at least 2.
+# It has no effect, because the local form learns its reach. Valid: a whole number of at least 2.
 neighbours: 32
 
 # The most runs of the model, each over one interval, for each observation. The members, the passes and the
-# lag keep within it. By default there is no bound, but the local form takes at most three passes. Valid: a
-# whole number of at least 1 or null.
+# lag keep within it. By default there is no bound, but the local form takes at most four runs for each
+# member. Valid: a whole number of at least 1 or null.
 budget: null
 
 # `make conf` writes the lines above from the code.

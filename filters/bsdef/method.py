@@ -1,17 +1,16 @@
-"""BSDEF's settings, and the choice of its kernels' representation. stages.py has the step."""
+"""BSDEF's settings, and the choice of its form."""
 
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from filters.bsdef.ablations import ablated
-from filters.bsdef.banded_kernel import BandedKernel
+from filters.bsdef.form import Form
 from filters.bsdef.full.full_kernels import FullKernels
 from filters.bsdef.full.quick import QuickKernels
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import supports_mixture
 from filters.bsdef.local.local_kernel import LocalKernel
-from filters.bsdef.stages import Form
 from filters.core.needs import require_likelihood
 from filters.core.protocol import Filter
 from filters.core.step import Step
@@ -34,8 +33,8 @@ class BackwardSDEFilter(Settings):
     Args:
         samples: Paths in a pass that is weighed; one that linearises has at most half as many. By default 1,000 up
             to d=7. Beyond that it is 5·d, or 25·d with process noise, and at least 200. A model with its own
-            likelihood takes 100·d, and at least 1,000. The band takes 8 for each neighbour, or 16 with process
-            noise. The local form takes at most 50 members. A budget changes these defaults to suit it.
+            likelihood takes 100·d, and at least 1,000. The local form takes 200 members, or 50 for a
+            simulator or a model with a layout. A budget changes these defaults to suit it.
         kernels: The most kernels in the mixture. By default 16.
         keep_kernels: Whether to store the kernels of every step, for `pipeline.density`.
         rounds: The most iterations of the linearisation, and also the most of the weighing.
@@ -58,12 +57,13 @@ class BackwardSDEFilter(Settings):
             linear update is left.
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
-        localise: Whether the work is linear in d. The kernel is then an ensemble with learned tapers, or it has a
-            banded precision if the model has no layout and the budget pays for that. By default it is localised
-            if d is over 256, or over 64 with a layout, or if the budget is too small for full covariances.
-        neighbours: In the band, how many of the nearest components each component and channel depends on.
+        localise: Whether it takes the local form, an ensemble with learned tapers, whose work is linear in d. By
+            default it does if d is over 256, or over 64 with a layout, or if the budget is too small for full
+            covariances.
+        neighbours: It has no effect, because the local form learns its reach.
         budget: The most runs of the model, each over one interval, for each observation. The members, the passes
-            and the lag keep within it. By default there is no bound, but the local form takes at most three passes.
+            and the lag keep within it. By default there is no bound, but the local form takes at most four
+            runs for each member.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -78,16 +78,10 @@ class BackwardSDEFilter(Settings):
 
     def form(self, model: Model) -> type[Form]:
         """The representation of the kernels."""
-        if not self.localise:
-            form = ablated(self)
-            return QuickKernels if form is FullKernels and QuickKernels.suits(self, model) else form
-        if model.layout or BandedKernel.obstacle(model) or not self._affords(BandedKernel, model):
+        if self.localise:
             return LocalKernel
-        return BandedKernel
-
-    def _affords(self, form: type[Form], model: Model) -> bool:
-        """Whether it would be ahead of the local form. It needs several passes, of some paths for each neighbour."""
-        return self.budget is None or self.budget >= _PASSES_TO_LEAD * form.least_samples(self, model)
+        form = ablated(self)
+        return QuickKernels if form is FullKernels and QuickKernels.suits(self, model) else form
 
     def default_samples(self, model: Model) -> int:
         if self.budget is None:
@@ -103,7 +97,9 @@ class BackwardSDEFilter(Settings):
 
     def _is_too_large(self, model: Model) -> bool:
         """For full covariances, which need some samples for each component."""
-        if model.dim > _MOST_FULL or not self._affords(FullKernels, model):
+        if model.dim > _MOST_FULL:
+            return True
+        if self.budget is not None and self.budget < _PASSES_TO_LEAD * FullKernels.least_samples(self, model):
             return True
         if model.layout is None:
             return False
@@ -129,12 +125,7 @@ class BackwardSDEFilter(Settings):
         ]
         if idle:
             warnings.warn(f"{form.name}, bsdef has no use for {', '.join(idle)}", ModelWarning, stacklevel=2)
-        least = form.least_samples(self, model)
-        if self.localise and (self.samples or least) < least:
-            raise InputError(
-                f"with {self.neighbours} neighbours, localise=true needs at least {least} samples"
-            )
-        runs = form.least_passes * max(self.samples or 0, least)
+        runs = max(self.samples or 0, form.least_samples(self, model))
         if self.budget is not None and self.budget < runs:
             raise InputError(f"budget={self.budget} is too small: {form.name}, a step needs {runs} runs here")
         if not self.localise:
@@ -162,10 +153,7 @@ class BackwardSDEFilter(Settings):
         return self.form(model).start(self, model, rng)
 
     def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
-        form = self.form(model)
-        if self.localise:  # a saved state keeps the form that it had
-            form = BandedKernel if BandedKernel.holds(belief) else LocalKernel
-        return form(self, model, belief, observation, rng).step()
+        return self.form(model)(self, model, belief, observation, rng).step()
 
     def work(self, model: Model) -> float:
         if self.localise:
@@ -175,9 +163,7 @@ class BackwardSDEFilter(Settings):
         return intervals * super().work(model) + self.samples * algebra
 
     def memory(self, model: Model) -> float:
-        if self.form(model) is LocalKernel:
-            return 100.0 * model.dim * (self.samples + 50)
         if self.localise:
-            return 8.0 * model.dim * (self.samples * (12 + self.lag) + 40 * self.neighbours)
+            return 100.0 * model.dim * (self.samples + 50)
         rounds = 2 * self.rounds if supports_mixture(self.samples, model.dim) else 1
         return 2 * super().memory(model) + 8.0 * rounds * self.samples * model.dim * (self.lag + 2)

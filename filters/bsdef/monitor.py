@@ -73,17 +73,13 @@ def with_estimate(climate: Array, estimate: Array) -> Array:
     return np.array([count + 1, mean + offset / (count + 1), squares + offset * offset * count / (count + 1)])
 
 
-def added_variances(variances: Array, share: Array | float, climate: Array) -> Array:
-    """This share of each variance, but none beyond the climate's.
+def inflated(kernels: Mixture, share: float, climate: Array) -> Mixture:
+    """With this share of each component's variance added as independent noise, but none beyond the climate's.
 
     The climate is how far the estimate has ranged so far. Without that bound, a sensor that is noisier than
     its model says would inflate the components that it cannot see for ever.
     """
-    return np.clip(climate[2] / climate[0] - variances, 0.0, share * variances)
-
-
-def inflated(kernels: Mixture, share: float, climate: Array) -> Mixture:
-    """With independent noise added to each component of the state."""
     state, covs = np.arange(climate.shape[1]), kernels.covs.copy()
-    covs[:, state, state] += added_variances(covs[:, state, state], share, climate)
+    variances = covs[:, state, state]
+    covs[:, state, state] += np.clip(climate[2] / climate[0] - variances, 0.0, share * variances)
     return Mixture(kernels.weights, kernels.means, covs)

@@ -23,7 +23,7 @@ PROBLEMS = {
     "lagged mixture": (models.lorenz63(steps=12), {}),
     "lagged": (models.lorenz96(12, "identity", **CHAOS), {}),
     "noisy": (models.lorenz96(10, steps=8), {}),
-    "banded": (models.lorenz96(40, "identity", **CHAOS), {"localise": True, "neighbours": 8}),
+    "local": (models.lorenz96(40, "identity", **CHAOS), {"localise": True}),
 }
 
 
@@ -124,10 +124,10 @@ def test_reports_at_changing_places_are_each_used_at_their_own_place():
     np.testing.assert_allclose(result.estimate, exact.estimate, atol=0.02)
 
 
-def test_the_banded_kernel_keeps_the_bounds():
+def test_the_local_form_keeps_the_bounds():
     places = {"positions": np.arange(20), "period": 20}
     model = models.discrete(lambda x: 0.9 * x, 0.3, dim=20, prior_mean=0.5, bounds=(0, np.inf), **places)
-    result = pipeline.assimilate(model, np.full((4, 20), -0.5), localise=True, neighbours=4)
+    result = pipeline.assimilate(model, np.full((4, 20), -0.5), localise=True)
     assert result.lower.min() >= 0
 
 

@@ -1,18 +1,27 @@
-"""The stages with full covariances.
+"""One step of the full form: propose, run, weigh and learn, for as long as that helps and the budget lasts.
 
 The first passes linearise, until the proposal has settled. Density values then weigh its paths, and in few
 dimensions they go on to improve it.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from filters.bsdef.form import Form
 from filters.bsdef.full.carried import Carried, Pending
 from filters.bsdef.full.diffuse import DIFFUSE, diffuse_step, marked
-from filters.bsdef.full.linearisation import Channels, Forecast, divergence, linearised, nonlinearity
+from filters.bsdef.full.linearisation import (
+    LEFTOVER_VARIANCE_FACTOR,
+    Channels,
+    Forecast,
+    divergence,
+    linearised,
+    nonlinearity,
+)
 from filters.bsdef.full.posterior import (
     LinearPosterior,
     MixtureBackwardKernel,
@@ -36,7 +45,6 @@ from filters.bsdef.full.window import (
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import floored, kernels_supported, learn, parameters_of, supports_mixture
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
-from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR, SETTLED, Stages
 from filters.core.beliefs import Mixture
 from filters.core.innovations import warning_if_diffuse
 from filters.core.step import Step
@@ -47,6 +55,8 @@ from models.priors import Kernels
 _FEWEST_SAMPLES = 200  # with half as many, the error on strongly nonlinear Lorenz-96 was up to 50% larger
 MIXTURE_SAMPLES = 1000  # enough for four kernels in up to seven dimensions
 _NEARLY_LINEAR = 0.1  # the share that a line may leave, for density values to add nothing
+# A proposal has settled when it moves by less than this, in its own variances. Such a move costs a tenth of the ESS.
+_SETTLED = 0.1
 _NEGLIGIBLE = 0.02  # a move of the proposal, times the share of the variance that the line has left
 
 
@@ -66,7 +76,9 @@ class Learned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FullKernels(Stages):
+class FullKernels(Form):
+    """Each stage returns a new value, and changes none. `learned` is None before the first pass."""
+
     name = "with full covariances"
     idle_settings = ("neighbours",)
 
@@ -89,6 +101,11 @@ class FullKernels(Stages):
         width = model.example.noise_at(model.prior_time or 0.0).width if has_draws else 0
         kernels = len(model.prior_sampler.weights) if isinstance(model.prior_sampler, Kernels) else 1
         return 2 * kernels * (model.dim + width + 2)
+
+    @classmethod
+    def samples_within(cls, budget: int, method: Settings, model: Model) -> int:
+        """It leaves room for three passes, if it can."""
+        return max(min(cls.usual_samples(method, model), budget // 3), cls.least_samples(method, model))
 
     @cached_property
     def past(self) -> Carried:
@@ -134,10 +151,19 @@ class FullKernels(Stages):
         return kernels_supported(self.method.samples, len(self.window.mean)) < 1
 
     def step(self) -> Step:
-        exact = self._diffuse_step(self.belief) if "roots" in self.belief.carried else None
-        return exact or super().step()
+        if "roots" in self.belief.carried and (exact := self._diffuse_step(self.belief)):
+            return exact
+        learned, runs_left = None, self.method.budget or math.inf
+        while proposal := self.propose(learned, runs_left):
+            paths = self.run(proposal)
+            weighed = self.weigh(paths, learned)
+            learned = self.learn(weighed, learned)
+            runs_left -= proposal.runs
+        assert learned is not None
+        return self.conclude(learned)
 
     def propose(self, learned: Learned | None, runs_left: float) -> Proposal | None:
+        """Where the next paths start, and the model runs that they cost. None if no pass is worth them."""
         if learned and learned.is_done:
             return None
         window, samples = self.window, self.method.samples
@@ -192,7 +218,7 @@ class FullKernels(Stages):
             return learned._replace(is_settled=True)
         kernels, change, unexplained = found
         count = learned.linearisations + 1
-        is_settled = change < SETTLED or change * unexplained < _NEGLIGIBLE or count == self.method.rounds
+        is_settled = change < _SETTLED or change * unexplained < _NEGLIGIBLE or count == self.method.rounds
         is_line_good = unexplained < _NEARLY_LINEAR
         return learned._replace(
             kernels=kernels,
@@ -251,6 +277,7 @@ class FullKernels(Stages):
         return posterior.kernels_of(values)
 
     def conclude(self, learned: Learned) -> Step:
+        """The density at the present, which carries the kernels for the next step."""
         observation, past, pool = self.observation, self.past, learned.pool
         assert pool is not None
         forecast = None
@@ -316,6 +343,12 @@ class FullKernels(Stages):
             paths = (learned.linearisations + learned.weighings - 1) * each + method.samples
         affordable = self.affordable_lag(paths)
         return min(wanted, affordable, monitor.longest_lag(wanted), informed_lag(information, self.model.dim))
+
+    def affordable_lag(self, paths: int) -> int:
+        """The longest lag at which the budget pays for so many paths in a step. Each costs a run for each interval."""
+        if self.method.budget is None:
+            return self.method.lag
+        return min(self.method.lag, max(self.method.budget // paths - 1, 0))
 
     def may_wait(self, learned: Learned, dim: int) -> bool:
         """Whether the lagged kernel takes in the observation a step late, when it is known better where to linearise.

@@ -8,7 +8,6 @@ import numpy as np
 
 from filters.bsdef.full.window import Paths
 from filters.bsdef.monitor import OUTLIER
-from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR
 from filters.core.beliefs import Mixture
 from filters.core.innovations import of_kernels
 from filters.numerics.gaussians import condition_joint, factorise, mean_and_cov, products
@@ -18,6 +17,11 @@ from models.noise import GAUSSIAN, Distribution, Noise
 from models.numerics.arrays import Array, rows
 from models.numerics.jit import compiled
 from models.sensors.sensor import Sensor
+
+# It multiplies the variance that a linearisation leaves unexplained.
+# What a line leaves is no Gaussian noise: it is largest in the tails. Counted once, it let the filter settle
+# on a wrong branch of sparsely observed Lorenz-96, with a spread of 0.7 times its error.
+LEFTOVER_VARIANCE_FACTOR = 3.0
 
 # Observations as separate channels, each with a likelihood that depends on one number, which is predicted.
 

@@ -8,10 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from filters.bsdef.full.linearisation import Channels, Regression
+from filters.bsdef.full.linearisation import LEFTOVER_VARIANCE_FACTOR, Channels, Regression
 from filters.bsdef.full.window import Paths, Proposal, draw
 from filters.bsdef.learning import learn_from_shares
-from filters.bsdef.stages import LEFTOVER_VARIANCE_FACTOR
 from filters.core.beliefs import Ensemble, Mixture
 from filters.numerics.gaussians import factorise, log_kernels
 from filters.numerics.weights import count_invalid, log_sum, normalise, resample, shares, temper

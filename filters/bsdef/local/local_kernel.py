@@ -11,16 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from filters.bsdef.banded_kernel import BandedKernel
+from filters.bsdef.form import Form
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.local.analysis import CHANNELS_AT_ONCE, Analysis
 from filters.bsdef.local.calibration import Evidence, given_back, left_out_shares, next_caution, removed_by
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.memory import Memory, running_mean
-from filters.bsdef.local.spending import Spending, has_choice, resized
+from filters.bsdef.local.spending import Spending, has_choice, is_cheap, resized
 from filters.bsdef.local.tapers import EARLIER, NOISE, PRESENT, radius_of
 from filters.bsdef.monitor import with_estimate
-from filters.bsdef.stages import Form
 from filters.core.beliefs import Ensemble
 from filters.core.domains import truncated
 from filters.core.intervals import Interval, extended, intervals_of, noisy_interval
@@ -39,10 +38,24 @@ _SAMPLES = 50
 _MOST_SAMPLES = 200  # that a budget buys; the rotation grows as their square
 
 
+def _counts(passes: int) -> dict[str, float]:
+    """The diagnostics that both forms give. `rounds` is the released name of the passes."""
+    return {"iterations": passes, "rounds": passes, "kernels": 1, "fallbacks": 1}
+
+
 @dataclass(frozen=True)
 class LocalKernel(Form):
     name = "as an ensemble"
-    idle_settings = (*BandedKernel.idle_settings, "floor", "neighbours")
+    idle_settings = (
+        "kernels",
+        "ess_target",
+        "antithetic",
+        "fallback",
+        "density_values",
+        "pending",
+        "floor",
+        "neighbours",
+    )
 
     @staticmethod
     def obstacle(model: Model) -> str:
@@ -63,7 +76,7 @@ class LocalKernel(Form):
 
     @classmethod
     def usual_samples(cls, method: Settings, model: Model) -> int:
-        return _SAMPLES
+        return _MOST_SAMPLES if is_cheap(model) else _SAMPLES
 
     @classmethod
     def least_samples(cls, method: Settings, model: Model) -> int:
@@ -109,7 +122,7 @@ class LocalKernel(Form):
         noise = self._first_noise(start.shape[1])
         paths = self._run(start, noise)
         if observation.missing:
-            step = Step(memory.beside(self._within_bounds(paths[-1])), {"loglik": 0.0, "iterations": 1})
+            step = Step(memory.beside(self._within_bounds(paths[-1])), {"loglik": 0.0, **_counts(1)})
         else:
             step = self._analysed(paths, noise)
         step = replace(step, forecast=(paths[-1].T, None))
@@ -155,8 +168,8 @@ class LocalKernel(Form):
         )
         sources = analysis.weights[PRESENT].sum(axis=(0, 1))
         diagnostics = {
-            "loglik": analysis.loglik,
-            "iterations": passes,
+            "loglik": analysis.loglik if (factors == 1).all() else self._loglik(first[-1], left_out),
+            **_counts(passes),
             "lag": spending.lag,
             "members": present.shape[1],
             "curvature": spending.curvature,
@@ -170,6 +183,12 @@ class LocalKernel(Form):
         return Step(
             belief, diagnostics, prediction.innovations, doubt=prediction.warning, alarm=bool(alarms.all())
         )
+
+    def _loglik(self, forecast: Array, left_out: Array) -> float:
+        """Under the forecast as it was made. One that is widened to fit the observation would flatter the model."""
+        analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, 1.0)
+        analysis.updated({PRESENT: forecast})
+        return analysis.loglik
 
     def _again(
         self, analysis: Analysis, paths: list[Array], noise: Array | None

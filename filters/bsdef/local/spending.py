@@ -35,6 +35,18 @@ def _can_repeat(model: Model) -> bool:
     return model.example.noise_at(model.prior_time or 0.0).root.ndim == 1  # type: ignore[union-attr]
 
 
+def is_cheap(model: Model) -> bool:
+    """Whether its runs can be spent freely. A simulator or a field is taken to be dear."""
+    return not (model.layout or model.is_simulator)
+
+
+def _budget(method: Settings, model: Model) -> int | None:
+    """The user's, or else for a cheap model as much as the members can use."""
+    if method.budget is None and is_cheap(model):
+        return _MOST_PASSES * (method.samples + 1)
+    return method.budget
+
+
 def has_choice(method: Settings, model: Model) -> bool:
     """Whether the budget pays for a second pass, and so the curvature is worth its one path."""
     return _can_repeat(model) and (method.budget or math.inf) > 2 * min(_FEWEST_FOR_PASSES, method.samples)
@@ -51,27 +63,29 @@ class Spending(NamedTuple):
     @classmethod
     def first(cls, method: Settings, model: Model) -> "Spending":
         """Before any curvature is known. A prior is wide, so it takes passes if enough members are left."""
-        if method.budget is None or not has_choice(method, model):
+        budget = _budget(method, model)
+        if budget is None or not has_choice(method, model):
             return cls()
-        paid_for = (method.budget - 1) // min(_FEWEST_FOR_LAG, method.samples)
+        paid_for = (budget - 1) // min(_FEWEST_FOR_LAG, method.samples)
         return cls(max(min(paid_for, method.rounds, _USUAL_PASSES), 1))
 
     def members(self, method: Settings, model: Model) -> int:
-        if method.budget is None or not has_choice(method, model):
+        budget = _budget(method, model)
+        if budget is None or not has_choice(method, model):
             return method.samples
-        return min((method.budget // (self.lag + 1) - 1) // self.passes, method.samples)
+        return min((budget // (self.lag + 1) - 1) // self.passes, method.samples)
 
     def after(self, curvature: float, method: Settings, model: Model) -> "Spending":
         """That of the next step, given this step's `curvature`."""
         running = self.curvature + max(_NEWEST, 1 / (self.steps + 1)) * (curvature - self.curvature)
-        after = Spending(1, 0, running, self.steps + 1)
-        if method.budget and model.is_deterministic and self.passes == 1 and curvature > _ROUNDING:
-            paid_for = method.budget // (min(_FEWEST_FOR_LAG, method.samples) + 1) - 1
+        after, budget = Spending(1, 0, running, self.steps + 1), _budget(method, model)
+        if budget and model.is_deterministic and self.passes == 1 and curvature > _ROUNDING:
+            paid_for = budget // (min(_FEWEST_FOR_LAG, method.samples) + 1) - 1
             wish = self.lag + (curvature < _STRAIGHT) - (curvature > _BENT)
             if (lag := min(wish, paid_for, method.lag, _LONGEST_LAG)) > 0:
                 return after._replace(lag=lag)
-        if method.budget:
-            budget, most = method.budget, (method.budget - 1) // min(_FEWEST_FOR_PASSES, method.samples)
+        if budget:
+            most = (budget - 1) // min(_FEWEST_FOR_PASSES, method.samples)
         else:
             budget, most = _USUAL_PASSES * method.samples, _USUAL_PASSES
         passes = budget * running**2 / _MEMBERS_AT_FULL_CURVATURE
