@@ -129,6 +129,14 @@ def test_the_log_likelihood_of_a_field_is_near_kalmans(sensor):
     assert float(own.loglik.sum()) == pytest.approx(float(exact.loglik.sum()), abs=0.01 * y.size)
 
 
+def test_few_members_do_not_favour_too_little_process_noise():
+    y = line(steps=30).simulate(0).observations
+    noises = [0.35, 0.42, 0.5, 0.6]
+    for method, settings in (("kalman", {}), ("bsdef", {"samples": 20})):
+        logliks = [pipeline.assimilate(line(noise), y, method, **settings).loglik.sum() for noise in noises]
+        assert noises[np.argmax(logliks)] == 0.5
+
+
 def test_a_fit_on_a_field_finds_kalmans_estimate():
     y, bounds = line(steps=10).simulate(0).observations, {"noise": (0.1, 2.0)}
     with warnings.catch_warnings(action="ignore"):
