@@ -35,13 +35,15 @@ def test_a_local_linear_model_nears_the_kalman_filter_and_smoother_as_the_member
     y = model.simulate(0).observations
     y[3], y[5, ::2] = np.nan, np.nan
     exact = pipeline.assimilate(model, y, "kalman", smooth=True)
-    usual, more = (pipeline.assimilate(model, y, localise=True, smooth=True, samples=n) for n in (None, 800))
+    usual = pipeline.assimilate(model, y, localise=True, smooth=True)
+    # A false alarm costs as much with any number of members.
+    few, many = (pipeline.assimilate(model, y, localise=True, widening=0, samples=n) for n in (100, 800))
 
     def distance(own):
         return float(np.sqrt((((own.estimate - exact.estimate) / exact.spread) ** 2).mean()))
 
     assert np.hypot(1, distance(usual)) < 1.03  # its expected error, as a multiple of the least
-    assert distance(more) < 0.75 * distance(usual)
+    assert distance(many) < 0.6 * distance(few)
     assert float(abs(usual.spread / exact.spread - 1).mean()) < 0.04
     assert float(usual.loglik.sum()) == pytest.approx(float(exact.loglik.sum()), rel=0.015)
     assert float(abs((usual.smoothed - exact.smoothed) / exact.smoothed_spread).mean()) < 0.25
@@ -55,6 +57,16 @@ def test_a_surprise_is_scored_by_the_forecast_that_it_has_not_widened_yet(noise)
     exact, own = pipeline.assimilate(model, y, "kalman"), pipeline.assimilate(model, y, localise=True)
     assert own.widened[7] > 0
     assert float(own.loglik[7]) == pytest.approx(float(exact.loglik[7]), rel=0.06)
+
+
+@pytest.mark.parametrize("scales", [{"obs_std": 1e-6}, {"obs_std": 0.5, "prior_std": 1e5}])
+def test_passes_do_not_spoil_the_likelihood_of_sharp_channels(scales):
+    places = {"dim": 60, "positions": np.arange(60), "steps": 4}
+    model = models.discrete(lambda x: 0.6 * x + 0.3 * np.roll(x, 1, -1), 0.5, **places, **scales)
+    y = model.simulate(0).observations
+    exact, own = pipeline.assimilate(model, y, "kalman"), pipeline.assimilate(model, y, localise=True)
+    assert own.iterations[0] > 1
+    assert float(own.loglik.sum()) == pytest.approx(float(exact.loglik.sum()), abs=0.05 * y.size)
 
 
 def test_both_forms_give_the_released_diagnostics():

@@ -25,7 +25,7 @@ class Analysis:
     Attributes:
         weights: Those of the tapers' kernels.
         variances: The running mean of the forecasts' variances (d,).
-        loglik: The log evidence of the passes so far.
+        loglik: The log evidence, after one pass whose power is 1.
     """
 
     def __init__(
@@ -121,7 +121,7 @@ class Analysis:
             )
             plus, minus = np.hsplit(values, 2)
             channels.columns[seen, size:] = np.nan_to_num((plus - minus) / 2)
-        return channels, self._power * constant
+        return channels, constant
 
 
 def _ratio(values: Array, others: Array) -> Array:

@@ -167,8 +167,9 @@ class LocalKernel(Form):
             self.inputs,
         )
         sources = analysis.weights[PRESENT].sum(axis=(0, 1))
+        is_plain = passes == 1 and (factors == 1).all()
         diagnostics = {
-            "loglik": analysis.loglik if (factors == 1).all() else self._loglik(first[-1], left_out),
+            "loglik": analysis.loglik if is_plain else self._loglik(first[-1], left_out),
             **_counts(passes),
             "lag": spending.lag,
             "members": present.shape[1],
@@ -185,7 +186,11 @@ class LocalKernel(Form):
         )
 
     def _loglik(self, forecast: Array, left_out: Array) -> float:
-        """Under the forecast as it was made. One that is widened to fit the observation would flatter the model."""
+        """From one pass over the forecast as it was made.
+
+        A forecast that is widened to fit the observation would flatter the model. The evidence of several passes
+        would magnify what each one leaves of a sharp channel's variance.
+        """
         analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, 1.0)
         analysis.updated({PRESENT: forecast})
         return analysis.loglik
