@@ -73,14 +73,17 @@ FULL_PROBLEMS = {
 LOCAL_PARTS = {
     "Nothing": ({}, {}),
     "The copies": ({"_MOST_COPIED": 0}, {}),
+    "Density values": ({}, {"density_values": False}),
     "Further passes": ({}, {"rounds": 1}),
     "The lag": ({}, {"lag": 0}),
 }
 SLOW = {"dt": 0.4, "substeps": 20, "observe_every": 2, "obs_std": 0.5**0.5, "steps": 100}
+SPARSE = {"dt": 0.15, "substeps": 5, "observe_every": 4, "steps": 300}
 LOCAL_PROBLEMS = {
     "All observed, 5 runs": (5, lambda: ring(40, dt=0.05, steps=300)),
     "The same, 200 runs": (200, lambda: ring(40, dt=0.05, steps=300)),
     "Half observed every 0.4, 100 runs": (100, lambda: ring(40, **SLOW)),
+    "A quarter observed every 0.15, 40 runs": (40, lambda: ring(40, **SPARSE)),
     "Kolmogorov flow, 10 runs": (10, lambda: models.kolmogorov(dt=1.0, steps=30)),
 }
 

@@ -60,8 +60,8 @@ lag: 24
 # never. Valid: a finite number of at least 0.
 widening: 0.3
 
-# Ablation. Whether density values weigh the paths. Without them, only the linear update is left. Valid: true
-# or false.
+# Ablation. Whether density values weigh the paths or the members. Without them, only the linear update is
+# left. Valid: true or false.
 density_values: true
 
 # Ablation. Whether a single kernel in many dimensions takes in each observation one step late. Valid: true or

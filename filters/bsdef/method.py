@@ -53,7 +53,7 @@ class BackwardSDEFilter(Settings):
         lag: The most observations that the kernels may stay behind. The lag adapts below this.
         widening: How much the kernels' variances grow for each unit of excess in the normalised innovation
             squared. 0 is never.
-        density_values: Ablation. Whether density values weigh the paths. Without them, only the
+        density_values: Ablation. Whether density values weigh the paths or the members. Without them, only the
             linear update is left.
         pending: Ablation. Whether a single kernel in many dimensions takes in each observation one step late.
         keep_paths: How many whole paths to store as `smoothed_path`, with smooth=true.
@@ -153,7 +153,9 @@ class BackwardSDEFilter(Settings):
         return self.form(model).start(self, model, rng)
 
     def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
-        return self.form(model)(self, model, belief, observation, rng).step()
+        step = self.form(model)(self, model, belief, observation, rng).step()
+        step.diagnostics["rounds"] = step.diagnostics["iterations"]  # its released name
+        return step
 
     def work(self, model: Model) -> float:
         if self.localise:

@@ -94,7 +94,7 @@ def diffuse_step(
     weights, own = np.maximum(weights, 1e-300), roots[:, : model.dim, : model.dim].copy()
     present = marked(model, Mixture(weights, means[:, : model.dim].copy(), own @ own.mT), own)
     backward = MixtureBackwardKernel(weights, means, roots, present, samples) if smooth else None
-    diagnostics = dict.fromkeys(("iterations", "rounds", "lag", "widened", "model_error", "invalid"), 0.0)
+    diagnostics = dict.fromkeys(("iterations", "lag", "widened", "model_error", "invalid"), 0.0)
     diagnostics.update(loglik=loglik, kernels=len(weights), fallbacks=1)
     centre, within = np.average(seen, axis=0, weights=kernels.weights)
     predicted = np.array([centre, within + kernels.weights @ (np.array(seen)[:, 0] - centre) ** 2])

@@ -153,6 +153,9 @@ class FullKernels(Form):
     def step(self) -> Step:
         if "roots" in self.belief.carried and (exact := self._diffuse_step(self.belief)):
             return exact
+        return self.by_paths()
+
+    def by_paths(self) -> Step:
         learned, runs_left = None, self.method.budget or math.inf
         while proposal := self.propose(learned, runs_left):
             paths = self.run(proposal)
@@ -310,7 +313,6 @@ class FullKernels(Form):
             "loglik": loglik,
             "ess": pool.ess,
             "iterations": passes,
-            "rounds": passes,  # its released name
             "kernels": len(present.weights),
             "lag": lag,
             "fallbacks": isinstance(posterior, LinearPosterior),

@@ -85,9 +85,7 @@ class QuickKernels(FullKernels):
             return False
         return method.samples >= _LEAST_SAMPLES[model.dim - 1]
 
-    def step(self) -> Step:
-        if "roots" in self.belief.carried and (exact := self._diffuse_step(self.belief)):
-            return exact
+    def by_paths(self) -> Step:
         method, model, observation = self.method, self.model, self.observation
         past, runs = Carried.of(self.belief, with_lag=False), method.budget or math.inf
         # A budget is there to be spent.
@@ -189,7 +187,6 @@ class QuickKernels(FullKernels):
             kernels = inflated(present, share, climate)
         diagnostics = {
             "iterations": passes,
-            "rounds": passes,  # its released name
             "kernels": len(present.weights),
             "lag": 0,
             "fallbacks": 0,

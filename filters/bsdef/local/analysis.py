@@ -20,12 +20,12 @@ _MOST_COPIED = 100  # columns; a larger ensemble has little to gain from copies
 
 
 class Analysis:
-    """The updates of one step, each with the likelihood to the same `power`. They share the tapers.
+    """The updates of one step, each with the channels' likelihoods to the same `powers`. They share the tapers.
 
     Attributes:
         weights: Those of the tapers' kernels.
         variances: The running mean of the forecasts' variances (d,).
-        loglik: The log evidence, after one pass whose power is 1.
+        loglik: The log evidence, after one pass whose powers are 1.
     """
 
     def __init__(
@@ -35,11 +35,11 @@ class Analysis:
         memory: Memory,
         forecast: Array,
         left_out: Array,
-        power: float,
+        powers: Array,
     ) -> None:
         self._geometry, self._observation = geometry, observation
         self._size = forecast.shape[1] - 1
-        self._left_out, self._power = left_out, power
+        self._left_out, self._powers = left_out, powers
         self._neighbours = geometry.neighbours[: _MOST_COPIED // self._size // 2 * 2]
         self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
@@ -50,14 +50,14 @@ class Analysis:
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
         state, table = self._rows(blocks), self._tapers.table(self.weights)
-        for part, pairs in self._parts():
-            channels, constant = self._channels(state, part)
+        for part, powers, pairs in self._parts():
+            channels, constant = self._channels(state, part, powers)
             self.loglik += constant + sweep(state, channels, pairs, table, self._sums)
         parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
         return {kind: Subspace(mean, anomalies) for kind, mean, anomalies in parts}
 
     def learned_tapers(self) -> Tapers:
-        tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[1])
+        tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[-1])
         return tapers.after(self._sums, self._observation.count)
 
     def _learn_first_tapers(self, forecast: Array) -> None:
@@ -67,8 +67,9 @@ class Analysis:
         """
         state = self._rows({PRESENT: forecast})._replace(left_out=np.ones(len(forecast)))
         while True:
-            sums, (part, pairs) = Tapers.blank().sums, next(self._parts())
-            sweep(state, self._channels(state, part)[0], pairs, 0 * self._tapers.table(self.weights), sums)
+            sums, (part, powers, pairs) = Tapers.blank().sums, next(self._parts())
+            channels, _ = self._channels(state, part, powers)
+            sweep(state, channels, pairs, 0 * self._tapers.table(self.weights), sums)
             self._tapers = self._tapers._replace(sums=sums)
             self.weights = self._tapers.weights()
             wider = self._tapers.with_reach(self.weights, self._geometry, pairs)
@@ -77,14 +78,15 @@ class Analysis:
             self._tapers = wider
             self.weights = self._tapers.weights()
 
-    def _parts(self) -> Iterator[tuple[Observation, Pairs]]:
+    def _parts(self) -> Iterator[tuple[Observation, Array, Pairs]]:
         whole, count = self._observation, len(self._observation.values)
         for first in range(0, count, CHANNELS_AT_ONCE):
             some, part = slice(first, first + CHANNELS_AT_ONCE), whole
             if count > CHANNELS_AT_ONCE:
                 part = Observation(whole.sensor.part(some), whole.values[some], whole.start, whole.time)
             if not part.missing:
-                yield part, pairs_of(self._geometry, some.start, some.stop, self._tapers.widest)
+                pairs = pairs_of(self._geometry, some.start, some.stop, self._tapers.widest)
+                yield part, self._powers[some], pairs
 
     def _rows(self, blocks: dict[int, Array]) -> Rows:
         """The copies are scaled to the running variances.
@@ -103,7 +105,7 @@ class Analysis:
         weights = np.where(kinds[:, None] == NOISE, 1.0, _ratio(np.ones(len(std)), self.variances))
         return Rows(means, columns, kinds, weights, self._left_out, size, len(self._neighbours))
 
-    def _channels(self, state: Rows, observation: Observation) -> tuple[Channels, float]:
+    def _channels(self, state: Rows, observation: Observation, powers: Array) -> tuple[Channels, float]:
         """With the logarithm of their factors' constant. The sensor need not be linear, so it is given members."""
         sensor, read = observation.sensor.on_components_read()
         if sensor is not observation.sensor:
@@ -114,7 +116,7 @@ class Analysis:
         own = weighed(Subspace(mean[:, 0], columns[:, :size]).members, observation)
         precision, pull, constant = own.as_linear()
         channels.columns[seen, :size] = own.prior.anomalies
-        channels.precision[seen], channels.pull[seen] = self._power * precision, self._power * pull
+        channels.precision[seen], channels.pull[seen] = powers[seen] * precision, powers[seen] * pull
         if columns.shape[1] > size:
             values, _ = channel_values(
                 np.hstack([mean + columns[:, size:], mean - columns[:, size:]]), observation

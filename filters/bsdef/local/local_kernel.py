@@ -2,7 +2,8 @@
 
 The kernel is an ensemble at the start of a window. A pass runs it to the observation, and learns from a power of the
 likelihood. The powers add up to 1, and each pass starts from what the one before has learned, so it regresses over a
-narrower kernel (Emerick and Reynolds, 2013). spending.py chooses the members, the passes and the window.
+narrower kernel (Emerick and Reynolds, 2013). spending.py chooses the members, the passes and the window. After a
+curved interval, density.py first weighs the members by a part of the likelihood.
 """
 
 import math
@@ -16,6 +17,7 @@ from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.local.analysis import CHANNELS_AT_ONCE, Analysis
 from filters.bsdef.local.calibration import Evidence, given_back, left_out_shares, next_caution, removed_by
 from filters.bsdef.local.channels import weighed
+from filters.bsdef.local.density import Weights
 from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.spending import Spending, has_choice, is_cheap, resized
 from filters.bsdef.local.tapers import EARLIER, NOISE, PRESENT, radius_of
@@ -38,24 +40,15 @@ _SAMPLES = 50
 _MOST_SAMPLES = 200  # that a budget buys; the rotation grows as their square
 
 
-def _counts(passes: int) -> dict[str, float]:
-    """The diagnostics that both forms give. `rounds` is the released name of the passes."""
-    return {"iterations": passes, "rounds": passes, "kernels": 1, "fallbacks": 1}
+def _counts(passes: int, weights: Weights | None = None) -> dict[str, float]:
+    """The diagnostics that both forms give."""
+    return {"iterations": passes, "kernels": 1, "fallbacks": weights is None}
 
 
 @dataclass(frozen=True)
 class LocalKernel(Form):
     name = "as an ensemble"
-    idle_settings = (
-        "kernels",
-        "ess_target",
-        "antithetic",
-        "fallback",
-        "density_values",
-        "pending",
-        "floor",
-        "neighbours",
-    )
+    idle_settings = ("kernels", "ess_target", "antithetic", "fallback", "pending", "floor", "neighbours")
 
     @staticmethod
     def obstacle(model: Model) -> str:
@@ -141,18 +134,23 @@ class LocalKernel(Form):
         spending = self._next_spending(first)
         factors, alarms = self._inflation(evidence)
         paths = [inflated(members.copy(), np.sqrt(factors)) for members in first]
+        powers = np.ones(len(observation.values))
+        if weights := self._weights(paths, spending):
+            paths, powers = [weights.moved(members) for members in paths], powers - weights.powers
+            noise = None if noise is None else weights.moved(noise)
 
         kept = {PRESENT: -1, EARLIER: -1 - spending.lag} if spending.lag else {PRESENT: -1}
         before = np.concatenate([paths[place].var(axis=1, ddof=1) for place in kept.values()])
         left_out = left_out_shares(caution, before[: self.model.dim], memory.climate)
-        analysis = Analysis(self.geometry, observation, memory, paths[-1], left_out, 1 / passes)
+        analysis = Analysis(self.geometry, observation, memory, paths[-1], left_out, powers / passes)
         for _ in range(passes - 1):
             paths, noise = self._again(analysis, paths, noise)
         # The last update is linear at every time of the window, so it needs no further run.
         learned = analysis.updated({kind: paths[place] for kind, place in kept.items()})
         joint = Subspace(*map(np.concatenate, zip(*learned.values(), strict=True)))
         removed = removed_by(before, joint.variance)
-        present, *earliest = np.vsplit(self._members(joint, given_back(removed, caution)), len(kept))
+        members = self._members(joint, given_back(removed, caution), keeps_shape=weights is not None)
+        present, *earliest = np.vsplit(members, len(kept))
 
         memory = Memory(
             analysis.learned_tapers(),
@@ -167,10 +165,10 @@ class LocalKernel(Form):
             self.inputs,
         )
         sources = analysis.weights[PRESENT].sum(axis=(0, 1))
-        is_plain = passes == 1 and (factors == 1).all()
+        is_plain = passes == 1 and not weights and (factors == 1).all()
         diagnostics = {
             "loglik": analysis.loglik if is_plain else self._loglik(first[-1], left_out),
-            **_counts(passes),
+            **_counts(passes, weights),
             "lag": spending.lag,
             "members": present.shape[1],
             "curvature": spending.curvature,
@@ -185,13 +183,20 @@ class LocalKernel(Form):
             belief, diagnostics, prediction.innovations, doubt=prediction.warning, alarm=bool(alarms.all())
         )
 
+    def _weights(self, paths: list[Array], spending: Spending) -> Weights | None:
+        """A lag is kept only where the intervals are straight. The first step has not learned a radius yet."""
+        if not self.method.density_values or spending.lag or not self.memory.radius:
+            return None
+        return Weights.of(paths[-1], self.observation, self.model, self.memory.radius, spending.curvature)
+
     def _loglik(self, forecast: Array, left_out: Array) -> float:
         """From one pass over the forecast as it was made.
 
         A forecast that is widened to fit the observation would flatter the model. The evidence of several passes
         would magnify what each one leaves of a sharp channel's variance.
         """
-        analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, 1.0)
+        whole = np.ones(len(self.observation.values))
+        analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, whole)
         analysis.updated({PRESENT: forecast})
         return analysis.loglik
 
@@ -250,10 +255,13 @@ class LocalKernel(Form):
         tapers = patches.tapers(self.geometry, self.observation.seen, radius)
         return evidence.factors(tapers, patches.shares, self.memory.removed)
 
-    def _members(self, subspace: Subspace, factors: Array) -> Array:
-        """Mixed by a random rotation, which keeps a square-root update from breeding outliers."""
-        centred = Subspace(np.zeros(len(factors)), subspace.anomalies * factors[:, None])
-        return rotated(centred.members, self.rng) + subspace.mean[:, None]
+    def _members(self, subspace: Subspace, factors: Array, keeps_shape: bool) -> Array:
+        """A random rotation keeps a square-root update from breeding outliers, but makes the members Gaussian.
+
+        Weights pull outliers in too, and they need the shape.
+        """
+        anomalies = Subspace(np.zeros(len(factors)), subspace.anomalies * factors[:, None]).members
+        return (anomalies if keeps_shape else rotated(anomalies, self.rng)) + subspace.mean[:, None]
 
     def _within_bounds(self, members: Array) -> Array:
         if self.model.bounds is None:
