@@ -45,6 +45,14 @@ def test_a_wild_value_leaves_its_channel_to_the_regression():
     assert (1 / np.sum(weights.values**2, axis=1) > 20).all()
 
 
+@given(st.integers(0, 999), st.floats(3, 8), st.integers(20, 200))
+def test_an_outlier_that_fits_a_rare_value_is_not_thrown_far_out(seed, far, count):
+    model, members = still(), 0.6 * np.random.default_rng(seed).normal(size=(4, count))
+    members[1, 0] = far
+    weights = Weights.of(members, observed(model, [0.0, far, 0.0, 0.0]), model, radius=0.5, curvature=0.3)
+    assert far < weights.moved(members)[1, 0] < 1.75 * far
+
+
 @pytest.mark.parametrize(("obs_std", "curvature"), [(1.0, 0.0), (0.1, 0.3)])
 def test_a_straight_interval_or_sharp_channels_get_no_weights(obs_std, curvature):
     model, members = still(obs_std=obs_std), np.random.default_rng(0).normal(size=(4, 40))

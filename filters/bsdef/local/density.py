@@ -18,6 +18,9 @@ from models.numerics.arrays import Array
 
 _POWER_PER_CURVATURE, _MOST_POWER = 1.3, 0.5
 _MOST_SPREAD = 0.7  # of a place's log-weights, which leaves about 60% of the members effective
+# By which the largest log-weight exceeds their mean. An anomaly grows as the root of its weight, so an outlier that
+# fits a rare value could else be thrown beyond what the model can integrate.
+_MOST_LEAD = 1.05
 _REACH = 0.35  # as a share of the learned radius; weights can follow fewer channels than a regression
 # The curvature that weights need for each unit of their spread at full power. With less, as on most flows, they do harm.
 _LEAST_CURVATURE = 0.04
@@ -41,11 +44,15 @@ class Weights(NamedTuple):
         logs = np.fmax(log_likelihood(values, slice(None)), _IMPOSSIBLE)
         patches, seen = patches_for(model, _REACH * radius), observation.seen
         tapers = patches.tapers(model.geometry, seen, _REACH * radius)
-        spreads = (tapers * (tapers @ logs).std(axis=1)[:, None]).max(axis=0).toarray().ravel()
+        local = tapers @ logs
+        spreads, leads = (
+            (tapers * sizes[:, None]).max(axis=0).toarray().ravel()
+            for sizes in (local.std(axis=1), local.max(axis=1) - local.mean(axis=1))
+        )
         if curvature < _LEAST_CURVATURE * np.median(spreads):
             return None
         powers, most = np.zeros(len(seen)), min(_POWER_PER_CURVATURE * curvature, _MOST_POWER)
-        powers[seen] = _MOST_SPREAD / np.maximum(spreads, _MOST_SPREAD / most)
+        powers[seen] = 1 / np.maximum(np.maximum(spreads / _MOST_SPREAD, leads / _MOST_LEAD), 1 / most)
         return cls(softmax(patches.shares @ (tapers @ (powers[seen, None] * logs)), axis=1), powers)
 
     def moved(self, members: Array) -> Array:
