@@ -154,8 +154,8 @@ class BackwardSDEFilter(Settings):
 
     def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
         step = self.form(model)(self, model, belief, observation, rng).step()
-        step.diagnostics["rounds"] = step.diagnostics["iterations"]  # its released name
-        return step
+        released = {"rounds": step.diagnostics["iterations"]}
+        return replace(step, diagnostics={**step.diagnostics, **released})
 
     def work(self, model: Model) -> float:
         if self.localise:

@@ -33,7 +33,8 @@ def test_moved_members_have_the_weighted_mean_and_covariance(seed, count):
 def test_weights_give_bayes_rule_for_two_modes_at_their_power():
     model, members = still(), np.tile([-1.0, 1.0], (4, 20))
     weights = Weights.of(members, observed(model, [0.8, np.nan, -0.3, 0.0]), model, radius=0.5, curvature=0.3)
-    assert weights.powers[1] == 0 and (weights.powers[[0, 2, 3]] > 0.3).all()
+    assert weights.powers[1] == 0
+    assert (weights.powers[[0, 2, 3]] > 0.3).all()
     exact = np.tanh(weights.powers * [0.8, 0.0, -0.3, 0.0])
     np.testing.assert_allclose(weights.moved(members).mean(axis=1), exact, atol=1e-12)
 
@@ -73,5 +74,7 @@ def test_they_lower_the_error_and_mend_the_spread_with_sparse_weak_channels():
         )
 
     (error, spread, fallbacks), (plain, _, all_steps) = followed(), followed(density_values=False)
-    assert error < 0.93 * plain and 0.85 < spread / error < 1.2
-    assert fallbacks < 0.1 and all_steps == 1
+    assert error < 0.93 * plain
+    assert 0.85 < spread / error < 1.2
+    assert fallbacks < 0.1
+    assert all_steps == 1

@@ -22,7 +22,7 @@ _MOST_SPREAD = 0.7  # of a place's log-weights, which leaves about 60% of the me
 # fits a rare value could else be thrown beyond what the model can integrate.
 _MOST_LEAD = 1.05
 _REACH = 0.35  # as a share of the learned radius; weights can follow fewer channels than a regression
-# The curvature that weights need for each unit of their spread at full power. With less, as on most flows, they do harm.
+# The curvature that weights need for each unit of their spread at full power. With less, as on flows, they do harm.
 _LEAST_CURVATURE = 0.04
 _IMPOSSIBLE = -1e100  # a log-likelihood whose square is still finite
 
