@@ -46,6 +46,22 @@ def _field(rng, is_wrong):
     return *(lambda x, f=f: f(x, count) for f in flows), (16, 16)
 
 
+def sparse_ring(seed):
+    """Lorenz-96 with a void or with few channels. These may be so sharp that a forecast misses by ten deviations."""
+    rng = np.random.default_rng([seed, 7])
+    dim = int(rng.choice([40, 48, 60]))
+    noise, prior = float(rng.choice([0.05, 0.2, 0.5, 1.0])), float(rng.choice([0.1, 1.0, 3.6]))
+    if rng.random() < 0.65:
+        network, channels = "void", {"observed": int(dim * rng.uniform(0.3, 0.85))}
+    else:
+        network, channels = "few channels", {"observe_every": int(rng.choice([3, 4, 6, 8]))}
+    substeps, budget = int(rng.choice([1, 1, 2, 4])), int(rng.choice([5, 10, 20, 40, 80, 160, 400, 1000]))
+    ring = {"obs": "identity", "diffusion": 0, "start": "attractor", "obs_std": noise, "prior_std": prior}
+    model = models.lorenz96(dim, dt=0.05 * substeps, substeps=substeps, steps=200, **ring, **channels)
+    twin = model.simulate(seed=seed)
+    return Problem(twin.model, twin.truth, twin.observations, budget, {"network": network, "budget": budget})
+
+
 def random_problem(seed):
     rng = np.random.default_rng([seed, 29])
     is_field, is_wrong, from_climate, has_gaps = (rng.random(4) < [0.25, 0.25, 0.4, 0.5]).tolist()

@@ -2,6 +2,7 @@
 
 grid: 126 chaotic problems, against the better of a large EnKF and a large particle filter.
 networks: random networks, gaps, starts, wrong models and budgets, against the best of several local filters.
+rings: the same for Lorenz-96 with voids and sharp channels.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 from chaotic import BURN_IN_STEPS, INTERVALS, NOISES, SYSTEMS
 from commands import command, save
-from networks import random_problem
+from networks import random_problem, sparse_ring
 
 import pipeline
 
@@ -56,10 +57,10 @@ def later_error(problem, method, **settings):
     return np.inf if run.status != 1 or is_off.mean() > 0.1 else float(later.rmse.mean())
 
 
-def networks(seeds):
+def against_local_filters(name, draw, seeds):
     rows = []
     for seed in seeds:
-        problem = random_problem(seed)
+        problem = draw(seed)
         radii = [problem.model.geometry.spacing * each for each in (1.5, 3.0, 6.0)]
         rivals = [later_error(problem, "eakf", radius=radius) for radius in radii]
         rivals += [later_error(problem, "lgetkf", radius=radius, rtps=0.2) for radius in radii]
@@ -69,20 +70,20 @@ def networks(seeds):
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows).assign(ratio=lambda each: each.bsdef / each.rival)
     lines = []
-    for name, part in [*table.groupby("network"), ("all", table)]:
+    for network, part in [*table.groupby("network"), ("all", table)]:
         ratios, is_lost = part.ratio[np.isfinite(part.bsdef + part.rival)], np.isinf(part.bsdef)
         lost = [is_lost.sum(), (is_lost & np.isfinite(part.rival)).sum(), np.isinf(part.rival).sum()]
-        lines.append([name, len(part), *lost, ratios.median(), ratios.max()])
+        lines.append([network, len(part), *lost, ratios.median(), ratios.max()])
     lost = ["`bsdef` lost", "Of those, a rival kept", "All rivals lost"]
     save(
-        "stress_networks",
+        name,
         pd.DataFrame(lines, columns=["Network", "Runs", *lost, "Median ratio", "Worst ratio"]),
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["grid", "networks"])
+    parser.add_argument("parts", nargs="*", default=["grid", "networks", "rings"])
     parser.add_argument("--seeds", type=int, default=3, help="of each problem of the grid")
     parser.add_argument(
         "--problems", type=int, nargs=2, default=[0, 60], help="the range of the networks' seeds"
@@ -92,4 +93,6 @@ if __name__ == "__main__":
     if "grid" in options.parts:
         grid(options.seeds, options.store)
     if "networks" in options.parts:
-        networks(range(*options.problems))
+        against_local_filters("stress_networks", random_problem, range(*options.problems))
+    if "rings" in options.parts:
+        against_local_filters("stress_rings", sparse_ring, range(*options.problems))

@@ -12,7 +12,7 @@ import pipeline
 from pipeline.report.race_plots import plot_profile
 from pipeline.report.tables import number, with_interval
 from pipeline.suites.definitions import TRACKS, rows_of
-from pipeline.suites.ranking import LOST, best_of, complete_rows, entries_at, is_lost, ranking, ratios_of
+from pipeline.suites.ranking import LOST, best_of, entries_at, is_lost, ranking, ratios_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,10 +26,8 @@ def of_tracks(suite):
 
 
 def ratios(suite):
-    """By track, on the rows that every competitor has on both."""
+    """By track."""
     tracks, rows = of_tracks(suite), rows_of(suite)
-    for entries in tracks:
-        rows = complete_rows(entries, rows)
     return {track: ratios_of(entries, rows) for track, entries in zip(TRACKS, tracks, strict=True)}, len(rows)
 
 
@@ -49,16 +47,7 @@ def leaders_lines(suite):
 
 
 def rows_lines(suite):
-    yield [
-        "Problem",
-        "Budget",
-        "`bsdef`",
-        "Its spread / error",
-        "Best rival",
-        "Ratio",
-        "Tuned rivals",
-        "Published",
-    ]
+    yield ["Problem", "Budget", "`bsdef`", "Its spread / error", "Best rival", "Ratio", "Published"]
     recorded = pipeline.leaderboard().query("suite == @suite")
     for row in rows_of(suite):
         entries = entries_at(recorded, row).sort_values("track", ascending=False)  # tuned wins a tie
@@ -72,7 +61,6 @@ def rows_lines(suite):
             f"{own.spread_over_error:.2f}" if is_kept else "–",
             f"{number(best.score)} `{best.method}`" + " †" * (best.track == "default") if best else "–",
             f"{own.score / best.score:.2f}" if is_kept and best else "–",
-            f"{(rivals.track == 'tuned').sum()} of {len(row.competitors) - 1}",
             f"{row.published[0]:g}" if row.published else "",
         ]
 

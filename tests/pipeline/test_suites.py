@@ -39,10 +39,10 @@ def test_a_new_revision_makes_the_rows_of_that_method_stale(monkeypatch):
     assert {entry["method"] for entry in read_entries().values() if is_stale(entry)} == {"etkf"}
 
 
-def test_quick_is_a_part_of_core_and_is_recorded_in_full():
+def test_quick_is_a_part_of_core_which_is_recorded_in_full():
     assert set(rows_of("quick")) < set(rows_of("core"))
     wanted = {
-        (*row, method, track) for row in rows_of("quick") for method in row.competitors for track in TRACKS
+        (*row, method, track) for row in rows_of("core") for method in row.competitors for track in TRACKS
     }
     assert wanted - read_entries().keys() == set()
 

@@ -45,6 +45,7 @@ from filters.bsdef.full.window import (
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import floored, kernels_supported, learn, parameters_of, supports_mixture
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
+from filters.bsdef.trust import trusted_kernel
 from filters.core.beliefs import Mixture
 from filters.core.innovations import warning_if_diffuse
 from filters.core.step import Step
@@ -291,6 +292,9 @@ class FullKernels(Form):
                 return exact
         posterior = self.posterior(learned)
         present = self.kernels_of(posterior, posterior.paths.states[-1])
+        is_unchecked = isinstance(posterior, LinearPosterior) and pool.has_collapsed  # by any weights
+        if is_unchecked and not self._is_linear(learned.last):
+            present = trusted_kernel(learned.first.states[-1], present)
         loglik = posterior.evidence - (past.pending.loglik if past.pending else 0.0)
         monitor = self._monitor(learned, posterior, forecast)
         information = [*past.information, posterior.information(loglik)]

@@ -8,6 +8,7 @@ from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.sweep import Channels, Rows, sweep
 from filters.bsdef.local.tapers import NOISE, PRESENT, Pairs, Tapers, pairs_of
+from filters.bsdef.trust import trusted_members
 from filters.local.local_filter import channel_values
 from filters.numerics.subspace import Subspace, basis
 from models import Observation
@@ -54,7 +55,7 @@ class Analysis:
             channels, constant = self._channels(state, part, powers)
             self.loglik += constant + sweep(state, channels, pairs, table, self._sums)
         parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
-        return {kind: Subspace(mean, anomalies) for kind, mean, anomalies in parts}
+        return {kind: trusted_members(blocks[kind], Subspace(mean, columns)) for kind, mean, columns in parts}
 
     def learned_tapers(self) -> Tapers:
         tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[-1])

@@ -91,13 +91,22 @@ def next_caution(caution: float, evidence: Evidence, is_first: bool) -> float:
     return float(np.clip(caution + change, _LEAST_CAUTION, _MOST_CAUTION))
 
 
-def left_out_shares(caution: float, variances: Array, climate: Array) -> Array:
-    """φ for each component."""
+def saturation_of(variances: Array, climate: Array) -> Array:
+    """The forecast's share of each component's whole variance. The rest is how far the estimate has ranged."""
     count, _, squares = climate
     total = variances + squares / np.maximum(count, 1)
-    saturation = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
-    added = _SATURATED * min(count[0] / _CLIMATE_STEPS, 1.0) * saturation
-    return np.minimum(caution + added, 1.0)
+    shares = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
+    return min(count[0] / _CLIMATE_STEPS, 1.0) * shares
+
+
+def left_out_shares(caution: float, saturation: Array) -> Array:
+    """φ for each component."""
+    return np.minimum(caution + _SATURATED * saturation, 1.0)
+
+
+def with_room(factors: Array, saturation: Array) -> Array:
+    """The `factors` on the widths. A forecast that is as wide as the climate is not widened."""
+    return np.minimum(factors, 1 + (1 - saturation) * (factors - 1))
 
 
 def removed_by(before: Array, after: Array) -> Array:
