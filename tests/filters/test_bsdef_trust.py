@@ -27,14 +27,17 @@ def test_kalmans_update_is_kept_unless_it_is_a_surprise(seed, noise, surprise):
     members = 10.0 ** rng.uniform(-3, 3, (5, 1)) * (rng.normal(size=(5, 5)) @ rng.normal(size=(5, 30)))
     exact = kalman(members, noise * members[0].std(), surprise)
     kept = trusted_kernel(members, exact)
-    assert np.array_equal(kept.mean, exact.mean) and np.allclose(kept.cov, exact.cov, atol=0)
+    assert np.array_equal(kept.mean, exact.mean)
+    assert np.allclose(kept.cov, exact.cov, atol=0)
 
 
 def test_a_surprise_moves_what_is_seen_but_does_not_throw_what_is_not():
     members = np.array([[1.0, 0.0], [0.5, 0.9]]) @ np.random.default_rng(0).normal(size=(2, 2000))
     exact = kalman(members, 0.05, 12.0)
     kept = trusted_kernel(members, exact)
-    assert kept.mean[0] == exact.mean[0] and exact.mean[1] > 5 and 1 < kept.mean[1] < 2.5
+    assert kept.mean[0] == exact.mean[0]
+    assert exact.mean[1] > 5
+    assert 1 < kept.mean[1] < 2.5
 
 
 def test_a_member_is_not_thrown_out_and_no_variance_grows():
@@ -74,4 +77,5 @@ def test_sharp_channels_beside_a_void_do_not_blow_the_model_up(seed, budget, set
     run = pipeline.assimilate(
         twin.model, twin.observations, "bsdef", truth=twin.truth, seed=seed, budget=budget
     )
-    assert run.status == 1 and run.rmse[-10:].mean() < 3.6  # the climate's own error
+    assert run.status == 1
+    assert run.rmse[-10:].mean() < 3.6
