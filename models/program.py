@@ -1,18 +1,13 @@
 """A transition that runs a program, once for each member, in a folder of its own."""
 
-import atexit
-import contextlib
-import functools
-import json
 import logging
 import os
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +17,7 @@ from models.arguments.settings import InputError
 from models.layout import Layout
 from models.numerics.arrays import Array
 from models.numerics.counters import MOST_FAILED
+from models.watchdog import end_group, watched
 
 FLOAT_FILL = 9.969209968386869e36  # what NetCDF holds in a cell that was never written
 _MESSAGE_BYTES = 1500  # about the last twenty lines
@@ -94,24 +90,22 @@ class Program:
         words = self._words
         for key, text in fillings.items():
             words = [word.replace(f"{{{key}}}", text) for word in words]
-        with (folder / "messages.txt").open("wb") as log:
-            streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            process = subprocess.Popen(words, cwd=folder, start_new_session=True, **streams)
         is_late = threading.Event()
 
         def give_up() -> None:
             is_late.set()
-            _end_group(process.pid)
+            end_group(process.pid)
 
         timer = threading.Timer(self._time_limit, give_up)
-        try:
-            with watched(process.pid, folder):
+        with (
+            (folder / "messages.txt").open("wb") as log,
+            watched(words, folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log) as process,
+        ):
+            try:
                 timer.start()
                 process.wait()
-        finally:
-            timer.cancel()
-            _end_group(process.pid)
-            process.wait()
+            finally:
+                timer.cancel()
         if is_late.is_set():
             raise ProgramError(f"it took longer than time_limit={self._time_limit:g} s")
         if (code := process.returncode) < 0:
@@ -160,11 +154,6 @@ class Program:
         return state.ravel()
 
 
-def _end_group(leader: int) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(leader, signal.SIGKILL)
-
-
 def _last_messages(path: Path) -> str:
     if not path.exists():
         return "It has deleted the file with its messages"
@@ -174,45 +163,3 @@ def _last_messages(path: Path) -> str:
     if text:
         return f"Its last messages:\n{text}"
     return "It gave no messages"
-
-
-# A small process that ends a model's programs if this process dies, in whatever way, while they run.
-
-# Its input ends when this process does. Each line gives a process group, and its folder while it is running.
-_SCRIPT = """
-import contextlib, json, os, shutil, signal, sys
-running = {}
-for line in sys.stdin:
-    group, folder = json.loads(line)
-    running.pop(group, None)
-    running.update({group: folder} if folder else {})
-for group, folder in running.items():
-    with contextlib.suppress(OSError):
-        os.killpg(group, signal.SIGKILL)
-    shutil.rmtree(folder, ignore_errors=True)
-"""
-
-
-@functools.cache
-def _watchdog(_: int) -> Any:
-    """One for each process, so a fork gets its own."""
-    streams: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(
-        [sys.executable, "-ISc", _SCRIPT], bufsize=0, start_new_session=True, **streams
-    )
-    atexit.register(process.communicate)
-    return process
-
-
-def _tell(group: int, folder: str | None) -> None:
-    with contextlib.suppress(BrokenPipeError):
-        _watchdog(os.getpid()).stdin.write(json.dumps([group, folder]).encode() + b"\n")
-
-
-@contextlib.contextmanager
-def watched(group: int, folder: Path) -> Iterator[None]:
-    _tell(group, str(folder))
-    try:
-        yield
-    finally:
-        _tell(group, None)

@@ -17,7 +17,7 @@ from numba.core import event
 from pipeline.cells.cell import Cell
 from pipeline.dispatch.tasks import Attempt, Contents, Failed, Work
 from pipeline.dispatch.work import attempt
-from pipeline.runtime.exits import end_with_parent
+from pipeline.runtime.exits import end_with
 from pipeline.runtime.pinning import ROOT
 
 _guards = threading.local()
@@ -34,7 +34,7 @@ class Guard:
         # This very code must run there, even if another copy is installed.
         code = (
             f"import sys; sys.path.insert(0, {str(ROOT)!r}); import pipeline; sys.path.append(sys.path.pop(0)); "
-            "from pipeline.dispatch.guard import serve; serve()"
+            f"from pipeline.dispatch.guard import serve; serve({os.getpid()})"
         )
         self._child = subprocess.Popen(
             [sys.executable, "-P", "-c", code],
@@ -103,13 +103,13 @@ class _Deadline(event.Listener):
             self.arm(self.limit)
 
 
-def serve() -> None:
+def serve(parent: int) -> None:
     from pipeline.runtime.resources import dedicate_process
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what users' code prints must not mix with the replies
-    end_with_parent()
+    end_with(parent)
     faulthandler.enable()
     deadline = _Deadline()
     event.register("numba:compiler_lock", deadline)

@@ -38,7 +38,7 @@ from pipeline.report.state_plots import (
     with_kernels,
     with_predictions,
 )
-from pipeline.runtime.exits import end_with_parent
+from pipeline.runtime.exits import end_with
 from pipeline.scoring.comparisons import is_race, maps_of, size_of, winners
 from pipeline.scoring.naming import by_problem, grouped
 from pipeline.scoring.summary import fitted_runs
@@ -232,13 +232,13 @@ def _contents(figure: Figure) -> list[bytes]:
     return [png.getvalue(), pdf.getvalue()]
 
 
-def _start_helper(figures: Sequence[Figure]) -> None:
+def _start_helper(figures: Sequence[Figure], parent: int) -> None:
     global _figures
     _figures = figures
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command ends its helpers itself
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
-    end_with_parent()
+    end_with(parent)
 
 
 def _contents_in_helper(index: int) -> list[bytes]:
@@ -256,5 +256,5 @@ def rendered(figures: Sequence[Figure]) -> list[list[bytes]]:
     if helpers < 2:
         return [_contents(figure) for figure in figures]
     context = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(helpers, context, _start_helper, (figures,)) as pool:
+    with ProcessPoolExecutor(helpers, context, _start_helper, (figures, os.getpid())) as pool:
         return list(pool.map(_contents_in_helper, range(len(figures))))

@@ -52,15 +52,18 @@ def shielded() -> Iterator[None]:
         _on_signal(received[0], None)
 
 
-def end_with_parent() -> None:
-    """For a child process, which would otherwise outlive a parent that was killed."""
+def end_with(parent: int) -> None:
+    """For a child process, which would otherwise outlive a parent that was killed.
 
-    def watch(parent: int) -> None:
+    The parent gives its own number, because it may be gone before the child can ask for that.
+    """
+
+    def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.2)
         os._exit(1)
 
-    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def exit_status(command: Callable[[], int]) -> int:

@@ -82,6 +82,13 @@ def test_fields_travel_as_netcdf_and_the_programs_time_counts(tmp_path):
     assert result.cpu_seconds > 0.49
 
 
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_nothing_is_left_running(number, tmp_path, spawn, h):
     (tmp_path / "slow").write_text(
@@ -93,9 +100,43 @@ def test_nothing_is_left_running(number, tmp_path, spawn, h):
         "-c", f"{handler}; import models; models.external(['{tmp_path}/slow'], dim=1).simulate(0)"
     )
     h.wait_until((tmp_path / "pid").exists)
-    child = psutil.Process(int((tmp_path / "pid").read_text()))
+    child = int((tmp_path / "pid").read_text())
+    assert not has_ended(child)
     process.send_signal(number)
-    h.wait_until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE, 30)
+    h.wait_until(lambda: has_ended(child), 30)
+
+
+# A busy machine may hold the run back just after it has started a program.
+HELD_BACK = """
+import signal, subprocess, sys, time
+import models
+signal.signal(signal.SIGINT, signal.default_int_handler)
+start = subprocess.Popen.__init__
+def slowly(process, words, **options):
+    start(process, words, **options)
+    time.sleep(60 * (words[0] == sys.argv[1]))
+subprocess.Popen.__init__ = slowly
+models.external([sys.argv[1]], dim=1).simulate(0)
+"""
+
+
+@pytest.mark.parametrize("name", ["INT", "KILL"])
+def test_nothing_is_left_if_the_run_ends_as_the_program_starts(name, tmp_path, spawn, h):
+    (tmp_path / "slow").write_text(
+        f"#!/bin/sh\necho $$ $PWD > {tmp_path}/left\nkill -{name} $PPID\nexec sleep 600\n"
+    )
+    (tmp_path / "slow").chmod(0o755)
+    assert spawn("-c", HELD_BACK, str(tmp_path / "slow")).wait() == -signal.Signals[f"SIG{name}"]
+    pid, folder = (tmp_path / "left").read_text().split()
+    h.wait_until(lambda: has_ended(int(pid)) and not os.path.exists(folder), 30)
+
+
+def test_a_helper_ends_if_its_parent_was_gone_before_it_started(spawn):
+    gone = spawn("-c", "pass")
+    gone.wait()
+    code = f"from pipeline.runtime.exits import end_with; end_with({gone.pid}); import time; time.sleep(600)"
+    helper = spawn("-c", code)
+    assert (helper.communicate(timeout=60)[0], helper.returncode) == ("", 1)
 
 
 def test_a_command_must_be_a_list_with_a_program():
