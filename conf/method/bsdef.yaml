@@ -84,4 +84,8 @@ neighbours: 32
 # member. Valid: a whole number of at least 1 or null.
 budget: null
 
+# Whether the full form hands over to the local form once a void has lasted for 40 observations. By default it
+# does from d=8 on, if the local form is possible and `localise` is not given. Valid: true or false.
+hand_over: null
+
 # `make conf` writes the lines above from the code.

@@ -72,6 +72,7 @@ class Settings(KernelFilter):
     localise: bool = None  # type: ignore[assignment]  # for_model fills it in
     neighbours: Annotated[int, Range(2)] = 32
     budget: Count | None = None
+    hand_over: bool = None  # type: ignore[assignment]  # for_model fills it in
 
     @property
     def solves_backwards(self) -> bool:

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 from filters.bsdef.ablations import ablated
 from filters.bsdef.form import Form
-from filters.bsdef.full.full_kernels import FullKernels
+from filters.bsdef.full.full_kernels import MIXTURE_SAMPLES, FullKernels
 from filters.bsdef.full.quick import QuickKernels
+from filters.bsdef.hand_over import is_handed_over, step_by_members
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import supports_mixture
 from filters.bsdef.local.local_kernel import LocalKernel
@@ -64,6 +65,8 @@ class BackwardSDEFilter(Settings):
         budget: The most runs of the model, each over one interval, for each observation. The members, the passes
             and the lag keep within it. By default there is no bound, but the local form takes at most four
             runs for each member.
+        hand_over: Whether the full form hands over to the local form once a void has lasted for 40 observations. By
+            default it does from d=8 on, if the local form is possible and `localise` is not given.
 
     Examples:
         >>> run = models.linear(dim=2, steps=5).simulate(seed=0)
@@ -92,7 +95,11 @@ class BackwardSDEFilter(Settings):
         localise = self.localise
         if localise is None:
             localise = self._is_too_large(model) and not self._obstacle(model)
-        filled = replace(self, kernels=self.kernels or _USUAL_KERNELS, localise=localise)
+        hand_over = self.hand_over
+        if hand_over is None:
+            is_free = self.localise is None and not localise and not self._obstacle(model)
+            hand_over = is_free and not supports_mixture(MIXTURE_SAMPLES, model.dim)
+        filled = replace(self, kernels=self.kernels or _USUAL_KERNELS, localise=localise, hand_over=hand_over)
         return super(BackwardSDEFilter, filled).for_model(model)
 
     def _is_too_large(self, model: Model) -> bool:
@@ -117,8 +124,9 @@ class BackwardSDEFilter(Settings):
 
     def check(self, model: Model) -> None:
         require_likelihood(model)
-        if self.localise and (reason := self._obstacle(model)):
-            raise InputError(f"localise=true is not possible: {reason}")
+        for name in ("localise", "hand_over"):
+            if getattr(self, name) and (reason := self._obstacle(model)):
+                raise InputError(f"{name}=true is not possible: {reason}")
         form, usual = self.form(model), Settings(kernels=_USUAL_KERNELS)
         idle = [
             name for name in form.idle_settings if getattr(self, name) not in (None, getattr(usual, name))
@@ -153,7 +161,10 @@ class BackwardSDEFilter(Settings):
         return self.form(model).start(self, model, rng)
 
     def step(self, model: Model, belief: Any, observation: Observation, rng: Stream) -> Step:
-        step = self.form(model)(self, model, belief, observation, rng).step()
+        if self.hand_over and not self.localise and is_handed_over(belief):
+            step = step_by_members(self, model, belief, observation, rng)
+        else:
+            step = self.form(model)(self, model, belief, observation, rng).step()
         released = {"rounds": step.diagnostics["iterations"]}
         return replace(step, diagnostics={**step.diagnostics, **released})
 

@@ -37,7 +37,7 @@ class Carried:
     """The `kernels` hold at times[0], or at the present if there are no `times`.
 
     `information` is that, in nats, of the observation that follows each of the times. `inputs` has
-    a row for each of the last intervals.
+    a row for each of the last intervals. `void_steps` is the count of voids.py.
     """
 
     kernels: Mixture
@@ -47,6 +47,7 @@ class Carried:
     monitor: Monitor
     climate: Array
     inputs: Array | None = None
+    void_steps: int = 0
 
     @classmethod
     def of(cls, belief: Mixture, with_lag: bool = True) -> "Carried":
@@ -68,7 +69,8 @@ class Carried:
             if pending:
                 pending = replace(pending, posterior=replace(posterior, covs=posterior.covs + nugget))
         times, information = arrays["times"].tolist(), arrays["gains"].tolist()
-        return cls(kernels, times, information, pending, monitor, arrays["climate"], arrays.get("inputs"))
+        inputs, void_steps = arrays.get("inputs"), int(arrays.get("void_steps", 0))
+        return cls(kernels, times, information, pending, monitor, arrays["climate"], inputs, void_steps)
 
     def beside(self, present: Mixture) -> Mixture:
         """The density at the present, carrying all this. The names are those of the saved states."""
@@ -80,6 +82,7 @@ class Carried:
             "gains": np.array(self.information),
             "surprise": np.array(self.monitor.running),
             "climate": self.climate,
+            "void_steps": np.array(self.void_steps),
             "distrust": np.array([self.monitor.alarms, self.monitor.model_error]),
         }
         if self.inputs is not None:

@@ -38,14 +38,15 @@ from filters.bsdef.full.window import (
     Window,
     allot,
     draw,
-    has_void,
     informed_lag,
     next_lag,
+    void_share_of,
 )
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.learning import floored, kernels_supported, learn, parameters_of, supports_mixture
 from filters.bsdef.monitor import Monitor, inflated, with_estimate
 from filters.bsdef.trust import trusted_kernel
+from filters.bsdef.voids import void_steps_after
 from filters.core.beliefs import Mixture
 from filters.core.innovations import warning_if_diffuse
 from filters.core.step import Step
@@ -299,9 +300,9 @@ class FullKernels(Form):
         monitor = self._monitor(learned, posterior, forecast)
         information = [*past.information, posterior.information(loglik)]
         climate = with_estimate(past.climate, present.mean)
-        lag = self.next_lag(learned, monitor, information)
-        if lag and has_void(learned.last, present, climate):
-            lag = 0
+        void = void_share_of(learned.last, present, climate)
+        # The rest of the state would keep the lag long, and what its line leaves would widen a void without end.
+        lag = 0 if void else self.next_lag(learned, monitor, information)
         kernels, pending = self.lagged(learned, posterior, lag, present)
         carried = Carried(
             self._widened(kernels, learned, monitor, climate),
@@ -311,6 +312,7 @@ class FullKernels(Form):
             monitor,
             climate,
             self.window.inputs if self.model.input_dim else None,
+            past.void_steps if observation.missing else void_steps_after(past.void_steps, void),
         )
         passes = learned.linearisations + learned.weighings
         diagnostics = {

@@ -241,18 +241,20 @@ class MixtureBackwardKernel:
         covs[:, later, later] *= 1 + _NUGGET
         return cls(pair.weights, pair.means, factorise(covs)[0], after, samples)
 
-    def _normals(self, rng: Stream) -> Array:
-        return draw(np.array([self._pairs]), self._later.shape[1], rng).standard
+    def _normals(self, count: int, rng: Stream) -> Array:
+        """A later step that was handed over may have another `count` of paths."""
+        pairs = max((count + 1) // 2, self._pairs)
+        return draw(np.array([pairs]), self._later.shape[1], rng).standard[:, :count]
 
     def last(self, rng: Stream) -> Array:
-        (weights, means, roots), points = self._after, self._normals(rng)
+        (weights, means, roots), points = self._after, self._normals(2 * self._pairs, rng)
         labels = rng.permutation(resample(weights, points.shape[1], rng))
         for k in np.unique(labels):
             points[:, labels == k] = means[k, :, None] + roots[k] @ points[:, labels == k]
         return points
 
     def back(self, state: Array, rng: Stream) -> Array:
-        points, labels = self._normals(rng), np.zeros(state.shape[1], int)
+        points, labels = self._normals(state.shape[1], rng), np.zeros(state.shape[1], int)
         if len(self._weights) > 1:
             chances = shares(
                 log_kernels(rows(state.T), self._weights, self._later, self._inverses, self._constants)

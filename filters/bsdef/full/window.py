@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from filters.bsdef.learning import kernels_supported, supports_mixture
+from filters.bsdef.voids import void_share
 from filters.core.beliefs import Mixture
 from filters.core.intervals import Interval, extended, intervals_of, noisy_interval
 from filters.numerics.gaussians import centre, factorise, products, root_of
@@ -271,7 +272,7 @@ class Window:
 EVEN, _UNEVEN = 0.4, 0.25
 LINEAR = 1e-12  # a nonlinearity that is rounding error
 _THIN = 0.3  # a nonlinearity that fills half of one direction's variance: worth the variables that noise adds
-_CURVED = 0.01  # share of a component's variance; a parameter, whose estimate hardly ranges, has none
+_CURVED = 0.01  # share of a component's variance
 _SAMPLES_PER_VARIABLE = 8  # a covariance from fewer is too noisy to be worth a lag
 _NATS_PER_COMPONENT = 0.3  # at 1.2 the error on Rössler's attractor was up to 40% larger
 
@@ -287,15 +288,11 @@ def next_lag(window: Window, effective_share: float, nonlinearity: float, sample
     return max(lag, 0)
 
 
-def has_void(paths: Paths, present: Mixture, climate: Array) -> bool:
-    """Whether some component with a curved path is less well known than its estimate has ranged so far.
-
-    Its kernel is then as wide as the attractor, so a line over several intervals means nothing. The rest of the state
-    would keep the lag long, and what that line leaves would widen the kernel without end.
-    """
+def void_share_of(paths: Paths, present: Mixture, climate: Array) -> float:
+    """What a line leaves of a mirrored pair is its sum."""
     plus, minus = np.hsplit(paths.proposal.of_heaviest(paths.states[-1]), 2)
     is_curved = (plus + minus).var(axis=1) > _CURVED * np.square(plus - minus).mean(axis=1)
-    return bool((is_curved & (present.std**2 > climate[2] / climate[0])).any())
+    return void_share(is_curved, present.std**2, climate)
 
 
 def informed_lag(information: list[float], dim: int) -> int:

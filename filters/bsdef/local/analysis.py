@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filters.bsdef.local.calibration import stretch_of
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.sweep import Channels, Rows, sweep
@@ -42,20 +43,27 @@ class Analysis:
         self._size = forecast.shape[1] - 1
         self._left_out, self._powers = left_out, powers
         self._neighbours = geometry.neighbours[: _MOST_COPIED // self._size // 2 * 2]
-        self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
+        variances = forecast.var(axis=1, ddof=1)
+        self.variances, self.loglik = running_mean(memory.variances, variances), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
         self.weights = self._tapers.weights()
         if not self.weights[PRESENT].any():
             self._learn_first_tapers(forecast)
+        self._table = self._tapers.table(self.weights, stretch_of(variances, memory.climate))
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""
-        state, table = self._rows(blocks), self._tapers.table(self.weights)
-        for part, powers, pairs in self._parts():
-            channels, constant = self._channels(state, part, powers)
-            self.loglik += constant + sweep(state, channels, pairs, table, self._sums)
+        state = self.swept(blocks)
         parts = zip(blocks, state.means, state.columns[:, :, : self._size], strict=True)
         return {kind: trusted_members(blocks[kind], Subspace(mean, columns)) for kind, mean, columns in parts}
+
+    def swept(self, blocks: dict[int, Array]) -> Rows:
+        """The same as rows, before their bounds."""
+        state = self._rows(blocks)
+        for part, powers, pairs in self._parts():
+            channels, constant = self._channels(state, part, powers)
+            self.loglik += constant + sweep(state, channels, pairs, self._table, self._sums)
+        return state
 
     def learned_tapers(self) -> Tapers:
         tapers = self._tapers.with_reach(self.weights, self._geometry, next(self._parts())[-1])

@@ -27,7 +27,9 @@ _TAKEN_OVER = 0.1
 _SATURATED = 2.0  # added to φ where the forecast is as wide as the climate, whose members are mere samples
 _CLIMATE_STEPS = 40  # before so many estimates, the climate counts only in part
 # A large ensemble has no sampling noise to leave out, but its model is still not linear.
-_ALWAYS_GIVEN_BACK = 0.02
+_ALWAYS_GIVEN_BACK = 0.03
+# Of a taper where the forecast has no share of the climate's variance. With this share it is not stretched.
+_MOST_STRETCH, _UNSTRETCHED = 1.45, 0.1
 
 
 class Evidence(NamedTuple):
@@ -75,7 +77,7 @@ def _beyond_chance(score: Array, information: Array, deviations: float) -> Array
 
 def first_caution(members: int) -> float:
     """Weak observations are slow to correct it, so this is near where it ends on problems that have those."""
-    return min(0.3 + 4 / members, 1.0)
+    return min(0.3 + 3 / members, 1.0)
 
 
 def next_caution(caution: float, evidence: Evidence, is_first: bool) -> float:
@@ -91,12 +93,26 @@ def next_caution(caution: float, evidence: Evidence, is_first: bool) -> float:
     return float(np.clip(caution + change, _LEAST_CAUTION, _MOST_CAUTION))
 
 
-def saturation_of(variances: Array, climate: Array) -> Array:
-    """The forecast's share of each component's whole variance. The rest is how far the estimate has ranged."""
+def _shares_of_whole(variances: Array, climate: Array) -> Array:
     count, _, squares = climate
     total = variances + squares / np.maximum(count, 1)
-    shares = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
-    return min(count[0] / _CLIMATE_STEPS, 1.0) * shares
+    return np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
+
+
+def saturation_of(variances: Array, climate: Array) -> Array:
+    """The forecast's share of each component's whole variance. The rest is how far the estimate has ranged."""
+    return min(climate[0, 0] / _CLIMATE_STEPS, 1.0) * _shares_of_whole(variances, climate)
+
+
+def stretch_of(variances: Array, climate: Array) -> float:
+    """The factor on the tapers' widths.
+
+    They are learned for the error of one update. But small errors live through many updates, and what each taper cuts
+    off their covariance adds up. Errors as large as the climate are soon forgotten.
+    """
+    return float(
+        np.interp(_shares_of_whole(variances, climate).mean(), [0, _UNSTRETCHED], [_MOST_STRETCH, 1])
+    )
 
 
 def left_out_shares(caution: float, saturation: Array) -> Array:

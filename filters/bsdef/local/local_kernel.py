@@ -30,6 +30,7 @@ from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.spending import Spending, has_choice, is_cheap, resized
 from filters.bsdef.local.tapers import EARLIER, NOISE, PRESENT, radius_of
 from filters.bsdef.monitor import with_estimate
+from filters.bsdef.voids import void_share
 from filters.core.beliefs import Ensemble
 from filters.core.domains import truncated
 from filters.core.intervals import Interval, extended, intervals_of, noisy_interval
@@ -46,6 +47,7 @@ from models.numerics.arrays import Array
 
 _SAMPLES = 50
 _MOST_SAMPLES = 200  # that a budget buys; the rotation grows as their square
+_LINEAR = 1e-12  # a share of a variance that is rounding error
 
 
 def _counts(passes: int, weights: Weights | None = None) -> dict[str, float]:
@@ -207,7 +209,7 @@ class LocalKernel(Form):
         """
         whole = np.ones(len(self.observation.values))
         analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, whole)
-        analysis.updated({PRESENT: forecast})
+        analysis.swept({PRESENT: forecast})
         return analysis.loglik
 
     def _again(
@@ -253,9 +255,9 @@ class LocalKernel(Form):
         ratios = [
             squares[part].sum() / (variances[part].sum() or math.inf) for part in self.geometry.variables
         ]
-        return self.memory.spending.after(
-            math.sqrt(np.nan_to_num(ratios, posinf=0).max()), self.method, self.model
-        )
+        curvature = math.sqrt(np.nan_to_num(ratios, posinf=0).max())
+        void = void_share(squares > _LINEAR * variances, self.belief.points.var(axis=0), self.memory.climate)
+        return self.memory.spending.after(curvature, void, self.method, self.model)
 
     def _inflation(self, evidence: Evidence, saturation: Array) -> tuple[Array, Array]:
         if not self.method.widening:

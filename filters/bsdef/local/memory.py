@@ -56,9 +56,9 @@ class Memory:
         if "caution" not in arrays:
             return None
         tapers = Tapers(arrays.pop("tapers"), *arrays.pop("taper_counts").tolist())
-        passes, lag, curvature, steps = arrays.pop("spending").tolist()
+        passes, lag, curvature, *counts = arrays.pop("spending").tolist()
         numbers = float(arrays.pop("caution")), float(arrays.pop("radius"))
-        return cls(tapers, Spending(int(passes), int(lag), curvature, int(steps)), *numbers, **arrays)
+        return cls(tapers, Spending(int(passes), int(lag), curvature, *map(int, counts)), *numbers, **arrays)
 
     def beside(self, members: Array) -> Ensemble:
         """The members (d, N) at the present, carrying all this."""

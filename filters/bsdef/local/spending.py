@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from filters.bsdef.kernel_filter import Settings
+from filters.bsdef.voids import LASTING, void_steps_after
 from filters.numerics.gaussians import centre
 from models import Model, Stream
 from models.numerics.arrays import Array
 
 _USUAL_PASSES = 3  # without a budget; a long interval of a turbulent flow needs so many
 _MOST_PASSES, _LONGEST_LAG = 4, 7  # with more, the errors of the tapers add up
+_MOST_PASSES_IN_VOID = 2  # each one moves a void on its own, and more have thrown it off the attractor
 _FEWEST_FOR_PASSES, _FEWEST_FOR_LAG = 19, 49  # members; with fewer, Lorenz-96 gains nothing from either
 # The best number of members on Lorenz-96 is about this over the curvature squared.
 _MEMBERS_AT_FULL_CURVATURE = 2.2
@@ -53,12 +55,16 @@ def has_choice(method: Settings, model: Model) -> bool:
 
 
 class Spending(NamedTuple):
-    """The `passes` and the `lag` of a step, the running mean of the `curvature`, and the `steps` that are in it."""
+    """The `passes` and the `lag` of a step, the running mean of the `curvature`, and the `steps` that are in it.
+
+    `void_steps` is the count of voids.py.
+    """
 
     passes: int = 1
     lag: int = 0
     curvature: float = 0.0
     steps: int = 0
+    void_steps: int = 0
 
     @classmethod
     def first(cls, method: Settings, model: Model) -> "Spending":
@@ -75,14 +81,17 @@ class Spending(NamedTuple):
             return method.samples
         return min((budget // (self.lag + 1) - 1) // self.passes, method.samples)
 
-    def after(self, curvature: float, method: Settings, model: Model) -> "Spending":
-        """That of the next step, given this step's `curvature`."""
+    def after(self, curvature: float, void: float, method: Settings, model: Model) -> "Spending":
+        """That of the next step, given this step's `curvature` and the share of its `void`."""
         running = self.curvature + max(_NEWEST, 1 / (self.steps + 1)) * (curvature - self.curvature)
-        after, budget = Spending(1, 0, running, self.steps + 1), _budget(method, model)
+        after = Spending(1, 0, running, self.steps + 1, void_steps_after(self.void_steps, void))
+        budget, longest, most_passes = _budget(method, model), _LONGEST_LAG, _MOST_PASSES
+        if after.void_steps >= LASTING:
+            longest, most_passes = 0, _MOST_PASSES_IN_VOID
         if budget and model.is_deterministic and self.passes == 1 and curvature > _ROUNDING:
             paid_for = budget // (min(_FEWEST_FOR_LAG, method.samples) + 1) - 1
             wish = self.lag + (curvature < _STRAIGHT) - (curvature > _BENT)
-            if (lag := min(wish, paid_for, method.lag, _LONGEST_LAG)) > 0:
+            if (lag := min(wish, paid_for, method.lag, longest)) > 0:
                 return after._replace(lag=lag)
         if budget:
             most = (budget - 1) // min(_FEWEST_FOR_PASSES, method.samples)
@@ -91,7 +100,7 @@ class Spending(NamedTuple):
         passes = budget * running**2 / _MEMBERS_AT_FULL_CURVATURE
         if abs(passes - self.passes) < _RELUCTANCE:
             passes = self.passes
-        return after._replace(passes=max(min(round(passes), most, method.rounds, _MOST_PASSES), 1))
+        return after._replace(passes=max(min(round(passes), most, method.rounds, most_passes), 1))
 
 
 def resized(members: Array, count: int, rng: Stream) -> Array:

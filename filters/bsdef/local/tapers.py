@@ -36,11 +36,11 @@ def _bin_of(spacings: Array) -> Array:
     return np.minimum(12 * np.log1p(spacings / 4), _SHAPE[2] - 1.001)
 
 
-@functools.cache
-def _kernels(widest: int) -> Array:
-    """(bins, widest). Kernel k has a support of ratio^(k + 1) grid spacings."""
+@functools.lru_cache(maxsize=32)
+def _kernels(widest: int, stretch: float = 1.0) -> Array:
+    """(bins, widest). Kernel k has a support of stretch · ratio^(k + 1) grid spacings."""
     spacings = 4 * np.expm1(np.arange(_SHAPE[2]) / 12)
-    return gaspari_cohn(2 * spacings[:, None] / _RATIO ** np.arange(1, widest + 1))
+    return gaspari_cohn(2 * spacings[:, None] / (stretch * _RATIO ** np.arange(1, widest + 1)))
 
 
 class Pairs(NamedTuple):
@@ -104,9 +104,9 @@ class Tapers(NamedTuple):
         weights[~self.sums.any(axis=(1, 2, 3))] = weights[PRESENT]
         return weights
 
-    def table(self, weights: Array) -> Array:
+    def table(self, weights: Array, stretch: float = 1.0) -> Array:
         """(kinds, sides, bins, sources). Their sum over the sources is at most 1, which is Kalman's gain."""
-        table = _kernels(self.widest) @ weights
+        table = _kernels(self.widest, stretch) @ weights
         total = table.sum(axis=-1, keepdims=True)
         return (
             table
