@@ -61,6 +61,7 @@ def test_a_forecast_as_wide_as_the_climate_may_shrink_but_not_widen():
     [
         (257, 400, {"dim": 60, "observed": 23, "prior_std": 3.6}),
         (294, 400, {"dim": 60, "observed": 18, "prior_std": 1.0}),
+        (2394, 400, {"dim": 60, "observed": 25, "prior_std": 0.1, "dt": 0.2, "substeps": 4}),
         (170, 1000, {"dim": 48, "observed": 25, "prior_std": 0.1}),
     ],
 )
@@ -73,7 +74,7 @@ def test_sharp_channels_beside_a_void_do_not_blow_the_model_up(seed, budget, set
         "substeps": 2,
         "start": "attractor",
     }
-    twin = models.lorenz96(**ring, **settings, steps=60).simulate(seed=10_000 + seed)
+    twin = models.lorenz96(**{**ring, **settings}, steps=60).simulate(seed=10_000 + seed)
     run = pipeline.assimilate(
         twin.model, twin.observations, "bsdef", truth=twin.truth, seed=seed, budget=budget
     )

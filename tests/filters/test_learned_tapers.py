@@ -36,13 +36,24 @@ def swept(state, channels, precision, pull, left_out, copies=0):
     return rows, sweep(rows, Channels(channels.copy(), precision, pull), pairs, tapers, sums), sums[0, 0, 0]
 
 
+def test_a_great_surprise_moves_what_the_channel_sees_but_not_what_is_loosely_tied_to_it():
+    z, other = np.sqrt(8) * np.eye(8)[:2]
+    x, y = np.array([z, 0.5 * z + np.sqrt(0.75) * other]), 20.0
+    rows, *_ = swept(x, z[None], np.array([100.0]), np.array([100 * y]), 0.0)
+    seen, loose = rows.means[0]
+    assert seen == pytest.approx(y / 1.01)
+    assert 0.5 * 3.4 < loose < 0.5 * 5
+
+
 @given(st.integers(0, 10**6), st.integers(1, 5))
 def test_with_no_taper_and_no_member_left_out_the_sweep_is_kalmans_update(seed, count):
     rng = np.random.default_rng(seed)
     x, z, noise = rng.normal(size=(3, 8)), rng.normal(size=(count, 8)), rng.uniform(0.1, 2, count)
-    y = rng.normal(size=count)
-    rows, evidence, _ = swept(x, z, 1 / noise, y / noise, 0.0)
     total = z @ z.T / 8 + np.diag(noise)
+    y = np.linalg.cholesky(total) @ rng.uniform(
+        -3.4, 3.4, count
+    )  # no channel is a surprise after those before
+    rows, evidence, _ = swept(x, z, 1 / noise, y / noise, 0.0)
     gain = x @ z.T / 8 @ np.linalg.inv(total)
     np.testing.assert_allclose(rows.means[0], gain @ y, atol=1e-10)
     np.testing.assert_allclose(rows.columns[0] @ rows.columns[0].T, x @ x.T - gain @ z @ x.T, atol=1e-10)

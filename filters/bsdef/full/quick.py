@@ -34,7 +34,8 @@ from models.numerics.arrays import Array, rows
 _LEAST_SAMPLES = (12, 60, 300)  # in 1, 2 and 3 dimensions; with fewer, one kernel and a lag do better
 _FEWEST_KERNELS = 4
 _FEW_PATHS = 200  # a pass with fewer is doubled, since it could not hold enough kernels
-_COLLAPSED = 0.04  # effective share of the paths; with less, learning a proposal is cheaper than more of them
+# The effective share of the paths, for each dimension. With less, learning a proposal is cheaper than more of them.
+_COLLAPSED = 0.013
 _MOST_PASSES = 4  # they then cost about half as much as the stages
 # Up to this ratio of the forecast's variance to the noise's, Kalman's update keeps twelve digits.
 _WIDEST = 1e4
@@ -102,7 +103,8 @@ class QuickKernels(FullKernels):
         weighed, passes = paths.weighed(kernels), 1
         # A component that stands still, as a parameter does, would never forget the errors of the cells.
         stands_still = interval.substeps and (paths.later[:, 0] == paths.earlier[:, 0]).any()
-        if (stands_still or weighed.ess < max(_COLLAPSED * size, 1.5)) and runs - size >= method.samples:
+        has_collapsed = weighed.ess < max(_COLLAPSED * model.dim * size, 1.5)
+        if (stands_still or has_collapsed) and runs - size >= method.samples:
             return self._by_stages(past, runs - size)
         if not weighed.ess:
             raise Diverged("no sample has a finite, positive weight")

@@ -25,7 +25,7 @@ _CHANCE, _LOCAL_CHANCE = 3.0, 4.0
 _MOST_COMMON, _MOST_LOCAL = 0.5, 4.0  # shares by which they may change a variance in one step
 _TAKEN_OVER = 0.1
 _SATURATED = 2.0  # added to φ where the forecast is as wide as the climate, whose members are mere samples
-_CLIMATE_STEPS = 40  # before so many estimates, the climate counts only in part
+_CLIMATE_STEPS = 10  # before so many estimates, the climate counts only in part; a void forms soon after
 # A large ensemble has no sampling noise to leave out, but its model is still not linear.
 _ALWAYS_GIVEN_BACK = 0.03
 # Of a taper where the forecast has no share of the climate's variance. With this share it is not stretched.

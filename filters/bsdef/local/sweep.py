@@ -20,6 +20,8 @@ from models.numerics.arrays import Array
 from models.numerics.jit import compiled, compiled_apart
 
 _MOST_TEACHING = 128  # channels of one sweep that add to the sums; more would only take time
+# In an innovation's deviations. A channel that lies further out is beyond the members, where their line is a guess.
+_MOST_SURPRISE = 3.5
 
 
 class Rows(NamedTuple):
@@ -127,6 +129,17 @@ def _move(x: Array, z: Array, gains: Array, tapers: Array, place: float, damping
 
 
 @compiled
+def _pull_on(x: Array, z: Array, size: int, pull: float, usual: float) -> float:
+    """What is beyond the `usual` pull counts with the fourth power of the row's correlation with the channel."""
+    if pull == usual:
+        return pull
+    xz = xx = zz = 0.0
+    for i in range(size):
+        xz, xx, zz = xz + x[i] * z[i], xx + x[i] ** 2, zz + z[i] ** 2
+    return usual + (pull - usual) * (xz**2 / (xx * zz + 1e-300)) ** 2
+
+
+@compiled
 def _at_nearest(left_out: Array, starts: Array, targets: Array, places: Array) -> Array:
     """Each channel's φ is the least of its nearest components'. One that is read directly then moves as they do."""
     shares = np.ones(len(starts) - 1)
@@ -184,6 +197,8 @@ def _sweep(
         )
         damping = precision / (1 + math.sqrt(share))
         teaches = channel % stride == 0
+        most = _MOST_SURPRISE * math.sqrt(precision / share) if precision else math.inf  # τ/share is Var(π)
+        usual = min(max(pull, -most), most)
         for pair in range(starts[channel], starts[channel + 1]):
             target, side, place = targets[pair], sides[pair], places[pair]
             if place >= ends[side] and not (teaches and target < dim):
@@ -191,7 +206,9 @@ def _sweep(
             if target > dim + channel:
                 x = predicted[target - dim]
                 _gains(x, z, copies, float(of_channels[target - dim]), terms, gains)
-                shifts[target - dim] += pull * _move(x, z, gains, tapers[kinds[0], side], place, damping)
+                shifts[target - dim] += _pull_on(x, z, size, pull, usual) * _move(
+                    x, z, gains, tapers[kinds[0], side], place, damping
+                )
             for block in range(blocks if target < dim else 0):
                 x, kind = columns[block, target], kinds[block]
                 _gains(x, z, copies, float(left_out[target]), terms, gains)
@@ -200,5 +217,7 @@ def _sweep(
                     nearest = int(place + 0.5)
                     weight = weights[block, target] / (1.0 if nearest else share)
                     _teach(x, z, precision, terms, gains, weight, sums[kind, side, nearest])
-                means[block, target] += pull * _move(x, z, gains, tapers[kind, side], place, damping)
+                means[block, target] += _pull_on(x, z, size, pull, usual) * _move(
+                    x, z, gains, tapers[kind, side], place, damping
+                )
     return evidence
