@@ -5,7 +5,7 @@ older. tests/test_pinned.py fails if results change without that.
 """
 
 REVISIONS: dict[str, dict[str, int]] = {
-    "method": {"bsdef": 6, "letkf": 2, "eakf": 2, "rhf": 2, "lpf": 2, "var4d": 2},
+    "method": {"bsdef": 7, "letkf": 2, "eakf": 2, "rhf": 2, "lpf": 2, "var4d": 2},
     "model": {},
 }
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import models
 import pipeline
-from filters.bsdef.local.calibration import with_room
+from filters.bsdef.local.calibration import Saturation
 from filters.bsdef.trust import trusted_kernel, trusted_members
 from filters.core.beliefs import Mixture
 from filters.numerics.subspace import Subspace
@@ -52,7 +52,8 @@ def test_a_member_is_not_thrown_out_and_no_variance_grows():
 
 
 def test_a_forecast_as_wide_as_the_climate_may_shrink_but_not_widen():
-    assert with_room(np.array([5.0, 5.0, 0.5]), np.array([0.0, 1.0, 1.0])).tolist() == [5.0, 1.0, 0.5]
+    saturation = Saturation(np.array([0.0, 1.0, 1.0]), steps=10)
+    assert saturation.with_room(np.array([5.0, 5.0, 0.5])).tolist() == [5.0, 1.0, 0.5]
 
 
 @pytest.mark.filterwarnings("ignore:bsdef is suspect")

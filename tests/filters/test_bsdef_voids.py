@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import filters
 import models
 import pipeline
-from filters.bsdef.local.calibration import stretch_of
+from filters.bsdef.local.calibration import Saturation
 from filters.bsdef.voids import LASTING, void_share, void_steps_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:bsdef is suspect")
@@ -44,8 +44,9 @@ def test_a_void_lasts_only_if_most_observations_leave_it(has_void):
 
 def test_tapers_are_stretched_only_for_errors_far_below_the_climate():
     climate = np.array([np.full(3, 50.0), np.zeros(3), np.full(3, 50.0)])
-    assert stretch_of(np.full(3, 1e-4), climate) > 1.4
-    assert stretch_of(np.full(3, 0.5), climate) == stretch_of(np.ones(3), 0 * climate) == 1
+    members = np.random.default_rng(0).normal(size=(3, 20))
+    assert Saturation.of(0.01 * members, climate).stretch > 1.4
+    assert Saturation.of(members, climate).stretch == Saturation.of(0.01 * members, 0 * climate).stretch == 1
 
 
 def test_a_large_budget_gains_from_the_hand_over_and_is_no_worse_than_a_small_one():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from filters.bsdef.local.calibration import stretch_of
+from filters.bsdef.local.calibration import Saturation
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.sweep import Channels, Rows, sweep
@@ -43,13 +43,12 @@ class Analysis:
         self._size = forecast.shape[1] - 1
         self._left_out, self._powers = left_out, powers
         self._neighbours = geometry.neighbours[: _MOST_COPIED // self._size // 2 * 2]
-        variances = forecast.var(axis=1, ddof=1)
-        self.variances, self.loglik = running_mean(memory.variances, variances), 0.0
+        self.variances, self.loglik = running_mean(memory.variances, forecast.var(axis=1, ddof=1)), 0.0
         self._tapers, self._sums = memory.tapers, Tapers.blank().sums
         self.weights = self._tapers.weights()
         if not self.weights[PRESENT].any():
             self._learn_first_tapers(forecast)
-        self._table = self._tapers.table(self.weights, stretch_of(variances, memory.climate))
+        self._table = self._tapers.table(self.weights, Saturation.of(forecast, memory.climate).stretch)
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""

@@ -25,7 +25,9 @@ _CHANCE, _LOCAL_CHANCE = 3.0, 4.0
 _MOST_COMMON, _MOST_LOCAL = 0.5, 4.0  # shares by which they may change a variance in one step
 _TAKEN_OVER = 0.1
 _SATURATED = 2.0  # added to φ where the forecast is as wide as the climate, whose members are mere samples
-_CLIMATE_STEPS = 10  # before so many estimates, the climate counts only in part; a void forms soon after
+# Before so many estimates, the climate counts only in part. A void must soon stop being widened, but an early rise of φ
+# keeps a flow from finding the truth.
+_STEPS_FOR_ROOM, _STEPS_FOR_LEAVING_OUT = 10, 40
 # A large ensemble has no sampling noise to leave out, but its model is still not linear.
 _ALWAYS_GIVEN_BACK = 0.03
 # Of a taper where the forecast has no share of the climate's variance. With this share it is not stretched.
@@ -93,36 +95,40 @@ def next_caution(caution: float, evidence: Evidence, is_first: bool) -> float:
     return float(np.clip(caution + change, _LEAST_CAUTION, _MOST_CAUTION))
 
 
-def _shares_of_whole(variances: Array, climate: Array) -> Array:
-    count, _, squares = climate
-    total = variances + squares / np.maximum(count, 1)
-    return np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
+class Saturation(NamedTuple):
+    """The forecast's `shares` of each component's whole variance (d,).
 
-
-def saturation_of(variances: Array, climate: Array) -> Array:
-    """The forecast's share of each component's whole variance. The rest is how far the estimate has ranged."""
-    return min(climate[0, 0] / _CLIMATE_STEPS, 1.0) * _shares_of_whole(variances, climate)
-
-
-def stretch_of(variances: Array, climate: Array) -> float:
-    """The factor on the tapers' widths.
-
-    They are learned for the error of one update. But small errors live through many updates, and what each taper cuts
-    off their covariance adds up. Errors as large as the climate are soon forgotten.
+    The rest is how far the estimate has ranged, in so many `steps`.
     """
-    return float(
-        np.interp(_shares_of_whole(variances, climate).mean(), [0, _UNSTRETCHED], [_MOST_STRETCH, 1])
-    )
 
+    shares: Array
+    steps: float
 
-def left_out_shares(caution: float, saturation: Array) -> Array:
-    """φ for each component."""
-    return np.minimum(caution + _SATURATED * saturation, 1.0)
+    @classmethod
+    def of(cls, forecast: Array, climate: Array) -> "Saturation":
+        variances, (count, _, squares) = forecast.var(axis=1, ddof=1), climate
+        total = variances + squares / np.maximum(count, 1)
+        return cls(np.divide(variances, total, out=np.zeros_like(total), where=total > 0), count[0])
 
+    @property
+    def stretch(self) -> float:
+        """The factor on the tapers' widths.
 
-def with_room(factors: Array, saturation: Array) -> Array:
-    """The `factors` on the widths. A forecast that is as wide as the climate is not widened."""
-    return np.minimum(factors, 1 + (1 - saturation) * (factors - 1))
+        They are learned for the error of one update. But small errors live through many updates, and what each taper
+        cuts off their covariance adds up. Errors as large as the climate are soon forgotten.
+        """
+        return float(np.interp(self.shares.mean(), [0, _UNSTRETCHED], [_MOST_STRETCH, 1]))
+
+    def left_out(self, caution: float) -> Array:
+        """φ for each component."""
+        return np.minimum(
+            caution + _SATURATED * min(self.steps / _STEPS_FOR_LEAVING_OUT, 1) * self.shares, 1.0
+        )
+
+    def with_room(self, factors: Array) -> Array:
+        """The `factors` on the widths of whole states. A forecast that is as wide as the climate is not widened."""
+        room = 1 - min(self.steps / _STEPS_FOR_ROOM, 1) * np.resize(self.shares, len(factors))
+        return np.minimum(factors, 1 + room * (factors - 1))
 
 
 def removed_by(before: Array, after: Array) -> Array:

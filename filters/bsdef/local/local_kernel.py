@@ -15,15 +15,7 @@ import numpy as np
 from filters.bsdef.form import Form
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.local.analysis import CHANNELS_AT_ONCE, Analysis
-from filters.bsdef.local.calibration import (
-    Evidence,
-    given_back,
-    left_out_shares,
-    next_caution,
-    removed_by,
-    saturation_of,
-    with_room,
-)
+from filters.bsdef.local.calibration import Evidence, Saturation, given_back, next_caution, removed_by
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.density import Weights
 from filters.bsdef.local.memory import Memory, running_mean
@@ -142,7 +134,7 @@ class LocalKernel(Form):
         prediction, evidence = predict(first[-1], observation), Evidence.of(weighed(first[-1], observation))
         caution = next_caution(memory.caution, evidence, is_first=not memory.tapers.steps)
         spending = self._next_spending(first)
-        saturation = saturation_of(first[-1].var(axis=1, ddof=1), memory.climate)
+        saturation = Saturation.of(first[-1], memory.climate)
         factors, alarms = self._inflation(evidence, saturation)
         paths = [inflated(members.copy(), np.sqrt(factors)) for members in first]
         powers = np.ones(len(observation.values))
@@ -152,7 +144,7 @@ class LocalKernel(Form):
 
         kept = {PRESENT: -1, EARLIER: -1 - spending.lag} if spending.lag else {PRESENT: -1}
         before = np.concatenate([paths[place].var(axis=1, ddof=1) for place in kept.values()])
-        left_out = left_out_shares(caution, saturation)
+        left_out = saturation.left_out(caution)
         analysis = Analysis(self.geometry, observation, memory, paths[-1], left_out, powers / passes)
         for _ in range(passes - 1):
             paths, noise = self._again(analysis, paths, noise)
@@ -160,7 +152,7 @@ class LocalKernel(Form):
         learned = analysis.updated({kind: paths[place] for kind, place in kept.items()})
         joint = Subspace(*map(np.concatenate, zip(*learned.values(), strict=True)))
         removed = removed_by(before, joint.variance)
-        widths = with_room(given_back(removed, caution), np.tile(saturation, len(kept)))
+        widths = saturation.with_room(given_back(removed, caution))
         members = self._members(joint, widths, keeps_shape=weights is not None)
         present, *earliest = np.vsplit(members, len(kept))
 
@@ -259,14 +251,14 @@ class LocalKernel(Form):
         void = void_share(squares > _LINEAR * variances, self.belief.points.var(axis=0), self.memory.climate)
         return self.memory.spending.after(curvature, void, self.method, self.model)
 
-    def _inflation(self, evidence: Evidence, saturation: Array) -> tuple[Array, Array]:
+    def _inflation(self, evidence: Evidence, saturation: Saturation) -> tuple[Array, Array]:
         if not self.method.widening:
             return np.ones(self.model.dim), np.zeros(self.model.dim, bool)
         radius = self.memory.radius or self.geometry.spacing
         patches = patches_for(self.model, radius)
         tapers = patches.tapers(self.geometry, self.observation.seen, radius)
         factors, alarms = evidence.factors(tapers, patches.shares, self.memory.removed)
-        return with_room(factors, saturation), alarms
+        return saturation.with_room(factors), alarms
 
     def _members(self, subspace: Subspace, factors: Array, keeps_shape: bool) -> Array:
         """A random rotation keeps a square-root update from breeding outliers, but makes the members Gaussian.
