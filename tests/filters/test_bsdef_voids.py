@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import filters
 import models
 import pipeline
-from filters.bsdef.local.calibration import Saturation
+from filters.bsdef.local.calibration import Evidence, Saturation, stretch_of
 from filters.bsdef.voids import LASTING, void_share, void_steps_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:bsdef is suspect")
@@ -42,11 +42,12 @@ def test_a_void_lasts_only_if_most_observations_leave_it(has_void):
     assert steps >= LASTING
 
 
-def test_tapers_are_stretched_only_for_errors_far_below_the_climate():
-    climate = np.array([np.full(3, 50.0), np.zeros(3), np.full(3, 50.0)])
-    members = np.random.default_rng(0).normal(size=(3, 20))
-    assert Saturation.of(0.01 * members, climate).stretch > 1.4
-    assert Saturation.of(members, climate).stretch == Saturation.of(0.01 * members, 0 * climate).stretch == 1
+def test_tapers_are_stretched_only_for_small_errors_weak_channels_and_few_members():
+    small, large = Saturation(np.full(3, 1e-3), 50), Saturation(np.full(3, 0.3), 50)
+    weak, sharp = (Evidence(np.zeros(3), np.full(3, removed**2 / 2)) for removed in (0.05, 0.5))
+    assert stretch_of(small, weak, 10) > 1.4
+    assert stretch_of(small, weak, 200) < 1.05
+    assert stretch_of(large, weak, 10) == stretch_of(small, sharp, 10) == 1
 
 
 def test_a_large_budget_gains_from_the_hand_over_and_is_no_worse_than_a_small_one():

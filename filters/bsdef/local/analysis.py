@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from filters.bsdef.local.calibration import Saturation
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.memory import Memory, running_mean
 from filters.bsdef.local.sweep import Channels, Rows, sweep
@@ -37,6 +36,7 @@ class Analysis:
         memory: Memory,
         forecast: Array,
         left_out: Array,
+        stretch: float,
         powers: Array,
     ) -> None:
         self._geometry, self._observation = geometry, observation
@@ -48,7 +48,7 @@ class Analysis:
         self.weights = self._tapers.weights()
         if not self.weights[PRESENT].any():
             self._learn_first_tapers(forecast)
-        self._table = self._tapers.table(self.weights, Saturation.of(forecast, memory.climate).stretch)
+        self._table = self._tapers.table(self.weights, stretch)
 
     def updated(self, blocks: dict[int, Array]) -> dict[int, Subspace]:
         """The blocks of members (d, N) by their kind, after one more pass. The present comes first."""

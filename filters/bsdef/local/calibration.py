@@ -30,8 +30,9 @@ _SATURATED = 2.0  # added to φ where the forecast is as wide as the climate, wh
 _STEPS_FOR_ROOM, _STEPS_FOR_LEAVING_OUT = 10, 40
 # A large ensemble has no sampling noise to leave out, but its model is still not linear.
 _ALWAYS_GIVEN_BACK = 0.03
-# Of a taper where the forecast has no share of the climate's variance. With this share it is not stretched.
-_MOST_STRETCH, _UNSTRETCHED = 1.45, 0.1
+_MOST_STRETCH, _STRETCHED_MEMBERS = 0.5, 20  # a larger ensemble learns wide tapers by itself
+# Nothing is stretched if a forecast has this share of the climate's variance, or a channel removes this share.
+_LARGE_ERROR, _SHARP_CHANNEL = 0.1, 0.4
 
 
 class Evidence(NamedTuple):
@@ -110,15 +111,6 @@ class Saturation(NamedTuple):
         total = variances + squares / np.maximum(count, 1)
         return cls(np.divide(variances, total, out=np.zeros_like(total), where=total > 0), count[0])
 
-    @property
-    def stretch(self) -> float:
-        """The factor on the tapers' widths.
-
-        They are learned for the error of one update. But small errors live through many updates, and what each taper
-        cuts off their covariance adds up. Errors as large as the climate are soon forgotten.
-        """
-        return float(np.interp(self.shares.mean(), [0, _UNSTRETCHED], [_MOST_STRETCH, 1]))
-
     def left_out(self, caution: float) -> Array:
         """φ for each component."""
         return np.minimum(
@@ -129,6 +121,17 @@ class Saturation(NamedTuple):
         """The `factors` on the widths of whole states. A forecast that is as wide as the climate is not widened."""
         room = 1 - min(self.steps / _STEPS_FOR_ROOM, 1) * np.resize(self.shares, len(factors))
         return np.minimum(factors, 1 + room * (factors - 1))
+
+
+def stretch_of(saturation: Saturation, evidence: Evidence, members: int) -> float:
+    """The factor on the tapers' widths.
+
+    They are learned for the error of one update. But small errors that weak channels see live through many updates,
+    and what each taper cuts off their covariance adds up.
+    """
+    removed = np.sqrt(2 * evidence.information).mean()
+    forgetting = max(saturation.shares.mean() / _LARGE_ERROR, removed / _SHARP_CHANNEL)
+    return 1 + _MOST_STRETCH * min(_STRETCHED_MEMBERS / members, 1) * max(1 - float(forgetting), 0)
 
 
 def removed_by(before: Array, after: Array) -> Array:

@@ -15,7 +15,14 @@ import numpy as np
 from filters.bsdef.form import Form
 from filters.bsdef.kernel_filter import Settings
 from filters.bsdef.local.analysis import CHANNELS_AT_ONCE, Analysis
-from filters.bsdef.local.calibration import Evidence, Saturation, given_back, next_caution, removed_by
+from filters.bsdef.local.calibration import (
+    Evidence,
+    Saturation,
+    given_back,
+    next_caution,
+    removed_by,
+    stretch_of,
+)
 from filters.bsdef.local.channels import weighed
 from filters.bsdef.local.density import Weights
 from filters.bsdef.local.memory import Memory, running_mean
@@ -144,8 +151,8 @@ class LocalKernel(Form):
 
         kept = {PRESENT: -1, EARLIER: -1 - spending.lag} if spending.lag else {PRESENT: -1}
         before = np.concatenate([paths[place].var(axis=1, ddof=1) for place in kept.values()])
-        left_out = saturation.left_out(caution)
-        analysis = Analysis(self.geometry, observation, memory, paths[-1], left_out, powers / passes)
+        left_out, stretch = saturation.left_out(caution), stretch_of(saturation, evidence, first[-1].shape[1])
+        analysis = Analysis(self.geometry, observation, memory, paths[-1], left_out, stretch, powers / passes)
         for _ in range(passes - 1):
             paths, noise = self._again(analysis, paths, noise)
         # The last update is linear at every time of the window, so it needs no further run.
@@ -171,7 +178,7 @@ class LocalKernel(Form):
         sources = analysis.weights[PRESENT].sum(axis=(0, 1))
         is_plain = passes == 1 and not weights and (factors == 1).all()
         diagnostics = {
-            "loglik": analysis.loglik if is_plain else self._loglik(first[-1], left_out),
+            "loglik": analysis.loglik if is_plain else self._loglik(first[-1], left_out, stretch),
             **_counts(passes, weights),
             "lag": spending.lag,
             "members": present.shape[1],
@@ -193,14 +200,14 @@ class LocalKernel(Form):
             return None
         return Weights.of(paths[-1], self.observation, self.model, self.memory.radius, spending.curvature)
 
-    def _loglik(self, forecast: Array, left_out: Array) -> float:
+    def _loglik(self, forecast: Array, left_out: Array, stretch: float) -> float:
         """From one pass over the forecast as it was made.
 
         A forecast that is widened to fit the observation would flatter the model. The evidence of several passes
         would magnify what each one leaves of a sharp channel's variance.
         """
         whole = np.ones(len(self.observation.values))
-        analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, whole)
+        analysis = Analysis(self.geometry, self.observation, self.memory, forecast, left_out, stretch, whole)
         analysis.swept({PRESENT: forecast})
         return analysis.loglik
 
